@@ -1,0 +1,34 @@
+"""The errors and warnings that users are meant to read. The commands print them without a traceback."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class HJError(Exception):
+    """A failure whose message names the cause and the cure."""
+
+
+class InputError(HJError, ValueError):
+    """An argument, a config or a file is wrong."""
+
+
+class DivergenceError(HJError, RuntimeError):
+    """Simulated paths or training left the finite numbers."""
+
+
+class HJWarning(UserWarning):
+    """The result exists, but may not be right."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, HJWarning, stacklevel=3)
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest match."""
+    choices = list(known)
+    given = str(name)[:80]
+    near = difflib.get_close_matches(given, choices, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    return InputError(f"Unknown {what} {given!r}.{hint} Known: {', '.join(choices)}.")

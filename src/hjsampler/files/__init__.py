@@ -1,0 +1,1 @@
+"""Checkpoints, tables in, results out."""

@@ -1,0 +1,1 @@
+"""Stage 2: posterior paths from a score."""

@@ -1,0 +1,1 @@
+"""Stage 1: the score of the prior process, one file for each kind."""

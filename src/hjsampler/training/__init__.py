@@ -1,0 +1,1 @@
+"""Fits the score network. The only importer of Lightning."""
