@@ -1,0 +1,104 @@
+"""Small numerical tools that do not depend on the units of the coordinates."""
+
+import bisect
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# Eigenvalues of a correlation matrix below this are rounding error.
+RANK_TOLERANCE = 1e-12
+
+
+def correlation_spectrum(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Standard deviations `(..., dim)`, and the eigenvalues and eigenvectors of the correlation matrix."""
+    std = covariance.diagonal(dim1=-2, dim2=-1).clamp(min=0).sqrt()
+    unit = torch.where(std > 0, std, 1.0)
+    values, vectors = torch.linalg.eigh(covariance / unit[..., :, None] / unit[..., None, :])
+    return std, values, vectors
+
+
+def is_singular(covariance: Tensor) -> bool:
+    return bool((correlation_spectrum(covariance)[1] < RANK_TOLERANCE).any())
+
+
+def root(covariance: Tensor) -> Tensor:
+    """`L` with `L L^T = covariance`, which may be singular."""
+    std, values, vectors = correlation_spectrum(covariance)
+    values = torch.where(values > RANK_TOLERANCE / 100, values, 0.0)
+    return std[..., :, None] * (vectors * values.sqrt()[..., None, :]) @ vectors.mT
+
+
+def inverse_root(covariance: Tensor) -> Tensor:
+    """`W` with `W covariance W^T = I`. It is smooth in `covariance`, and finite where that is singular."""
+    std, values, vectors = correlation_spectrum(covariance)
+    scaled = vectors * values.clamp(min=RANK_TOLERANCE / 100).rsqrt()[..., None, :]
+    return scaled @ vectors.mT / torch.where(std > 0, std, 1.0)[..., None, :]
+
+
+def mean_and_covariance(y: Tensor) -> tuple[Tensor, Tensor]:
+    """Moments of draws `(n, dim)`. A constant coordinate gets a variance of exactly 0."""
+    shifted = y - y[0]
+    mean = shifted.mean(0)
+    shifted = shifted - mean
+    return y[0] + mean, shifted.T @ shifted / len(y)
+
+
+def normal_log_density(residual: Tensor, covariance: Tensor) -> Tensor:
+    """Log density of N(0, covariance) at `residual` `(..., n, dim)`, with `covariance` `(..., dim, dim)`."""
+    factor = torch.linalg.cholesky(covariance)
+    whitened = torch.linalg.solve_triangular(factor, residual.mT, upper=False)
+    log_volume = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
+    return -0.5 * whitened.square().sum(-2) - log_volume - 0.5 * residual.shape[-1] * math.log(2 * math.pi)
+
+
+def stencil(knots: Sequence[float], x: float, points: int = 4) -> tuple[slice, Tensor]:
+    """The knots nearest to `x` and their weights in polynomial interpolation (cubic by default)."""
+    first = max(0, min(bisect.bisect_right(knots, x) - points // 2, len(knots) - points))
+    near = knots[first : first + points]
+    weights = [math.prod((x - b) / (a - b) for b in near if b != a) for a in near]
+    return slice(first, first + len(near)), torch.tensor(weights, dtype=torch.float64)
+
+
+def standard_normal(*shape: int) -> Tensor:
+    """Float64 normals, drawn in float32 because that is several times faster."""
+    return torch.randn(shape, dtype=torch.float32).double()
+
+
+def effective_size(log_weights: Tensor) -> Tensor:
+    """Kish's effective sample size along the last axis."""
+    return 1 / log_weights.softmax(-1).square().sum(-1)
+
+
+def resample(log_weights: Tensor, n: int) -> Tensor:
+    """`n` indices by systematic resampling, shuffled so that any subset is a fair sample."""
+    cumulative = log_weights.double().softmax(0).cumsum(0)
+    positions = (torch.randperm(n) + torch.rand((), dtype=torch.float64).expand(n)) / n
+    return torch.searchsorted(cumulative / cumulative[-1], positions, right=True).clamp(
+        max=len(cumulative) - 1
+    )
+
+
+def mix_seed(*parts: int) -> int:
+    """One seed from several numbers, with unrelated streams for different ones."""
+    return int(np.random.SeedSequence([len(parts), *parts]).generate_state(1, np.uint64)[0] >> 1)
+
+
+@contextmanager
+def seeded(*parts: int) -> Iterator[None]:
+    """Seed the global CPU generators for a block, then put them back.
+
+    Users' priors draw from the global generators of torch or NumPy, so a private one would not do.
+    """
+    seed = mix_seed(*parts)
+    torch_state, numpy_state = torch.get_rng_state(), np.random.get_state()
+    torch.default_generator.manual_seed(seed)
+    np.random.seed(seed % 2**32)
+    try:
+        yield
+    finally:
+        torch.set_rng_state(torch_state)
+        np.random.set_state(numpy_state)

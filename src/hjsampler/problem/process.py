@@ -1,0 +1,34 @@
+"""What every kind of Markov process offers to a `Problem`."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+from torch import Tensor
+
+from hjsampler.errors import InputError
+
+
+class Process(ABC):
+    """A Markov process in `dim` coordinates.
+
+    Attributes:
+        eps_range: The noise levels that a family of processes spans; None for a single process.
+    """
+
+    dim: int
+    eps_range: tuple[float, float] | None = None
+
+    @abstractmethod
+    def probe(self, y: Tensor, t: float) -> Tensor:
+        """The numbers that define the process at states `(batch, dim)`, as `(batch, any)`.
+
+        Raises if a user's function has the wrong shape. Checkpoints use the values to recognise a process.
+        """
+
+    @abstractmethod
+    def spec(self) -> dict[str, Any] | None:
+        """The `process` section of a problem file, or None when the process holds Python code."""
+
+    def with_eps(self, eps: float) -> Self:
+        """The same process at another noise level."""
+        raise InputError(f"A {type(self).__name__} has no noise level; leave out eps.")

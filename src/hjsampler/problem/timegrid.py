@@ -1,0 +1,216 @@
+"""Chooses the time steps of a simulation from a small pilot run, in either direction of time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hjsampler.errors import DivergenceError
+from hjsampler.problem.steppers import Coefficients, Dynamics, add_noise, euler
+
+# Errors are in units of the spread of the pilot paths.
+STEP_TOLERANCE = 6e-4
+PATH_TOLERANCE = 4e-3
+MIN_STEPS = 12
+MAX_STEPS = 1_000_000
+MAX_PILOT_TRIALS = 50_000  # between two stops
+# A spread that collapses, as it does toward a known start, is followed down to this share of its peak.
+SPREAD_FLOOR = 1e-3
+# A singular end is reached in one jump once the noise still to come is this share of the spread.
+NEGLIGIBLE_NOISE = 0.02
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """What a pilot run found.
+
+    Attributes:
+        times: Its steps, in the order of travel.
+        refinement: How many steps each should become, because small errors added up along the way.
+        needs_double: Whether float32 is too coarse for these states or times.
+        jumps_to_end: Whether the last step lands on a time at which the drift is singular.
+    """
+
+    times: list[float]
+    refinement: float
+    needs_double: bool
+    jumps_to_end: bool
+
+    def grid(self, stops: Sequence[float], steps: int | None = None, factor: float = 1.0) -> list[float]:
+        """Times graded like the pilot's that pass through all of `stops`.
+
+        Args:
+            steps: How many in all, though never fewer than one between two stops.
+                By default, `factor` times as many as Heun's scheme needs.
+        """
+        sign = math.copysign(1.0, self.times[-1] - self.times[0])
+        final = self.times[-1:] if self.jumps_to_end and len(self.times) > 2 and steps != 1 else []
+        known = sign * np.array(self.times[: len(self.times) - len(final)])
+        ends = np.unique(np.concatenate([known[[0, -1]], (sign * np.array(stops)).clip(known[0], known[-1])]))
+        marks = np.interp(ends, known, np.arange(len(known)))
+        if steps is None:
+            counts = np.ceil(np.diff(marks) * self.refinement * factor - 0.01).clip(min=1).astype(int)
+        else:
+            spare = max(steps - len(final) - (len(ends) - 1), 0)
+            counts = 1 + np.diff(np.round(marks / marks[-1] * spare)).astype(int)
+        inner = [np.linspace(a, b, n + 1)[1:-1] for (a, b), n in zip(pairwise(marks), counts, strict=True)]
+        between = np.interp(np.concatenate(inner), np.arange(len(known)), known)
+        return sorted({*(sign * between).tolist(), *(sign * ends).tolist(), *stops, *final}, reverse=sign < 0)
+
+
+def even_grid(first: float, last: float, dt: float, stops: Sequence[float]) -> list[float]:
+    """Steps of `dt` from `first` to `last`, split where one of `stops` falls inside."""
+    count = math.ceil(abs(last - first) / dt * (1 - 1e-7))
+    even = first + math.copysign(dt, last - first) * np.arange(count)
+    fixed = np.unique([first, last, *stops])
+    above = np.searchsorted(fixed, even).clip(1, len(fixed) - 1)
+    apart = np.minimum(abs(even - fixed[above - 1]), abs(even - fixed[above])) > 1e-5 * dt
+    return sorted([*even[apart].tolist(), *fixed.tolist()], reverse=last < first)
+
+
+def run_pilot(
+    dynamics: Dynamics, cloud: Tensor, stops: Sequence[float], *, singular_end: bool = False
+) -> Pilot:
+    """Carry `cloud` through `stops`, comparing each Heun step with two half steps under the same noise.
+
+    Args:
+        dynamics: Coefficients for float64 states, with the drift pointing in the direction of travel.
+        cloud: Shape `(groups, paths, dim)`. Errors are judged against the spread within each group.
+        stops: The first time, the times at which the drift may jump, and the last time.
+        singular_end: Whether the drift must not be evaluated at the last time.
+    """
+    run = _Run(dynamics, cloud, stops[0], stops[-1])
+    for stop in stops[1:]:
+        run.advance(stop, singular_end and stop == stops[-1])
+    refinement = min(max(math.sqrt(run.path_error / PATH_TOLERANCE), 1.0), 6.0)
+    awkward_time = not 1e-6 < run.duration < 1e9 or max(abs(stops[0]), abs(stops[-1])) > 300 * run.duration
+    return Pilot(run.times, refinement, run.needs_double or awkward_time, singular_end)
+
+
+def _smooth_step(start: Coefficients, end: Coefficients, y: Tensor, h: float, kick: Tensor) -> Tensor:
+    """Heun's step with the noise as a given displacement, so that halving it is well defined."""
+    drift = start.drift(y)
+    guess = y + kick + h * drift
+    return guess + h / 2 * (end.drift(guess) - drift)
+
+
+class _Run:
+    def __init__(self, dynamics: Dynamics, cloud: Tensor, first: float, last: float) -> None:
+        self.dynamics, self.shape, self.last = dynamics, cloud.shape, last
+        self.origin = self.fine = self.coarse = cloud.flatten(0, 1)
+        self.times, self.duration = [first], abs(last - first)
+        self.generator = torch.Generator().manual_seed(0)
+        self.peak = self.scale = self._spread(self.origin)
+        self.path_error, self.needs_double = 0.0, False
+        start = dynamics(math.nextafter(first, last))
+        # A coordinate with no spread and no noise of its own grows like a power of time, with the same
+        # relative error at any step size. It is judged once a thousandth of the time has passed.
+        self.silent = self._noise_size(start) == 0
+        self.unborn = self.silent & (self.peak == 0)
+        self.h = self.duration * (1e-3 if self.unborn.any() else 1 / MIN_STEPS)
+
+    def _grouped(self, y: Tensor) -> Tensor:
+        return y.reshape(self.shape)
+
+    def _spread(self, y: Tensor) -> Tensor:
+        grouped = self._grouped(y)
+        return (grouped - grouped[:, :1]).std(1, keepdim=True)
+
+    def _noise_size(self, coefficients: Coefficients) -> Tensor:
+        noise = coefficients.noise_at(self.fine)
+        variance = noise.square() if noise.ndim == 1 else noise.square().sum(-1)
+        return self._grouped(variance.expand_as(self.fine)).mean(1, keepdim=True).sqrt()
+
+    def advance(self, stop: float, singular: bool) -> None:
+        start = self.dynamics(math.nextafter(self.times[-1], stop))
+        for _ in range(MAX_PILOT_TRIALS):
+            t = self.times[-1]
+            left = abs(stop - t)
+            smallest = max(1e-14 * self.duration, 4 * math.ulp(t))
+            if singular:
+                to_come = self._noise_size(start) * math.sqrt(left)
+                close = left < 1e-3 * self.duration and (to_come <= NEGLIGIBLE_NOISE * self.scale).all()
+                if close or left < 100 * smallest:
+                    self.times.append(stop)
+                    return
+                h = min(self.h, 0.5 * left)
+            else:
+                h = left / math.ceil(left / self.h - 0.05) if left > self.h else left
+            if h < smallest and h < left:
+                break
+            after = stop if h == left else t + math.copysign(h, stop - t)
+            end = self.dynamics(after)
+            error = self._attempt(start, self.dynamics((t + after) / 2), end, h)
+            growth = min(max(0.9 * (STEP_TOLERANCE / max(error, 1e-30)) ** 0.4, 0.2), 2.0)
+            self.h = min(max(h * growth, self.h if growth == 2.0 else 0), self.duration / MIN_STEPS)
+            if error <= 1.5 * STEP_TOLERANCE:
+                self.times.append(after)
+                start = end
+                if after == stop:
+                    return
+        self._fail()
+
+    def _attempt(self, start: Coefficients, middle: Coefficients, end: Coefficients, h: float) -> float:
+        """The error of a step of size `h`, which is taken if that is small enough."""
+        y, count, zero = self.fine, len(self.fine), torch.zeros_like(self.fine)
+        normal = torch.randn(count, start.noise_dim, generator=self.generator, dtype=torch.float32).double()
+        kick = add_noise(zero, start.noise_at(y), normal, math.sqrt(h))
+        fine = _smooth_step(middle, end, _smooth_step(start, middle, y, h / 2, kick / 2), h / 2, kick / 2)
+        coarse_kick = add_noise(zero, start.noise_at(self.coarse), normal, math.sqrt(h))
+        both = _smooth_step(start, end, torch.cat([y, self.coarse]), h, torch.cat([kick, coarse_kick]))
+        later_kick = add_noise(zero, end.noise_at(fine), normal, math.sqrt(h))
+
+        spread = self._spread(fine)
+        travelled = self._grouped(fine - self.origin).abs().mean(1, keepdim=True)
+        floor = SPREAD_FLOOR * torch.maximum(self.peak, travelled * self.silent)
+        size = self._grouped(fine).abs().amax(1, keepdim=True)
+        scale = torch.maximum(spread, floor).maximum(1e-11 * size).clamp(min=1e-150)
+        young = abs(self.times[-1] - self.times[0]) < 0.999e-3 * self.duration
+        judged = torch.where(self.unborn, torch.inf, scale) if young else scale
+
+        def relative(difference: Tensor) -> Tensor:
+            return (self._grouped(difference) / judged).square().mean((0, 1)).sqrt()
+
+        # The noise is frozen over a step, so a change in it is an error of its own.
+        change = relative(later_kick - kick)
+        share = change / torch.maximum(relative(kick), relative(later_kick)).clamp(min=1e-150)
+        error = float((relative(both[:count] - fine) + change * share**2 / 4).max())
+        if not error <= 1.5 * STEP_TOLERANCE or not spread.isfinite().all():
+            return error if error > 1.5 * STEP_TOLERANCE else math.inf
+
+        self.fine, self.coarse, self.scale = fine, both[count:], scale
+        self.peak = torch.maximum(self.peak, spread)
+        wide = torch.maximum(judged, 0.3 * self.peak)
+        drifted = (self._grouped(self.coarse - fine).abs() / wide).flatten(0, 1).nanmedian(0).values
+        self.path_error = max(self.path_error, float(drifted.nan_to_num(0.0).max()))
+        awkward = (size > 1e3 * wide) | (size > 1e9) | ((wide < 1e-9) & (size > 0))
+        self.needs_double |= bool(awkward.any())
+        return error
+
+    def _fail(self) -> NoReturn:
+        """Steps shrank to nothing. Run on with even ones, to tell the user how many paths are lost."""
+        y, t = self.fine, self.times[-1]
+        for first, second in pairwise(np.linspace(t, self.last, 501).tolist()):
+            start = self.dynamics(first)
+            normal = torch.randn(len(y), start.noise_dim, generator=self.generator, dtype=torch.float64)
+            y = euler(start, start, y, abs(second - first), normal)
+        lost = int((~(y.abs() < 1e100)).any(1).sum())
+        if lost:
+            raise divergence(lost, len(y), t, "trial paths")
+        raise DivergenceError(
+            f"Paths change too fast to follow near t = {t:.6g}: the problem is too stiff there, or its drift is "
+            "singular. Shorten t_span or soften the drift."
+        )
+
+
+def divergence(lost: int, total: int, t: float, what: str) -> DivergenceError:
+    return DivergenceError(
+        f"{lost:,} of {total:,} {what} diverged, the first near t = {t:.6g}. If the drift explodes, shorten t_span, "
+        "narrow the prior or bound the drift. If a root or a logarithm meets a negative state, write it as "
+        "sqrt(max(y, 0)). Otherwise take more steps."
+    )

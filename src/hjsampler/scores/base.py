@@ -1,0 +1,77 @@
+"""The seam between the two stages."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjsampler import checks
+from hjsampler.errors import InputError
+from hjsampler.problem.problem import Problem
+from hjsampler.problem.simulate import filtered
+from hjsampler.problem.steppers import Field
+
+
+class Solution(ABC):
+    """What stage 1 makes: the law of `Y_t` at all times, given the problem's measurements up to and at `t`.
+
+    Attributes:
+        method: How it was made: "learned", "analytic", "riccati" or "grid".
+    """
+
+    problem: Problem
+    method: str
+
+    def at_eps(self, eps: float | None) -> "Solution":
+        """The solution at one noise level. Only a network trained over a range has a choice."""
+        if eps is not None and abs(checks.positive(eps, "eps") / self.problem.sde.eps - 1) > 1e-6:
+            raise InputError(
+                f"eps={float(eps):g} was asked for, but this score is for eps={self.problem.sde.eps:g} alone. "
+                "Set process.eps when you train or solve; a range [low, high] trains one network for many levels."
+            )
+        return self
+
+    def draw_marginal(self, n: int, t: float) -> Tensor:
+        """Float64 draws `(n, dim)` of `Y_t`, from torch's global generator."""
+        return filtered(self.problem, n, t)
+
+    def log_evidence(self, t: float) -> float | None:
+        """The log density of the measurements up to and at `t`; None when there are none."""
+        return None
+
+
+class Score(Solution):
+    """The gradient in `y` of the log density of `Y_t`, for an SDE.
+
+    Attributes:
+        singular_start: Whether the score is unbounded at the start, as for a known start or a box.
+    """
+
+    singular_start = False
+
+    @abstractmethod
+    def at(self, t: float, like: Tensor) -> Field:
+        """The score at one time, as a map on states `(batch, dim)` with the dtype and device of `like`.
+
+        Work that depends on `t` alone is done here, once for all paths.
+        """
+
+    def marginal_mixture(self, t: float) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Weights, means and covariances, when `Y_t` is exactly a Gaussian mixture."""
+        return None
+
+    def __call__(self, y: Any, t: Any) -> Tensor:
+        """The score at states `(..., dim)` and one time."""
+        if not (isinstance(y, Tensor) and y.is_floating_point()):
+            y = checks.array(y, "y")
+        dim, time = self.problem.dim, self.problem.checked_time(t, "t")
+        if y.ndim == 0 or y.shape[-1] != dim:
+            raise InputError(f"y must have shape (batch, {dim}), but has shape {tuple(y.shape)}.")
+        if self.singular_start and time == self.problem.start:
+            raise InputError(
+                "The prior has no smooth density, so there is no score at the very start. Use a later t."
+            )
+        # In float64, because the mean that is subtracted may be large against the spread.
+        states = y.reshape(-1, dim).to(torch.float64)
+        return self.at(time, states)(states).reshape(y.shape).to(y.dtype)
