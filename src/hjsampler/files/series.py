@@ -1,0 +1,195 @@
+"""A measured time series from a table: which column is the time, and which are the measurements."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hjsampler.errors import InputError, unknown, warn
+from hjsampler.files.cells import is_missing, is_number, to_numbers
+from hjsampler.files.dates import is_date, to_times
+from hjsampler.files.formats import read_grid
+from hjsampler.files.grid import Grid, bare, listing
+
+_TIME_NAMES = ("t", "time", "times", "timestamp", "date", "dates", "datetime", "date time")
+_UNIT_NAMES = ("year", "years", "month", "months", "week", "weeks", "day", "days", "hour", "hours")
+
+
+@dataclass(frozen=True)
+class Series:
+    """Measurements in time.
+
+    Attributes:
+        times: Shape (K,), ascending. Repeated times keep the order of the file.
+        values: Shape (K, p), with NaN where nothing was measured.
+        columns: The header of each column of `values`, if the table has one.
+        time_label: What the times count, such as "year" or "days since 2020-01-01".
+        coordinates: The coordinate that each column measures, if the columns are named after them.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    columns: list[str] | None
+    time_label: str
+    coordinates: list[int] | None
+
+
+def read_series(
+    path: str | os.PathLike[str],
+    *,
+    time_column: str | None = None,
+    columns: Sequence[str] | None = None,
+    names: Sequence[str] | None = None,
+    time_unit: str | None = None,
+    time_origin: str | None = None,
+    day_first: bool | None = None,
+) -> Series:
+    """A table with a time column. But for `names`, the keywords are the user's keys under `data:`.
+
+    Args:
+        time_column: Its name, or its number from 1. By default the one named like a time, else the first.
+        columns: The measured columns, by name or number. By default all the others.
+        names: The problem's coordinates.
+        time_unit: What dates are counted in, such as "days".
+        time_origin: The date of time 0. By default the earliest.
+        day_first: Whether 01/02/2020 is the first of February.
+    """
+    if day_first is not None and not isinstance(day_first, bool):
+        raise InputError(f"data.day_first must be true or false, not {day_first!r}.")
+    if isinstance(columns, str | int):
+        columns = [columns]
+    listed = [str(name) for name in columns or ()]
+    times_named = _TIME_NAMES + _UNIT_NAMES if time_column is None else [str(time_column)]
+    grid = read_grid(path, [*listed, *(names or ()), *times_named], 2)
+
+    if time_column is None:
+        time = _time_column(grid, names or (), listed)
+    else:
+        (time,) = _look_up(grid, [time_column], "data.time_column")
+    chosen = _value_columns(grid, time, names) if columns is None else _look_up(grid, columns, "data.columns")
+    if not chosen or len({time, *chosen}) <= len(chosen):
+        raise InputError(
+            f"{grid.source} needs a time column and other columns of measurements, each used once. It has "
+            f"{grid.describe(range(grid.width))}; choose with data.time_column and data.columns."
+        )
+
+    if _has_dates(grid, time):
+        times, label = to_times(grid, time, unit=time_unit, origin=time_origin, day_first=day_first)
+        values = to_numbers(grid, chosen, allow_missing=True)
+    else:
+        table = to_numbers(grid, [time, *chosen], allow_missing=True)  # Together: they share a decimal mark.
+        times, values = table[:, 0], table[:, 1:]
+        _check_numeric_times(grid, time, times, time_unit, time_origin)
+        label = grid.name(time) or str(time_unit or "t")
+
+    if empty := [
+        column for column, unmeasured in zip(chosen, np.isnan(values).all(0), strict=True) if unmeasured
+    ]:
+        message = f"{grid.source}: column {grid.describe(empty)} has no values. Check data.columns."
+        if empty == chosen:
+            raise InputError(message)
+        warn(message)
+    coordinate = {column: index for index, column in enumerate(grid.find(names or ()))}
+    order = np.argsort(times, kind="stable")
+    return Series(
+        times=times[order],
+        values=values[order],
+        columns=[grid.name(column) for column in chosen] if grid.header else None,
+        time_label=label,
+        coordinates=[coordinate[column] for column in chosen] if set(chosen) <= set(coordinate) else None,
+    )
+
+
+def _look_up(grid: Grid, keys: Sequence[str | int], option: str) -> list[int]:
+    columns = []
+    for key, column in zip(keys, grid.find([str(key) for key in keys]), strict=True):
+        if column is None and str(key) in map(str, range(1, grid.width + 1)):
+            column = int(key) - 1
+        if column is None and grid.header is None:
+            raise InputError(
+                f"{grid.source} has no header, so {option} takes numbers from 1 to {grid.width}."
+            )
+        if column is None:
+            raise unknown(f"column of {grid.source} in {option}:", key, filter(None, grid.header or ()))
+        columns.append(column)
+    return columns
+
+
+def _has_dates(grid: Grid, column: int) -> bool:
+    """20200131 is also a number, so it counts only if the whole column is like it."""
+    head = grid.texts(column, 20)
+    if any(is_date(cell) and not is_number(cell) for cell in head):
+        return True
+    return all(map(is_date, head)) and all(map(is_date, grid.texts(column)))
+
+
+def _time_column(grid: Grid, names: Sequence[str], columns: Sequence[str]) -> int:
+    used = [column for column in range(grid.width) if not grid.is_blank(column)]
+    taken = {*grid.find(names), *grid.find(columns)}
+    free = [column for column in used if column not in taken or grid.name(column) == "t"]
+    candidates = [column for column in free if bare(grid.name(column)) in _TIME_NAMES + _UNIT_NAMES]
+    if len(candidates) > 1:  # Beside a time, T is a temperature.
+        candidates = [column for column in candidates if grid.name(column).split("(")[0].strip() != "T"]
+    candidates = candidates or [column for column in free if _has_dates(grid, column)]
+    if not candidates and used[0] in free:
+        # An index of whole numbers may be the time, or stand before it.
+        cells = grid.texts(used[0])
+        counts = grid.is_index(used[0]) and len(used) > 2 and all(map(str.isdigit, cells))
+        candidates = free[:2] if counts else free[:1]
+        if grid.name(used[0]) and len(free) > 1 and not counts:
+            warn(
+                f"{grid.source}: the first column, {grid.describe(used[:1])}, is taken as the time. "
+                "Set data.time_column to confirm or change it."
+            )
+    if len(candidates) != 1:
+        raise InputError(
+            f"{grid.source}: it is not clear which of the columns {grid.describe(used)} is the time. "
+            "Set data.time_column to its name, or to its number from 1."
+        )
+    return candidates[0]
+
+
+def _value_columns(grid: Grid, time: int, names: Sequence[str] | None) -> list[int]:
+    found = grid.find(names or ())
+    others = [c for c in range(grid.width) if c != time and (c in found or not grid.is_index(c))]
+    filled = [column for column in others if not grid.is_blank(column)]
+    if grid.header is None and filled:  # There an empty column keeps the place of a coordinate.
+        filled = [column for column in others if min(time, filled[0]) <= column <= filled[-1]]
+
+    def is_notes(column: int) -> bool:
+        cells = [cell for cell in grid.texts(column) if not is_missing(cell)]
+        return bool(cells) and not any(is_number(cell) or cell[0].isdigit() for cell in cells)
+
+    columns = [c for c in filled if c in found or grid.cells.dtype != object or not is_notes(c)]
+    named = [column for column in columns if column in found]
+    in_order = len(found) == len(columns) and all(f in (None, c) for f, c in zip(found, columns, strict=True))
+    if named and len(named) == len(found):
+        columns = named
+    elif named and named != columns and not in_order:
+        raise InputError(
+            f"{grid.source}: only some of the columns {grid.describe(columns)} are named after the "
+            f"coordinates {listing(names or ())}. Rename them, or list the measured ones in data.columns."
+        )
+    if columns and columns != filled:
+        skipped = grid.describe(column for column in filled if column not in columns)
+        warn(f"{grid.source}: column {skipped} is left out. List the measured columns in data.columns.")
+    return columns
+
+
+def _check_numeric_times(
+    grid: Grid, column: int, times: np.ndarray, unit: str | None, origin: str | None
+) -> None:
+    if np.isnan(times).any():
+        raise grid.error(
+            int(np.isnan(times).argmax()), column, "the time is missing. Fill it in or delete the row."
+        )
+    # Spreadsheets count days from 1900, and show that count when a date loses its format.
+    serial = "date" in bare(grid.name(column)) and bool(((times > 10_000) & (times < 80_000)).all())
+    if origin is not None or (unit is not None and serial):
+        raise grid.error(
+            0,
+            column,
+            f"{times[0]:g} is a number, not a date. Format the column as dates, or leave out "
+            "data.time_unit and data.time_origin to use the numbers as they are.",
+        )
