@@ -23,6 +23,11 @@ class Measurement:
     value: Tensor
     std: Tensor
 
+    def noisy_part(self) -> "Measurement":
+        """Without the rows that are exact."""
+        noisy = self.std > 0
+        return Measurement(self.matrix[noisy], self.value[noisy], self.std[noisy])
+
     def log_likelihood(self, y: Tensor) -> Tensor:
         """Shape `(batch,)` at states `(batch, dim)`. Needs `std > 0`."""
         residual = (self.value.to(y) - y @ self.matrix.T.to(y)) / self.std.to(y)

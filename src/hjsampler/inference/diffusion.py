@@ -1,0 +1,49 @@
+"""Posterior paths of an SDE, whatever kind its score is."""
+
+import torch
+from torch import Tensor
+
+from hjsampler.inference import weights
+from hjsampler.inference.novelty import REFERENCE_DRAWS, warn_if_unusual
+from hjsampler.inference.plan import pilot_for, steps_along, time_grid
+from hjsampler.inference.query import Query
+from hjsampler.inference.rollout import Rollout, roll_out
+from hjsampler.inference.starts import draw_starts
+from hjsampler.inference.table import tabulated
+from hjsampler.numerics import mean_and_covariance
+from hjsampler.problem.spread import check_spread
+from hjsampler.scores.base import Score
+
+# How many steps each first-order scheme takes for one of Heun's.
+EULER_FACTOR = 16
+WEIGHTED_FACTOR = 6
+
+
+def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | None]:
+    """Paths `(observation, draw, time, dim)` and, with `reweight`, their log weights."""
+    problem = score.problem
+    if query.reweight:
+        weights.check_applies(problem)
+    reference = score.draw_marginal(max(REFERENCE_DRAWS, 6 * problem.dim), query.t_obs)
+    check_spread(problem, mean_and_covariance(reference)[1], query.t_obs)
+    warn_if_unusual(reference, query)
+
+    starts, log_weights = draw_starts(score, query), None
+    last = problem.start if query.reweight else query.times[0]
+    if last == query.t_obs:
+        return starts[:, :, None].clone(), None
+    pilot = pilot_for(score, starts, query.t_obs, last)
+    # Weights are sums of many large terms that nearly cancel.
+    dtype = torch.float64 if pilot.needs_double or query.reweight else torch.float32
+    like = torch.empty(0, dtype=dtype, device=query.device)
+    query.check_memory(like.element_size())
+
+    factor = WEIGHTED_FACTOR if query.reweight else EULER_FACTOR if query.solver == "euler" else 1
+    times = time_grid(score, query, pilot, factor)
+    rollout = tabulated(
+        Rollout(times, steps_along(score, times, query.solver, like), query.times), starts, like
+    )
+    if query.reweight:
+        starts, log_weights = weights.propose_starts(starts, query)
+        rollout = weights.WeightedRollout(problem, rollout, like)
+    return roll_out(rollout, starts, like, query.seed, query.progress, log_weights), log_weights

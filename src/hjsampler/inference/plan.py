@@ -1,0 +1,68 @@
+"""Lays out the steps of a backward rollout."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from hjsampler.errors import InputError
+from hjsampler.inference.query import Query
+from hjsampler.inference.reverse import reversed_coefficients
+from hjsampler.inference.rollout import Step
+from hjsampler.inference.summary import spread_indices
+from hjsampler.problem.steppers import STEPPERS, euler
+from hjsampler.problem.timegrid import MAX_STEPS, Pilot, even_grid, run_pilot
+from hjsampler.scores.base import Score
+
+PILOT_PATHS = 384
+PILOT_OBSERVATIONS = 8
+
+
+def _edges(score: Score, first: float, last: float) -> list[float]:
+    return [first, *(edge for edge in reversed(score.problem.edges) if last < edge < first), last]
+
+
+def pilot_for(score: Score, starts: Tensor, t_obs: float, last: float) -> Pilot:
+    """A pilot run back to `last` from a few of the observations, the most extreme among them."""
+    firsts = starts[:, 0]
+    distance = ((firsts - firsts.mean(0)) / (firsts - firsts[0]).abs().amax(0).clamp(min=1e-300)).norm(dim=1)
+    groups = distance.argsort()[spread_indices(len(firsts), PILOT_OBSERVATIONS)]
+    cloud = starts[groups[:, None], torch.arange(PILOT_PATHS // len(groups)) % starts.shape[1]]
+    return run_pilot(
+        lambda t: reversed_coefficients(score, t, cloud),
+        cloud,
+        _edges(score, t_obs, last),
+        singular_end=score.singular_start and last == score.problem.start,
+    )
+
+
+def time_grid(score: Score, query: Query, pilot: Pilot, factor: float) -> list[float]:
+    """Falling times from `t_obs` to the end of the pilot, through every kept time and measurement."""
+    first, last = pilot.times[0], pilot.times[-1]
+    stops = [*_edges(score, first, last), *query.times]
+    if query.dt is None:
+        return pilot.grid(stops, query.steps, factor)
+    if (first - last) / query.dt > MAX_STEPS:
+        raise InputError(f"dt={query.dt:g} needs more than {MAX_STEPS:,} steps. Use a larger dt.")
+    return even_grid(first, last, query.dt, stops)
+
+
+def steps_along(score: Score, times: Sequence[float], solver: str, like: Tensor) -> list[Step]:
+    """The steps through falling `times`, with all that depends on time alone worked out."""
+    problem, steps = score.problem, list[Step]()
+    for k, (t, s) in enumerate(pairwise(times)):
+        if k == 0 or t in problem.measurements:
+            # The score jumps at a measurement, and the way back lies before the jump.
+            start = reversed_coefficients(score, math.nextafter(t, s), like)
+        else:
+            start = steps[-1].end
+        if s == problem.start and score.singular_start:
+            # No score exists there. With no noise, this step gives the posterior mean (Tweedie's formula).
+            quiet = replace(start, noise=torch.zeros(problem.dim, start.noise_dim).to(like))
+            steps.append(Step(euler, start if solver == "euler" else quiet, start, t - s))
+        else:
+            steps.append(Step(STEPPERS[solver], start, reversed_coefficients(score, s, like), t - s))
+    return steps
