@@ -118,7 +118,7 @@ def test_a_guess_is_announced(read, text, options, doubt, last):
         ("1,2\n3,\n", {}, "row 2, column 2: the value is missing"),
         ("1 2\n3\n4 5\n", {"allow_missing": True}, "row 2 has 1 cells"),
         ("x,v\n1,2\n3,4,5\n6,7\n", {}, "row 3 has 3 cells"),
-        ("x,v\n1,2,9\n3,4,5\n", {}, "3 columns"),
+        ("x,v\n1,2,9\n3,4,5\n", {}, "fewer cells"),
         ("1 2 3\n4 5 6\n", {}, "3 columns.*2 coordinates. Transpose"),
         ("x\tv\n1,234\t5\n", {}, "may be 1.234 or 1234"),
         ("x;v\n0,5;1\n0.5;2\n", {}, "row 3.*another decimal mark"),

@@ -98,6 +98,14 @@ def test_units_origins_and_zones(read, dates, options, times):
     assert read(dated(*dates), **options).times.tolist() == times
 
 
+@pytest.mark.parametrize("separator", ", ")
+@pytest.mark.parametrize("header", ["", "date,time,x\n"])
+def test_a_time_of_day_beside_the_date_belongs_to_it(read, header, separator):
+    text = header + "2020-01-01,12:00,5\n2020-01-02,13:30,6\n"
+    series = read(text.replace(",", separator), time_unit="hours")
+    assert (series.times.tolist(), series.values.tolist()) == ([0, 25.5], [[5], [6]])
+
+
 def test_a_guessed_century_is_announced(read):
     with pytest.warns(HJWarning, match="1999-12-31 to 2000-01-02"):
         assert read(dated("12/31/99", "1/2/00"), time_unit="days").times.tolist() == [0, 2]
@@ -127,6 +135,8 @@ DAYS = {"time_unit": "days"}
         ("t,flow\n1,2\n", {"columns": ["flwo"]}, "data.columns.*Did you mean 'flow'"),
         ("1,2\n", {"time_column": "t"}, "no header"),
         ("t,v,pos\n1,2,3\n", {"names": ["x", "v"]}, "data.columns"),
+        ("t,x\n0,1,5\n1,2,25\n", {}, "decimal commas"),
+        ("t,x,v\n0,<1,2\n1,<1,3\n", {}, "row 2, column 2"),
         ("t\n1\n2\n", {}, "other columns"),
         ("t,x\n1,\n2,\n", {}, "no values"),
     ],

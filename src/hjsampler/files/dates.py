@@ -48,6 +48,21 @@ def is_date(cell: str) -> bool:
     return _fields(cell) is not None
 
 
+def join_clock(grid: Grid) -> int | None:
+    """Moves a time of day into the date beside it, as loggers part them. Gives the emptied column."""
+    for column in range(grid.width - 1 if grid.cells.dtype == object else 0):
+        if re.match(r"\d\d?:\d\d", grid.texts(column + 1, 1)[0]) and is_date(grid.texts(column, 1)[0]):
+            days = (day.removesuffix(" 00:00:00") for day in grid.texts(column))
+            grid.cells[:, column] = [
+                " ".join(pair) for pair in zip(days, grid.texts(column + 1), strict=True)
+            ]
+            grid.cells[:, column + 1] = ""
+            if grid.header:
+                grid.header[column + 1] = ""
+            return column + 1
+    return None
+
+
 def to_times(
     grid: Grid, column: int, *, unit: str | None, origin: str | None, day_first: bool | None
 ) -> tuple[np.ndarray, str]:

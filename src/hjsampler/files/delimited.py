@@ -37,7 +37,8 @@ def read_text(source: str, content: bytes, wanted: Collection[str], dim: int | N
     comment = None
     if numbers and numbers[0] > 1 and (line := lines[numbers[0] - 2]).startswith("#"):
         comment = (numbers[0] - 1, _split(line.lstrip("# "), delimiter))
-    layout = find_layout(source, list(islice(_rows(source, kept, numbers, delimiter), HEAD)), wanted, comment)
+    head = list(islice(_rows(source, kept, numbers, delimiter), HEAD))
+    layout = find_layout(source, head, wanted, comment, commas=delimiter == ",")
 
     if delimiter != ";":  # There a point may separate thousands.
         start = numbers.index(layout.start)

@@ -35,7 +35,12 @@ def is_datum(cell: str) -> bool:
 
 
 def find_layout(
-    source: str, head: Sequence[Row], wanted: Collection[str], comment: Row | None = None
+    source: str,
+    head: Sequence[Row],
+    wanted: Collection[str],
+    comment: Row | None = None,
+    *,
+    commas: bool = False,
 ) -> Layout:
     """Only rows above the first row of data are ever skipped, so a bad row in the body is reported.
 
@@ -43,6 +48,7 @@ def find_layout(
         head: The first rows that are not empty.
         wanted: Names that mark a row as the header.
         comment: The last comment above the rows, where NumPy's `savetxt` puts a header.
+        commas: Whether they separate the cells. A header that is too short then points to decimal commas.
     """
     if any(len(cells) > MAX_COLUMNS for _, cells in head):
         raise InputError(f"{source} has more than {MAX_COLUMNS:,} columns. Write one state a row.")
@@ -63,16 +69,21 @@ def find_layout(
 
     first = next((i for i, (_, cells) in enumerate(rows) if in_body(cells)), len(rows) - 1)
     body = [cells for _, cells in rows[first:]]
-    filled, width = _usual(map(_filled, typical)), _usual(map(len, body))
+    filled, width = _usual(sorted(map(_filled, typical))), _usual(map(len, body))
     if _is_pandas_header(source, rows[first][0], body):
         return Layout(["" if not cell else f"column {cell}" for cell in body[0]], rows[first + 1][0], width)
 
     above = rows[:first]
     if not above and comment and _filled(comment[1]) <= width:
         above = [(comment[0], [cell.strip() for cell in comment[1]])]
-    if above and len(above[-1][1]) == width - 1 and _has_row_labels(body):  # R gives the labels no header.
-        above[-1] = (above[-1][0], ["", *above[-1][1]])
+    if above and not commas and len(above[-1][1]) == width - 1 and _has_row_labels(body):
+        above[-1] = (above[-1][0], ["", *above[-1][1]])  # R gives the labels no header.
     chosen = _choose_header(source, above, filled, wanted)
+    if chosen is None and commas and first and 1 < _filled(above[-1][1]) < filled:
+        raise InputError(
+            f"{source}, row {above[-1][0]} ({listing(above[-1][1])}) has fewer cells than the rows below it. "
+            "Name every column. If the numbers have decimal commas, separate the cells with semicolons."
+        )
     header = None if chosen is None else chosen[1][: _filled(chosen[1])]
     # A row with some bad cells still belongs to the body, where they are reported.
     below = (row for row in rows[:first] if chosen is None or row[0] > chosen[0])

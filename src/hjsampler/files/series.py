@@ -1,6 +1,7 @@
 """A measured time series from a table: which column is the time, and which are the measurements."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from hjsampler.errors import InputError, unknown, warn
 from hjsampler.files.cells import is_missing, is_number, to_numbers
-from hjsampler.files.dates import is_date, to_times
+from hjsampler.files.dates import is_date, join_clock, to_times
 from hjsampler.files.formats import read_grid
 from hjsampler.files.grid import Grid, bare, listing
 
@@ -62,12 +63,17 @@ def read_series(
     listed = [str(name) for name in columns or ()]
     times_named = _TIME_NAMES + _UNIT_NAMES if time_column is None else [str(time_column)]
     grid = read_grid(path, [*listed, *(names or ()), *times_named], 2)
+    clock = join_clock(grid)
 
     if time_column is None:
         time = _time_column(grid, names or (), listed)
     else:
         (time,) = _look_up(grid, [time_column], "data.time_column")
-    chosen = _value_columns(grid, time, names) if columns is None else _look_up(grid, columns, "data.columns")
+    chosen = (
+        _value_columns(grid, time, clock, names)
+        if columns is None
+        else _look_up(grid, columns, "data.columns")
+    )
     if not chosen or len({time, *chosen}) <= len(chosen):
         raise InputError(
             f"{grid.source} needs a time column and other columns of measurements, each used once. It has "
@@ -150,16 +156,17 @@ def _time_column(grid: Grid, names: Sequence[str], columns: Sequence[str]) -> in
     return candidates[0]
 
 
-def _value_columns(grid: Grid, time: int, names: Sequence[str] | None) -> list[int]:
+def _value_columns(grid: Grid, time: int, clock: int | None, names: Sequence[str] | None) -> list[int]:
     found = grid.find(names or ())
     others = [c for c in range(grid.width) if c != time and (c in found or not grid.is_index(c))]
     filled = [column for column in others if not grid.is_blank(column)]
     if grid.header is None and filled:  # There an empty column keeps the place of a coordinate.
-        filled = [column for column in others if min(time, filled[0]) <= column <= filled[-1]]
+        first = min(time, filled[0])
+        filled = [column for column in others if first <= column <= filled[-1] and column != clock]
 
     def is_notes(column: int) -> bool:
         cells = [cell for cell in grid.texts(column) if not is_missing(cell)]
-        return bool(cells) and not any(is_number(cell) or cell[0].isdigit() for cell in cells)
+        return bool(cells) and not any(re.match(r"\W*\d", cell) for cell in cells)
 
     columns = [c for c in filled if c in found or grid.cells.dtype != object or not is_notes(c)]
     named = [column for column in columns if column in found]

@@ -55,7 +55,7 @@ def _state_columns(grid: Grid, dim: int | None, names: Sequence[str] | None) -> 
         warn(f"{problem} They are read in that order as {listing(names)}.")
     if not columns or dim not in (None, len(columns)):
         named = f" ({grid.describe(columns)})" if grid.header else ""
-        cure = "Transpose it" if len(grid.rows) == dim else "Keep one column a coordinate"
+        cure = "Transpose it" if len(grid.rows) == dim and not named else "Keep one column a coordinate"
         raise InputError(
             f"{grid.source} has {len(columns)} columns of numbers{named}, but the problem has "
             f"{dim or 'at least 1'} coordinates. {cure}, so that each row is one state."
