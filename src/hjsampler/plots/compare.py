@@ -1,0 +1,50 @@
+"""One query at several noise levels."""
+
+from collections.abc import Mapping
+
+from matplotlib.figure import Figure
+
+from hjsampler import checks
+from hjsampler.errors import InputError
+from hjsampler.files.atomic import PathLike
+from hjsampler.inference.result import Posterior
+from hjsampler.inference.summary import spread_indices
+from hjsampler.plots import panels
+from hjsampler.plots.style import DARK, plain, save_figure, styled_figure
+from hjsampler.plots.tracks import time_label, tracks
+
+MAX_LEVELS = 12
+SHOWN_COORDINATES = 4
+
+
+def plot_side_by_side(
+    posteriors: Mapping[float, Posterior], path: PathLike | None = None, *, observation: int = 0
+) -> Figure:
+    """Bands over time on shared axes: a column for each eps, a row for each of up to four coordinates."""
+    if not 0 < len(posteriors) <= MAX_LEVELS:
+        raise InputError(f"A picture holds from 1 to {MAX_LEVELS} values of eps, not {len(posteriors)}.")
+    levels = sorted(posteriors)
+    first = posteriors[levels[0]]
+    count = len(first.samples)
+    if any(other.names != first.names or len(other.samples) != count for other in posteriors.values()):
+        raise InputError("Results shown side by side must have the same coordinates and observations.")
+    row = checks.integer(observation, "observation", 0, count - 1)
+    chosen = spread_indices(len(first.names), SHOWN_COORDINATES)
+    with styled_figure(max(6.5, 0.8 + 3.2 * len(levels)), 1.5 + 2 * len(chosen)) as figure:
+        axes = figure.subplots(len(chosen), len(levels), sharex=True, sharey="row", squeeze=False)
+        for column, eps in zip(axes.T, levels, strict=True):
+            posterior = posteriors[eps]
+            for ax, track in zip(column, tracks(posterior, row, chosen), strict=False):
+                panels.over_time(ax, track, paths=3)
+                ax.set_ylabel(plain(track.name, 24) if eps == levels[0] else "")
+            title = f"eps = {eps:g}"
+            if posterior.log_evidence is not None:
+                title += f"\nlog evidence {float(posterior.log_evidence[row]):.2f}"
+            column[0].set_title(title)
+            column[-1].set_xlabel(plain(time_label(posterior)))
+        if count > 1:
+            figure.suptitle(f"Observation {row} (of {count:,})", color=DARK)
+        panels.add_legend(figure)
+    if path is not None:
+        save_figure(figure, path)
+    return figure
