@@ -13,7 +13,7 @@ from torch import Tensor
 
 from hjsampler.errors import InputError, unknown
 
-MAX_AXES = 4
+MAX_AXES = 5
 MAX_DIM = 4096
 
 

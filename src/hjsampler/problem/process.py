@@ -25,6 +25,10 @@ class Process(ABC):
         Raises if a user's function has the wrong shape. Checkpoints use the values to recognise a process.
         """
 
+    def probe_points(self, draws: Tensor) -> Tensor:
+        """States to `probe` at, from draws of the prior."""
+        return draws
+
     @abstractmethod
     def spec(self) -> dict[str, Any] | None:
         """The `process` section of a problem file, or None when the process holds Python code."""

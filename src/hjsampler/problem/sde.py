@@ -132,6 +132,11 @@ class SDE(Process):
         mixed = (sigma * torch.linspace(1, 2, self.dim, dtype=y.dtype)[:, None]).sum(1, keepdim=True)
         return torch.cat([drift, sigma.square().sum(-1), (sigma * mixed).sum(-1), levels], dim=1)
 
+    def probe_points(self, draws: Tensor) -> Tensor:
+        # Paths leave the prior, which may be a single point.
+        reach = torch.logspace(-1, 1, len(draws), dtype=draws.dtype)[:, None] * (1 + draws.std(0))
+        return torch.cat([draws, draws + reach * torch.arange(draws.numel()).view_as(draws).add(1).cos()])
+
     def spec(self) -> dict[str, Any] | None:
         if self.source is None:
             return None

@@ -1,0 +1,145 @@
+"""Checkpoints: one file of tensors and plain containers, which can be read without running any code."""
+
+import io
+import pickle
+import zipfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from hjsampler import checks
+from hjsampler.errors import InputError
+from hjsampler.files.atomic import PathLike, atomic_path
+from hjsampler.problem.fingerprint import check_same, fingerprint
+from hjsampler.problem.problem import Problem
+from hjsampler.problem.spec import build_problem, describe
+from hjsampler.scores.base import Solution
+from hjsampler.scores.learned.network import NETWORKS, NetworkSettings
+from hjsampler.scores.learned.score import LearnedScore
+from hjsampler.scores.learned.whitening import rebuild_whitening
+from hjsampler.scores.solve import solve
+
+FORMAT = "hjsampler checkpoint"
+FORMAT_VERSION = 1
+
+
+def write_checkpoint(score: Solution, path: PathLike, training: dict[str, Any] | None = None) -> None:
+    """`save`, with what `resume` needs under `training`."""
+    if not isinstance(score, Solution):
+        raise InputError(f"save needs a score from train, solve or load, but was given a {type(score).__name__}.")
+    # A network keeps its whole range of eps, even after one value was chosen.
+    problem = score.whitening.problem if isinstance(score, LearnedScore) else score.problem
+    content: dict[str, Any] = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "method": score.method,
+        "problem": describe(problem),
+        "fingerprint": fingerprint(problem),
+        "training": training,
+    }
+    if isinstance(score, LearnedScore):
+        content["network"] = {**asdict(score.network.settings), "width": score.network.width}
+        content["state_dict"] = {name: value.cpu() for name, value in score.network.state_dict().items()}
+        content["whitening"] = score.whitening.state()
+        content["evidence"] = score.evidence
+    # Through memory, because torch's own writer hides a full disk behind an unreadable error.
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(buffer.getbuffer())
+
+
+def save(score: Solution, path: PathLike) -> None:
+    """Write `score` and its problem. Functions written in Python are recognised later, but not stored."""
+    write_checkpoint(score, path)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        cause = "is a folder" if path.is_dir() else "does not exist"
+        raise InputError(f"The checkpoint {path} {cause}. Give the path of a file that training wrote.")
+    try:
+        if path.stat().st_size == 0:
+            raise InputError(f"The checkpoint {path} is empty. Copy it again, or train again.")
+        with path.open("rb") as file:
+            with zipfile.ZipFile(file) as archive:
+                size = sum(entry.file_size for entry in archive.infolist())
+                checks.fits_in_memory(2 * size, f"The checkpoint {path}", "Use a machine with more.")
+                # torch does not verify checksums, and one flipped bit in a weight would go unseen.
+                if archive.testzip() is not None:
+                    raise zipfile.BadZipFile
+                if any(name.endswith("/constants.pkl") for name in archive.namelist()):
+                    raise InputError(f"{path} is not an hjsampler checkpoint: it is a TorchScript program.")
+            file.seek(0)
+            content = torch.load(file, map_location="cpu", weights_only=True)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot read the checkpoint {path}: {error.strerror or error}.") from error
+    except pickle.UnpicklingError as error:
+        raise InputError(
+            f"{path} is not an hjsampler checkpoint: it holds pickled Python objects, which were not loaded."
+        ) from error
+    except Exception as error:  # torch and zipfile raise many kinds on damaged input
+        raise InputError(f"{path} is truncated, damaged or not a checkpoint. Copy it again, or train again.") from error
+    if not isinstance(content, dict) or not isinstance(content.get("format"), str) or content["format"] != FORMAT:
+        raise InputError(f"{path} is not an hjsampler checkpoint: another program wrote it.")
+    version = content.get("format_version")
+    if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
+        raise InputError(
+            f"The checkpoint {path} has format version {version!r}, and this release reads up to version "
+            f"{FORMAT_VERSION}. Upgrade hjsampler to open a newer one."
+        )
+    return content
+
+
+def _problem(content: dict[str, Any], given: Problem | None) -> Problem:
+    if given is not None:
+        if not isinstance(given, Problem):
+            raise InputError(f"problem must be a Problem, but is a {type(given).__name__}.")
+        check_same(given, content["fingerprint"])
+        return given
+    in_python = [part for part in ("process", "prior") if content["problem"][part] is None]
+    if in_python:
+        raise InputError(
+            f"Its {' and '.join(in_python)} came from Python code, which a checkpoint never holds or runs. Pass the "
+            "problem again: hj.load(path, problem=problem), or problem=model.py:problem on the command line."
+        )
+    return build_problem(content["problem"])
+
+
+def _score(content: dict[str, Any], problem: Problem) -> Solution:
+    if content["method"] != "learned":
+        return solve(problem, content["method"])
+    settings, whitening = NetworkSettings(**content["network"]), rebuild_whitening(problem, content["whitening"])
+    weights = content["state_dict"]
+    if not all(value.isfinite().all() for value in weights.values()):
+        raise InputError("Its weights are not finite.")
+    with torch.random.fork_rng(devices=[]):  # layers draw weights, which must not disturb the user's stream
+        network = NETWORKS[settings.kind](settings, whitening.size, len(whitening.knots)).float()
+    network.load_state_dict(weights)
+    return LearnedScore(whitening, network.eval().requires_grad_(False), [float(x) for x in content["evidence"]])
+
+
+def read_checkpoint(path: PathLike, problem: Problem | None = None) -> tuple[Solution, dict[str, Any] | None]:
+    """The score, and what `write_checkpoint` was given as `training`."""
+    path = Path(path).expanduser()
+    content = _read(path)
+    try:
+        return _score(content, _problem(content, problem)), content["training"]
+    except InputError as error:
+        raise InputError(f"Cannot use the checkpoint {path}. {error}") from error
+    except (KeyError, TypeError, AttributeError, IndexError, ValueError, RuntimeError) as error:
+        detail = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
+        raise InputError(f"The checkpoint {path} is incomplete or was edited ({detail}).") from error
+
+
+def load(path: PathLike, problem: Problem | None = None) -> Solution:
+    """Read a score onto the CPU.
+
+    Args:
+        problem: Needed when the process or the prior was written in Python. It must be the trained one.
+    """
+    return read_checkpoint(path, problem)[0]

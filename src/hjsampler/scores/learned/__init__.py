@@ -1,0 +1,1 @@
+"""The score-matched network, and the whitening around it."""

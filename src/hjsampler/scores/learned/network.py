@@ -1,0 +1,155 @@
+"""Perceptrons that carry directional derivatives forward with their values."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from hjsampler import checks
+from hjsampler.problem.steppers import Field
+
+ACTIVATIONS = {"silu": "swish", "tanh": "tanh"}  # with oneDNN's name for each
+MAX_WIDTH, MAX_DEPTH = 4096, 16
+_FUSED = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+
+
+@dataclass
+class NetworkSettings:
+    """The `network` section.
+
+    Attributes:
+        kind: "modulated", or "plain" for time as one more input.
+        width: By default 64 for one or two inputs, and more for more.
+        depth: The number of hidden layers.
+        whiten: Learn only what the score adds to that of a Gaussian with the same moments.
+    """
+
+    kind: str = "modulated"
+    width: int | None = None
+    depth: int = 3
+    activation: str = "silu"
+    whiten: bool = True
+
+    def __post_init__(self) -> None:
+        checks.choice(self.kind, "network.kind", NETWORKS)
+        checks.choice(self.activation, "network.activation", ACTIVATIONS)
+        checks.flag(self.whiten, "network.whiten")
+        self.depth = checks.integer(self.depth, "network.depth", high=MAX_DEPTH)
+        if self.width is not None:
+            self.width = checks.integer(self.width, "network.width", high=MAX_WIDTH)
+
+
+class Network(nn.Module, ABC):
+    """Maps `(times, batch, size)` to the same shape. The context of each time sets the layers' weights.
+
+    A context holds the clock, the share of its segment that has passed, the noise level (each from 0 to 1)
+    and the index of the segment. At one time the network is thus an ordinary perceptron.
+    """
+
+    def __init__(self, settings: NetworkSettings, size: int, segments: int) -> None:
+        super().__init__()
+        self.settings = settings
+        self.width = settings.width or (64 if size <= 2 else 128 if size <= 32 else 256)
+        sizes = [size, *[self.width] * settings.depth, size]
+        self.layers = nn.ModuleList(nn.Linear(a, b) for a, b in pairwise(sizes))
+        self.segment = nn.Embedding(segments, self.width)
+        last = self.linears[-1]
+        for parameter in (last.weight, last.bias):
+            nn.init.zeros_(parameter)
+
+    @property
+    def linears(self) -> list[nn.Linear]:
+        return [layer for layer in self.layers if isinstance(layer, nn.Linear)]
+
+    @abstractmethod
+    def weights(self, context: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """For contexts `(times, 4)`, each layer's matrix `(times, out, in)` and bias `(times, out)`."""
+
+    def forward(self, v: Tensor, context: Tensor, tangents: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The output and its derivatives `(times, k, batch, size)` along `tangents`.
+
+        `tangents` has that shape too, or 1 for `batch`. No backward pass is used, so this works in inference mode.
+        """
+        slope = v[:, None, :, :][:, :0] if tangents is None else tangents
+        *hidden, last = self.weights(context)
+        for matrix, bias in hidden:
+            z = torch.baddbmm(bias[:, None], v, matrix.mT)
+            if self.settings.activation == "silu":
+                gate = z.sigmoid()
+                v = z * gate
+                derivative = torch.lerp(v, z.new_ones(()), gate)
+            else:
+                v = z.tanh()
+                derivative = 1 - v * v
+            slope = _push(slope, matrix) * derivative[:, None]
+        return torch.baddbmm(last[1][:, None], v, last[0].mT), _push(slope, last[0])
+
+    def frozen(self, context: Tensor, device: torch.device) -> Field:
+        """The network at one context `(4,)`, as a map on float32 `(batch, size)` that is made for speed."""
+        with torch.no_grad():
+            layers = self.weights(context[None].to(self.segment.weight))
+        *hidden, (last, offset) = ((matrix[0].to(device), bias[0].to(device)) for matrix, bias in layers)
+        name = self.settings.activation
+
+        def network(v: Tensor) -> Tensor:
+            # oneDNN applies the activation while the products are in registers, but has a start-up cost.
+            fused = _FUSED and v.is_cpu and len(v) >= 1024 and not v.requires_grad
+            for matrix, bias in hidden:
+                if fused:
+                    v = torch.ops.mkldnn._linear_pointwise(v.contiguous(), matrix, bias, ACTIVATIONS[name], [], "")
+                else:
+                    v = getattr(functional, name)(functional.linear(v, matrix, bias))
+            return functional.linear(v, last, offset)
+
+        # The widest activations must stay in a core's cache.
+        rows = max(1024, 2**18 // self.width)
+        return lambda v: torch.cat([network(part) for part in v.split(rows)]) if v.is_cpu else network(v)
+
+
+def _push(slope: Tensor, matrix: Tensor) -> Tensor:
+    return (slope.flatten(1, 2) @ matrix.mT).unflatten(1, slope.shape[1:3])
+
+
+class PlainNetwork(Network):
+    """Time and the noise level are inputs of the first layer, as in the paper."""
+
+    def __init__(self, settings: NetworkSettings, size: int, segments: int) -> None:
+        super().__init__(settings, size, segments)
+        self.inputs = nn.Linear(2, self.width, bias=False)
+        nn.init.zeros_(self.segment.weight)
+
+    def weights(self, context: Tensor) -> list[tuple[Tensor, Tensor]]:
+        count = len(context)
+        (matrix, bias), *rest = ((x.weight.expand(count, -1, -1), x.bias.expand(count, -1)) for x in self.linears)
+        return [(matrix, bias + self.inputs(context[:, 1:3]) + self.segment(context[:, 3].long())), *rest]
+
+
+class ModulatedNetwork(Network):
+    """A second, small network turns the context into a gain and a bias for every unit."""
+
+    HARMONICS = 4
+
+    def __init__(self, settings: NetworkSettings, size: int, segments: int) -> None:
+        super().__init__(settings, size, segments)
+        self.units = [layer.out_features for layer in self.linears]
+        self.inputs = nn.Linear(self.HARMONICS + 4, self.width)
+        self.mixer = nn.Linear(self.width, 64)
+        self.head = nn.Linear(64, 2 * sum(self.units))
+        nn.init.normal_(self.segment.weight, std=0.5)
+        for parameter in self.head.parameters():
+            nn.init.zeros_(parameter)
+
+    def weights(self, context: Tensor) -> list[tuple[Tensor, Tensor]]:
+        orders = torch.arange(1, self.HARMONICS + 1, device=context.device)
+        waves = torch.cos(torch.pi * context[:, :1] * orders) / orders.sqrt()
+        level = torch.cos(torch.pi * context[:, 2:3])
+        hidden = self.inputs(torch.cat([4 * context[:, :3] - 2, waves, level], 1)) + self.segment(context[:, 3].long())
+        gains, shifts = self.head(functional.silu(self.mixer(functional.silu(hidden)))).chunk(2, dim=1)
+        parts = zip(self.linears, (1 + gains).split(self.units, 1), shifts.split(self.units, 1), strict=True)
+        return [(gain[:, :, None] * layer.weight, layer.bias + shift) for layer, gain, shift in parts]
+
+
+NETWORKS: dict[str, type[Network]] = {"modulated": ModulatedNetwork, "plain": PlainNetwork}

@@ -1,0 +1,63 @@
+"""The learned score."""
+
+import bisect
+import copy
+
+import torch
+from torch import Tensor
+
+from hjsampler import checks
+from hjsampler.errors import InputError
+from hjsampler.problem.steppers import Field
+from hjsampler.scores.base import Score, Solution
+from hjsampler.scores.learned.network import Network
+from hjsampler.scores.learned.whitening import Whitening
+
+
+class LearnedScore(Score):
+    """A network inside its whitening.
+
+    Args:
+        evidence: With data, the particle filter's log evidence after each measurement time.
+    """
+
+    method = "learned"
+
+    def __init__(self, whitening: Whitening, network: Network, evidence: list[float]) -> None:
+        self.problem, self.whitening, self.network, self.evidence = whitening.problem, whitening, network, evidence
+        self.singular_start = whitening.singular_start
+
+    def at_eps(self, eps: float | None) -> Solution:
+        span = self.problem.process.eps_range
+        if span is None:
+            return super().at_eps(eps)
+        trained = f"This network was trained for eps from {span[0]:g} to {span[1]:g}"
+        if eps is None:
+            raise InputError(f"{trained}. Choose one value with eps=...")
+        eps = checks.positive(eps, "eps")
+        if not span[0] * (1 - 1e-6) <= eps <= span[1] * (1 + 1e-6):
+            raise InputError(f"{trained}, and eps={eps:g} is outside that range.")
+        fixed = copy.copy(self)
+        fixed.problem = self.problem.with_eps(eps)
+        return fixed
+
+    def log_evidence(self, t: float) -> float | None:
+        if not self.problem.data:
+            return None
+        return [0.0, *self.evidence][bisect.bisect_right(list(self.problem.measurements), t)]
+
+    def at(self, t: float, like: Tensor) -> Field:
+        place = self.problem.segment(t), t, self.problem.sde.eps
+        frame = self.whitening.frame(*place)
+        network = self.network.frozen(self.whitening.context(*place), like.device)
+        mean, features, slope = frame.mean[:, None].to(like), frame.features.to(like), -frame.precision.to(like)
+        # No segment follows a measurement at the very end, so the network has not seen that one.
+        last = self.problem.measurements.get(t) if t == self.problem.end else None
+
+        def score(y: Tensor) -> Tensor:
+            centred = y.T - mean
+            learned = network((features @ centred).T.float()).to(y.dtype)
+            total = torch.mm(slope, centred).addmm_(features.T, learned.T).T
+            return total if last is None else total + last.gradient(y)
+
+        return score

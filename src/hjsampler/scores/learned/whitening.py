@@ -1,0 +1,143 @@
+"""The Gaussian part of a learned score, which takes care of units, small noise and the tails.
+
+score(y, t) = -precision (y - mean) + features^T network(features (y - mean), t)
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hjsampler import checks
+from hjsampler.errors import InputError
+from hjsampler.numerics import inverse_root, is_singular, stencil
+from hjsampler.problem.linear import LinearSDE
+from hjsampler.problem.problem import Problem
+from hjsampler.problem.transitions import Flow, Transition
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The whitening at one time: `mean` `(dim,)`, `precision` `(dim, dim)`, `features` `(size, dim)`."""
+
+    mean: Tensor
+    precision: Tensor
+    features: Tensor
+
+
+class Whitening(ABC):
+    """Frames for all times and noise levels, and the network's clock.
+
+    Attributes:
+        knots: Shape `(segment, knot)`: the times of training. The clock ticks evenly from knot to knot.
+        size: The number of the network's inputs.
+    """
+
+    kind: str
+    singular_start = False
+
+    def __init__(self, problem: Problem, knots: Any) -> None:
+        self.problem, self.size = problem, problem.dim
+        self.knots = checks.shaped(knots, "knots", len(problem.edges) - 1, None)
+        self._knots: list[list[float]] = self.knots.tolist()
+
+    @abstractmethod
+    def frame(self, segment: int, t: float, eps: float) -> Frame: ...
+
+    def state(self) -> dict[str, Any]:
+        """The kind, and the arguments that rebuild this object."""
+        return {"kind": self.kind, "knots": self.knots}
+
+    def context(self, segment: int, t: float, eps: float) -> Tensor:
+        knots, span = self._knots[segment], self.problem.process.eps_range
+        clock = np.interp(t, knots, np.linspace(0, 1, len(knots)))
+        level = math.log(eps / span[0]) / math.log(span[1] / span[0]) if span else 0.5
+        return torch.tensor([clock, (t - knots[0]) / (knots[-1] - knots[0]), level, segment], dtype=torch.float32)
+
+
+class NoWhitening(Whitening):
+    """The network is the whole score."""
+
+    kind = "none"
+
+    def frame(self, segment: int, t: float, eps: float) -> Frame:
+        eye = torch.eye(self.size, dtype=torch.float64)
+        return Frame(0 * eye[0], 0 * eye, eye)
+
+
+class LinearWhitening(Whitening):
+    """Exact moments of a linear SDE whose start is `mean + factor z`, for a white `z` of length `size`.
+
+    All that is not Gaussian comes from `z`, so the features are the linear estimate of `z` from `y`.
+    A field of 100 points with 8 random coefficients thus needs a network of 8 inputs.
+    """
+
+    kind = "linear"
+
+    def __init__(self, problem: Problem, knots: Any, mean: Any, factor: Any) -> None:
+        super().__init__(problem, knots)
+        process = problem.process.with_eps(1.0)
+        if not isinstance(process, LinearSDE):
+            raise InputError("The network was trained on a LinearSDE, but this process is not one.")
+        self.mean = checks.shaped(mean, "mean", problem.dim)
+        self.factor = checks.shaped(factor, "factor", problem.dim, None)
+        self.size = self.factor.shape[1]
+        self.covariance = self.factor @ self.factor.T
+        self.singular_start = is_singular(self.covariance)
+        self._flow = Flow(process, *problem.t_span)
+
+    def transition(self, t: float, eps: float) -> Transition:
+        unit = self._flow.at(t)
+        return Transition(unit.matrix, unit.offset, eps * unit.covariance)
+
+    def frame(self, segment: int, t: float, eps: float) -> Frame:
+        moved = self.transition(t, eps)
+        mean, covariance = moved.push(self.mean, self.covariance)
+        whiten = inverse_root(covariance)
+        return Frame(mean, whiten.T @ whiten, (whiten @ moved.matrix @ self.factor).T @ whiten)
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "mean": self.mean, "factor": self.factor}
+
+
+class TabulatedWhitening(Whitening):
+    """Moments of simulated paths at each of `levels` and `knots`, with cubic interpolation between."""
+
+    kind = "tabulated"
+
+    def __init__(self, problem: Problem, knots: Any, levels: Any, means: Any, covariances: Any) -> None:
+        super().__init__(problem, knots)
+        self.levels: list[float] = checks.shaped(levels, "levels", None).tolist()
+        shape = (len(self.levels), *self.knots.shape, problem.dim)
+        self.means = checks.shaped(means, "means", *shape)
+        self.covariances = checks.shaped(covariances, "covariances", *shape, problem.dim)
+        self.singular_start = is_singular(self.covariances[0, 0, 0])
+
+    def frame(self, segment: int, t: float, eps: float) -> Frame:
+        knots = self._knots[segment]
+        rows, across = stencil(self.levels, eps)
+        # A cubic can leave the positive matrices where the covariance is tiny or turns fast. A line cannot.
+        for points in (2,) if t < knots[1] else (4, 2):
+            columns, along = stencil(knots, t, points)
+            weights = (across[:, None] * along).flatten()
+            covariance = torch.tensordot(weights, self.covariances[rows, segment, columns].flatten(0, 1), 1)
+            if points == 2 or torch.linalg.cholesky_ex(covariance).info == 0:
+                break
+        whiten = inverse_root(covariance)
+        return Frame(weights @ self.means[rows, segment, columns].flatten(0, 1), whiten.T @ whiten, whiten)
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "levels": self.levels, "means": self.means, "covariances": self.covariances}
+
+
+WHITENINGS = {"none": NoWhitening, "linear": LinearWhitening, "tabulated": TabulatedWhitening}
+
+
+def rebuild_whitening(problem: Problem, state: dict[str, Any]) -> Whitening:
+    arguments = dict(state)
+    kind: Any = WHITENINGS[checks.choice(arguments.pop("kind"), "kind of whitening", WHITENINGS)]
+    return kind(problem, **arguments)

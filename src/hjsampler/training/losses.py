@@ -1,0 +1,66 @@
+"""Four estimates of one quantity: the squared error of the whitened score, up to a constant.
+
+With features `v`, their covariance `M` and the network's output `n`, that quantity is
+
+    E[ n^T M n - 2 n.v + 2 trace(M grad n) ]
+
+The losses differ only in how they estimate the trace.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hjsampler.scores.learned.network import Network
+
+
+class Batch(NamedTuple):
+    """Points `(times, batch, size)`, in groups that share a time.
+
+    Attributes:
+        metric: `M`, `(times, size, size)`.
+        baseline: What the whitening contributes: `points`, or zero with no whitening.
+        extra: For the sliced loss, probes `(times, k, batch, size)`. For the denoising and transition
+            losses, `M` times the score of the Gaussian kernel that each point was drawn from.
+    """
+
+    points: Tensor
+    context: Tensor
+    metric: Tensor
+    baseline: Tensor
+    extra: Tensor
+
+
+def _total(output: Tensor, trace: Tensor, batch: Batch) -> Tensor:
+    return ((output @ batch.metric - 2 * batch.baseline) * output).sum(-1).mean() + 2 * trace.mean()
+
+
+def implicit(network: Network, batch: Batch) -> Tensor:
+    """The exact trace, at the cost of one derivative for each feature."""
+    times, _, size = batch.points.shape
+    axes = torch.eye(size, device=batch.points.device)[None, :, None].expand(times, -1, -1, -1)
+    output, slopes = network(batch.points, batch.context, axes)
+    return _total(output, (slopes * batch.metric[:, :, None]).sum((1, 3)), batch)
+
+
+def sliced(network: Network, batch: Batch) -> Tensor:
+    """Hutchinson's estimate. The probes are averaged: a sum would scale the score by their number."""
+    output, slopes = network(batch.points, batch.context, batch.extra)
+    return _total(output, (slopes * (batch.extra @ batch.metric[:, None])).sum(-1), batch)
+
+
+def kernel(network: Network, batch: Batch) -> Tensor:
+    """Integration by parts against a Gaussian kernel, which needs no derivative."""
+    output, _ = network(batch.points, batch.context)
+    return _total(output, -(output * batch.extra).sum(-1), batch)
+
+
+# The denoising loss uses the kernel from the start, and the transition loss that of one short step.
+LOSSES: dict[str, Callable[[Network, Batch], Tensor]] = {
+    "implicit": implicit,
+    "sliced": sliced,
+    "denoising": kernel,
+    "transition": kernel,
+}

@@ -1,0 +1,127 @@
+"""The Lightning module that fits a score network."""
+
+import copy
+import math
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from hjsampler.errors import DivergenceError
+from hjsampler.scores.learned.score import LearnedScore
+from hjsampler.scores.learned.whitening import rebuild_whitening
+from hjsampler.training.losses import LOSSES, Batch
+from hjsampler.training.optimizer import Combined, learning_rate
+from hjsampler.training.settings import LossSettings, TrainerSettings
+from hjsampler.training.stream import Steps, Stream
+
+LOG_EVERY = 50
+
+
+class ScoreMatching(LightningModule):
+    """Trains `score.network` in place, for one epoch that runs from `first_step` to `settings.max_steps`.
+
+    Args:
+        optimizer_state: With `first_step`, where an earlier run stopped.
+    """
+
+    def __init__(
+        self,
+        score: LearnedScore,
+        loss: LossSettings,
+        settings: TrainerSettings,
+        seed: int,
+        first_step: int = 0,
+        optimizer_state: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        assert settings.max_steps is not None
+        self.score, self.network, self.loss, self.settings, self.seed = score, score.network, loss, settings, seed
+        self.first_step, self.max_steps, self.optimizer_state = first_step, settings.max_steps, optimizer_state
+        self.stream = Stream(score.whitening, loss, settings, seed)
+        self._losses: list[Tensor] = []
+
+    @property
+    def steps_done(self) -> int:
+        return self.first_step + self.global_step
+
+    def snapshot(self) -> LearnedScore:
+        """The score as it stands, on the CPU and detached from further training."""
+        if not all(parameter.isfinite().all() for parameter in self.network.parameters()):
+            raise self._diverged()
+        network = copy.deepcopy(self.network).cpu().eval().requires_grad_(False)
+        return LearnedScore(self.score.whitening, network, self.score.evidence)
+
+    def _diverged(self) -> DivergenceError:
+        return DivergenceError(
+            f"Training diverged by step {self.steps_done}. Lower trainer.learning_rate, or check that the prior "
+            "has a finite variance."
+        )
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.world_size > 1:
+            # A user's prior may draw from a generator that no seed reaches, so rank 0's whitening is sent to all.
+            state = self.trainer.strategy.broadcast(self.score.whitening.state())
+            self.score = LearnedScore(rebuild_whitening(self.score.problem, state), self.network, self.score.evidence)
+            self.stream = Stream(self.score.whitening, self.loss, self.settings, self.seed)
+
+    def configure_optimizers(self) -> Combined:
+        optimizer = Combined(self.network, self.settings)
+        if self.optimizer_state is not None:
+            optimizer.load_state_dict(self.optimizer_state)
+        return optimizer
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        steps = Steps(self.stream, self.global_rank, range(self.first_step, self.max_steps))
+        return DataLoader(steps, batch_size=None, generator=torch.Generator())
+
+    def val_dataloader(self) -> list[Batch] | DataLoader[Any]:
+        batches: Any = self.stream.validation()
+        return DataLoader(batches, batch_size=None, generator=torch.Generator())
+
+    test_dataloader = val_dataloader
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        rate = learning_rate(self.settings, self.steps_done, self.max_steps)
+        self.trainer.optimizers[0].param_groups[0]["lr"] = rate
+        loss = LOSSES[self.stream.kind](self.network, batch)
+        self._losses.append(loss.detach())
+        if (self.steps_done + 1) % LOG_EVERY == 0 or self.steps_done + 1 == self.max_steps:
+            mean = float(torch.stack(self._losses).mean())
+            self._losses.clear()
+            if not math.isfinite(mean):
+                raise self._diverged()
+            self.log("train/loss", mean, prog_bar=True, logger=False)
+            self._record({"train/loss": mean, "train/learning_rate": rate}, self.steps_done + 1)
+        return loss
+
+    def _record(self, metrics: dict[str, float], step: int) -> None:
+        """Straight to the loggers, whose own count of steps would start again after a resume."""
+        for logger in self.loggers:
+            logger.log_metrics(metrics, step)
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        self._log_loss("val/loss", batch)
+
+    def test_step(self, batch: Batch, index: int) -> None:
+        self._log_loss("test/loss", batch)
+
+    def _log_loss(self, name: str, batch: Batch) -> None:
+        loss = LOSSES[self.stream.kind](self.network, batch)
+        self.log(name, loss, batch_size=1, prog_bar=True, logger=False, sync_dist=True)
+
+    def on_validation_epoch_end(self) -> None:
+        from hjsampler.diagnostics.evaluation import quick_check
+
+        metrics = {"val/loss": float(self.trainer.callback_metrics["val/loss"])}
+        if self.trainer.is_global_zero:
+            try:
+                figures = quick_check(self.snapshot())
+            except DivergenceError:  # a half-trained score may well throw paths away
+                figures = {}
+            for name, value in figures.items():
+                metrics[f"val/{name}"] = value
+                self.log(f"val/{name}", value, prog_bar=True, logger=False, rank_zero_only=True)
+        self._record(metrics, self.steps_done)

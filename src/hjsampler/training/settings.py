@@ -1,0 +1,96 @@
+"""How to train. Each class is one section of the config."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
+
+from hjsampler import checks
+from hjsampler.problem.steppers import STEPPERS
+from hjsampler.scores.learned.whitening import Whitening
+from hjsampler.training.losses import LOSSES
+
+TIME_WEIGHTS = ("graded", "even", "likelihood")
+OPTIMIZERS = ("muon", "adam")
+SCHEDULES = ("linear", "constant")
+
+Settings = TypeVar("Settings")
+
+
+@dataclass
+class LossSettings:
+    """The `loss` section.
+
+    Attributes:
+        kind: "implicit", "sliced", "denoising" or "transition". By default implicit, and sliced
+            when the network has more than four inputs.
+        probes: Random directions for each point, for the sliced loss.
+        time_weights: "graded" favours the times near the start, where the score is sharpest; "even" weighs
+            all times alike; "likelihood" weighs each by how much an error there moves the paths.
+    """
+
+    kind: str | None = None
+    probes: int = 1
+    time_weights: str = "graded"
+
+    def __post_init__(self) -> None:
+        if self.kind is not None:
+            checks.choice(self.kind, "loss", LOSSES)
+        self.probes = checks.integer(self.probes, "loss.probes", high=1024)
+        checks.choice(self.time_weights, "loss.time_weights", TIME_WEIGHTS)
+
+
+@dataclass
+class TrainerSettings:
+    """The `trainer` section.
+
+    Attributes:
+        max_steps: By default, by the size of the problem.
+        batch_size: Points in a step, on each device.
+        optimizer: "muon" (Muon on the hidden layers, Adam on the rest) or "adam".
+        schedule: "linear" warms up, then falls to 0 at `max_steps`; "constant" does neither.
+        solver, dt: Simulate training paths with this scheme and even step. By default they are exact for
+            a linear SDE, and on adaptive steps otherwise.
+        validations: How many times to validate during a run.
+    """
+
+    max_steps: int | None = None
+    batch_size: int = 2048
+    optimizer: str = "muon"
+    learning_rate: float = 6e-3
+    schedule: str = "linear"
+    gradient_clip: float | None = 1.0
+    solver: str = "heun"
+    dt: float | None = None
+    validations: int = 4
+    accelerator: str = "auto"
+    devices: int = 1
+    num_nodes: int = 1
+
+    def __post_init__(self) -> None:
+        if self.max_steps is not None:
+            self.max_steps = checks.integer(self.max_steps, "trainer.max_steps", high=10**9)
+        self.batch_size = checks.integer(self.batch_size, "trainer.batch_size", 2, 2**22)
+        checks.choice(self.optimizer, "trainer.optimizer", OPTIMIZERS)
+        self.learning_rate = checks.positive(self.learning_rate, "trainer.learning_rate")
+        checks.choice(self.schedule, "trainer.schedule", SCHEDULES)
+        if self.gradient_clip is not None:
+            self.gradient_clip = checks.positive(self.gradient_clip, "trainer.gradient_clip")
+        checks.choice(self.solver, "trainer.solver", STEPPERS)
+        if self.dt is not None:
+            self.dt = checks.positive(self.dt, "trainer.dt")
+        self.validations = checks.integer(self.validations, "trainer.validations", 0)
+        self.devices = checks.integer(self.devices, "trainer.devices", high=1024)
+        self.num_nodes = checks.integer(self.num_nodes, "trainer.num_nodes", high=4096)
+
+
+def settings_from(kind: type[Settings], given: Mapping[str, Any] | str | None, name: str) -> Settings:
+    """A section from a mapping of its keys, or from the name of its `kind`."""
+    known = [field.name for field in fields(kind)]  # type: ignore[arg-type]
+    given = {"kind": given} if isinstance(given, str) else given or {}
+    return kind(**checks.keys(given, name, (), known))
+
+
+def default_steps(whitening: Whitening) -> int:
+    """Steps that met the accuracy targets on problems of this kind, with room to spare."""
+    problem = whitening.problem
+    return 8000 * (2 if problem.data or problem.process.eps_range else 1)

@@ -1,0 +1,156 @@
+"""Where training points come from: exact marginals of a linear SDE, or a pool of simulated paths."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from hjsampler.errors import InputError
+from hjsampler.numerics import inverse_root, is_singular, root, seeded, standard_normal
+from hjsampler.problem.priors import Prior
+from hjsampler.problem.simulate import Simulator
+from hjsampler.problem.steppers import add_noise
+from hjsampler.scores.learned.whitening import LinearWhitening, TabulatedWhitening, Whitening
+from hjsampler.training.moments import noise_levels
+from hjsampler.training.settings import TrainerSettings
+
+POOL_PATHS = 32_768
+POOL_VALUES = 30_000_000
+# The step of the transition loss, as a share of the gap between two knots.
+SHORT_STEP = 0.05
+
+
+class Source(ABC):
+    """Draws the network's inputs at nodes: triples of a segment, a knot and a noise level.
+
+    A draw is `centre + kick`. For the denoising and transition losses `kick` is Gaussian given `centre`,
+    and `pull` is `M` times the score of that Gaussian; otherwise only the sum matters.
+
+    Attributes:
+        metrics: `M`, the covariance of the inputs at each node, `(node, size, size)`.
+    """
+
+    metrics: Tensor
+
+    def __init__(self, whitening: Whitening, levels: list[float], loss: str) -> None:
+        self.whitening, self.problem, self.loss = whitening, whitening.problem, loss
+        # The prior itself is left out: it may have no score, and then the loss has no minimum there.
+        self.nodes = [
+            (segment, t, eps)
+            for eps in levels
+            for segment, knots in enumerate(whitening.knots.tolist())
+            for t in knots[1 if segment == 0 or loss == "transition" else 0 :]
+        ]
+
+    def refresh(self, prior: Prior) -> None:  # noqa: B027
+        """Renew whatever `draw` picks from."""
+
+    @abstractmethod
+    def draw(self, prior: Prior, nodes: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
+        """`centre`, `kick` and `pull` at the given nodes, each `(nodes, n, size)`."""
+
+
+class ExactSource(Source):
+    """With a white start `z`, the inputs are `M z` plus Gaussian noise, whatever the dimension of `y`."""
+
+    def __init__(self, whitening: LinearWhitening, loss: str) -> None:
+        super().__init__(whitening, noise_levels(whitening.problem, 1.25), loss)
+        self.mean, unit = whitening.mean, whitening.covariance.diagonal().sqrt()
+        unit = torch.where(unit > 0, unit, 1.0)
+        self.to_white = (torch.linalg.pinv(whitening.factor / unit[:, None]) / unit).T
+        metrics, noises = [], []
+        for node in self.nodes:
+            features, moved = whitening.frame(*node).features, whitening.transition(*node[1:])
+            metrics.append(features @ moved.matrix @ whitening.factor)
+            noises.append(features @ moved.covariance @ features.T)
+        metric, noise = torch.stack(metrics), torch.stack(noises)
+        if loss == "denoising" and whitening.factor.any() and is_singular(noise[-1]):
+            raise InputError("loss=denoising needs noise that reaches every direction. Use loss=implicit or sliced.")
+        factor, whiten = root(noise), inverse_root(noise)
+        pull = -metric @ whiten.mT @ whiten @ factor if loss == "denoising" else torch.zeros_like(factor)
+        self.metrics, self.kicks, self.pulls = metric.float(), factor.mT.float(), pull.mT.float()
+
+    def draw(self, prior: Prior, nodes: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
+        z = ((prior.sample(len(nodes) * n) - self.mean) @ self.to_white).float().unflatten(0, (-1, n))
+        normal = torch.randn_like(z)
+        return z @ self.metrics[nodes].mT, normal @ self.kicks[nodes], normal @ self.pulls[nodes]
+
+
+class PoolSource(Source):
+    """Picks at random from simulated or filtered paths, because the points of one path are correlated."""
+
+    def __init__(self, whitening: Whitening, loss: str, settings: TrainerSettings) -> None:
+        problem = whitening.problem
+        levels = whitening.levels if isinstance(whitening, TabulatedWhitening) else noise_levels(problem, 1.8)
+        super().__init__(whitening, levels, loss)
+        if loss == "denoising":
+            raise InputError(
+                "loss=denoising needs the exact transition from the start: a linear SDE, no data, whitening "
+                "and no trainer.dt. Use loss=implicit, sliced or transition."
+            )
+        self.frames = {node: whitening.frame(*node) for node in self.nodes}
+        self.metrics = torch.eye(whitening.size).expand(len(self.nodes), -1, -1)
+        if isinstance(whitening, LinearWhitening):
+            frames = zip(self.nodes, self.frames.values(), strict=True)
+            gains = [frame.features @ whitening.transition(*node[1:]).matrix for node, frame in frames]
+            self.metrics = (torch.stack(gains) @ whitening.factor).float()
+        self.simulators = {eps: Simulator(problem.with_eps(eps), settings.solver, settings.dt) for eps in levels}
+        knots = whitening.knots
+        # The transition loss takes its own last step, from just before each knot.
+        early = torch.cat([knots[:, :1], knots[:, 1:] - SHORT_STEP * knots.diff(), knots[:, -1:]], dim=1)
+        self.stops = (early if loss == "transition" else knots).tolist()
+        self.pool = torch.empty(0)
+        with seeded(2):
+            # This also fixes the simulators' steps, so that they do not depend on which pool comes first.
+            self._simulate(problem.prior, 4096)
+
+    def refresh(self, prior: Prior) -> None:
+        paths = POOL_PATHS // math.isqrt(len(self.simulators)) // max(1, self.problem.dim // 16)
+        self._simulate(prior, max(paths, 1024))
+
+    def _simulate(self, prior: Prior, paths: int) -> None:
+        parts, size = 3 if self.loss == "transition" else 1, self.whitening.size
+        kept = min(paths, max(64, POOL_VALUES // (len(self.nodes) * parts * size)))
+        self.pool = torch.empty(len(self.nodes), kept, parts, size, dtype=torch.float32)
+        for k, (node, t, y) in enumerate(self._states(prior, paths)):
+            frame, y = self.frames[node], y[torch.randperm(paths)[:kept]] if kept < paths else y
+            if self.loss == "transition":
+                self.pool[k] = self._short_step(k, t, y)
+            else:
+                self.pool[k, :, 0] = (frame.features @ (y - frame.mean).T).T
+
+    def _states(self, prior: Prior, paths: int) -> Iterator[tuple[tuple[int, float, float], float, Tensor]]:
+        knots = self.whitening.knots.tolist()
+        for eps, simulator in self.simulators.items():
+            places = ((segment, k, t) for segment, stops in enumerate(self.stops) for k, t in enumerate(stops))
+            for (segment, k, t), y in zip(places, simulator.run(prior.sample(paths), self.stops), strict=True):
+                if k < len(knots[segment]) and (node := (segment, knots[segment][k], eps)) in self.frames:
+                    yield node, t, y
+
+    def _short_step(self, k: int, s: float, y: Tensor) -> Tensor:
+        node = self.nodes[k]
+        frame, h = self.frames[node], node[1] - s
+        process = self.simulators[node[2]].problem.sde
+        sigma = math.sqrt(process.eps * h) * process.sigma(y if process.state_dependent else y[:1], s)
+        if is_singular(sigma[0] @ sigma[0].T):
+            raise InputError("loss=transition needs an invertible D = sigma sigma^T. Use loss=implicit or sliced.")
+        noise = frame.features @ sigma
+        centre = (y + h * process.drift(y, s) - frame.mean) @ frame.features.T
+        kick = add_noise(torch.zeros_like(centre), noise, standard_normal(len(y), noise.shape[2]), 1.0)
+        whiten = inverse_root(noise @ noise.mT)
+        pull = -((whiten.mT @ whiten) * kick[:, None]).sum(-1) @ self.metrics[k].double().T
+        return torch.stack([centre, kick, pull], dim=1)
+
+    def draw(self, prior: Prior, nodes: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
+        picked = self.pool[nodes[:, None], torch.randint(self.pool.shape[1], (len(nodes), n))]
+        if self.loss == "transition":
+            return picked[:, :, 0], picked[:, :, 1], picked[:, :, 2]
+        return picked[:, :, 0], torch.zeros(()), torch.zeros(())
+
+
+def source_for(whitening: Whitening, loss: str, settings: TrainerSettings) -> Source:
+    if isinstance(whitening, LinearWhitening) and loss != "transition" and settings.dt is None:
+        return ExactSource(whitening, loss)
+    return PoolSource(whitening, loss, settings)

@@ -1,0 +1,91 @@
+"""The stream of training batches. Each depends only on the seed, the rank and the step."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from hjsampler.numerics import resample, seeded
+from hjsampler.problem.priors import Prior
+from hjsampler.scores.learned.whitening import NoWhitening, Whitening
+from hjsampler.training.losses import LOSSES, Batch, kernel
+from hjsampler.training.settings import LossSettings, TrainerSettings
+from hjsampler.training.sources import source_for
+
+TIMES_PER_BATCH = 16
+STEPS_PER_POOL = 400
+VALIDATION_BATCHES = 16
+_POOL, _BATCH, _VALIDATION = range(3)  # separate streams of random numbers
+
+
+class Stream:
+    """Makes batches for one loss.
+
+    Attributes:
+        kind: The name of the loss, with the default filled in.
+    """
+
+    def __init__(self, whitening: Whitening, loss: LossSettings, settings: TrainerSettings, seed: int) -> None:
+        self.kind = loss.kind or ("implicit" if whitening.size <= 4 else "sliced")
+        self.seed, self.probes, self.whitened = seed, loss.probes, not isinstance(whitening, NoWhitening)
+        self.source = source_for(whitening, self.kind, settings)
+        self.contexts = torch.stack([whitening.context(*node) for node in self.source.nodes])
+        self.log_weights = self._time_weights(whitening, loss.time_weights).log()
+        self.times = max(1, min(TIMES_PER_BATCH * (1 if len(self.contexts) <= 512 else 2), settings.batch_size // 2))
+        self.points = settings.batch_size // self.times
+        self.prior, self.held_out = whitening.problem.prior.split()
+        self._pool: tuple[int, int] | None = None
+
+    def _time_weights(self, whitening: Whitening, name: str) -> Tensor:
+        nodes, problem = self.source.nodes, whitening.problem
+        if name == "graded":  # the knots are graded already
+            return torch.ones(len(nodes))
+        gaps = [dict(zip(knots, np.gradient(knots), strict=True)) for knots in whitening.knots.tolist()]
+        weights = torch.tensor([gaps[segment][t] for segment, t, _ in nodes])
+        if name == "likelihood":
+            for k, node in enumerate(nodes):
+                frame = whitening.frame(*node)
+                noise = frame.features @ problem.sde.sigma(frame.mean[None], node[1])[0]
+                weights[k] *= node[2] * noise.square().sum() / self.source.metrics[k].trace().clamp(min=1e-30)
+        return weights if weights.any() else torch.ones(len(nodes))
+
+    def _batch(self, prior: Prior) -> Batch:
+        nodes = resample(self.log_weights, self.times)
+        if LOSSES[self.kind] is kernel:
+            # Mirrored pairs cancel the part of the target that grows without bound as the kernel narrows.
+            centre, kick, pull = self.source.draw(prior, nodes, self.points // 2)
+            points, extra = torch.cat([centre + kick, centre - kick], 1), torch.cat([pull, -pull], 1)
+        else:
+            centre, kick, _ = self.source.draw(prior, nodes, self.points)
+            points = centre + kick
+            shape = (self.times, self.probes if self.kind == "sliced" else 0, *points.shape[1:])
+            extra = torch.randint(2, shape, dtype=torch.float32) * 2 - 1
+        return Batch(points, self.contexts[nodes], self.source.metrics[nodes], points * self.whitened, extra)
+
+    def batch(self, rank: int, step: int) -> Batch:
+        if self._pool != (rank, step // STEPS_PER_POOL):
+            self._pool = rank, step // STEPS_PER_POOL
+            with seeded(self.seed, _POOL, *self._pool):
+                self.source.refresh(self.prior)
+        with seeded(self.seed, _BATCH, rank, step):
+            return self._batch(self.prior)
+
+    def validation(self) -> list[Batch]:
+        """Batches from paths that training never sees, and from the prior's held-out draws if it has any."""
+        self._pool = None
+        with seeded(self.seed, _VALIDATION):
+            self.source.refresh(self.held_out)
+            return [self._batch(self.held_out) for _ in range(VALIDATION_BATCHES)]
+
+
+class Steps(Dataset[Batch]):
+    """One rank's batches for a range of steps."""
+
+    def __init__(self, stream: Stream, rank: int, steps: range) -> None:
+        self.stream, self.rank, self.steps = stream, rank, steps
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __getitem__(self, index: int) -> Batch:
+        return self.stream.batch(self.rank, self.steps[index])
