@@ -1,0 +1,185 @@
+"""Any one-dimensional SDE whose prior has a density."""
+
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicSpline
+from scipy.sparse import csr_array
+from scipy.stats import norm
+
+from hjsampler.diagnostics.references.base import Observed, OutOfReach, Reference
+from hjsampler.diagnostics.references.kernels import coefficients, cumulants, density, survey
+from hjsampler.problem.problem import Problem
+from hjsampler.problem.sde import SDE
+
+# The prior may have jumps, so its grid is much finer than the others.
+START_NODES = 2**15
+MIN_NODES = 200
+MAX_ENTRIES = 30_000_000
+# The trapezoid rule is exact to 1e-13 on a normal density with this many nodes to its sd.
+NODES_PER_SD = 1.25
+KERNEL_SDS = 7
+# How far a grid reaches past the surveyed paths, as a share of their range.
+MARGIN = 0.4
+MAX_EDGE_MASS = 1e-5
+
+
+class _Filter:
+    """The masses of `Y` given the data so far, on a grid of its own at each knot through `stops`."""
+
+    def __init__(self, problem: Problem, surveyed: np.ndarray, stops: tuple[float, ...]) -> None:
+        self.problem, self.surveyed = problem, surveyed
+        steps = np.arange(len(surveyed))
+        self.knots = [stops[0]]
+        for (a, b), stop in zip(pairwise(np.interp(stops, surveyed[:, 0], steps)), stops[1:], strict=True):
+            inner = np.linspace(a, b, int(np.ceil(b - a - 1e-6)) + 1)[1:-1]
+            self.knots += [*np.interp(inner, steps, surveyed[:, 0]).tolist(), stop]
+        self.budget = MAX_ENTRIES
+        self.nodes, self.widths = zip(*map(self._grid, range(len(self.knots))), strict=True)
+        self.kernels = [self._kernel(k) for k in range(len(self.knots) - 1)]
+        self.masses: list[np.ndarray] = []
+        self.log_evidence: list[float] = []
+        mass = problem.prior.log_prob(torch.from_numpy(self.nodes[0][:, None])).exp().numpy() * self.widths[0]
+        mass, log_evidence = mass / mass.sum(), 0.0
+        for k, t in enumerate(self.knots):
+            mass = (self.kernels[k - 1].T @ mass if k else mass) * self.likelihood(t, self.nodes[k])
+            log_evidence += np.log(_total(mass))
+            mass = mass / mass.sum()
+            self.masses.append(mass)
+            self.log_evidence.append(log_evidence)
+
+    def likelihood(self, t: float, y: np.ndarray) -> np.ndarray:
+        """Of the data at time `t`, for states `y`."""
+        if t not in self.problem.measurements:
+            return np.ones_like(y)
+        data = self.problem.measurements[t]
+        return norm.pdf(data.value.numpy(), y[:, None] * data.matrix.numpy()[:, 0], data.std.numpy()).prod(1)
+
+    def _grid(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes and their quadrature weights: even in `y`, or in `log y` for noise that varies with a positive `y`."""
+        problem, t = self.problem, self.knots[k]
+        logarithmic = problem.sde.state_dependent and self.surveyed[:, 1].min() > 0
+        ends = np.array([np.interp(t, self.surveyed[:, 0], self.surveyed[:, i]) for i in (1, 2)])
+        ends = np.log(ends) if logarithmic else ends
+        ends += MARGIN * (ends - ends[::-1])
+        probes = np.exp(np.linspace(*ends, 65)) if logarithmic else np.linspace(*ends, 65)
+        near = self.knots[max(k - 1, 0) : k + 2]
+        rates = [coefficients(problem, probes, (a + b) / 2)[1] * (b - a) for a, b in pairwise(near)]
+        variance = np.min(rates, axis=0)
+        if t in problem.measurements:
+            data = problem.measurements[t]
+            variance = variance / (1 + variance * np.square(data.matrix.numpy()[:, 0] / data.std.numpy()).sum())
+        spacing = (np.sqrt(variance) / (probes if logarithmic else 1)).min() / NODES_PER_SD
+        self._spend((ends[1] - ends[0]) / spacing if spacing > 0 else np.inf)
+        count = max(int((ends[1] - ends[0]) / spacing) + 2, MIN_NODES if k else START_NODES)
+        u, step = np.linspace(ends[0], ends[1], count, retstep=True)
+        return (np.exp(u), step * np.exp(u)) if logarithmic else (u, np.full(count, step))
+
+    def _kernel(self, k: int) -> csr_array:
+        """The banded matrix of the chances to go from each node at knot `k` to each at the next."""
+        targets, widths = self.nodes[k + 1], self.widths[k + 1]
+        mean, variance, third = cumulants(self.problem, self.nodes[k], *self.knots[k : k + 2])[:, :, None]
+        nearest = np.searchsorted(targets, mean).clip(max=len(targets) - 1)
+        # Far out, where a stiff drift squeezes a kernel between the nodes, it is widened to keep its mass.
+        variance = np.maximum(variance, 0.4 * widths[nearest] ** 2)
+        reach = KERNEL_SDS * np.nanquantile(np.sqrt(variance) / widths[nearest], 0.9)
+        band = min(2 * int(reach) + 3, len(targets))
+        self._spend(band * len(mean))
+        columns = (nearest - band // 2).clip(0, len(targets) - band).astype(np.int32) + np.arange(band, dtype=np.int32)
+        chances = density(targets[columns], mean, variance, third) * widths[columns]
+        rows = band * np.arange(len(mean) + 1, dtype=np.int32)
+        return csr_array((chances.ravel(), columns.ravel(), rows), shape=(len(mean), len(targets)))
+
+    def _spend(self, entries: float) -> None:
+        self.budget -= int(min(entries, 2 * MAX_ENTRIES))
+        if self.budget < 0:
+            raise OutOfReach("The noise is too small against the range of the paths for a reference on a grid.")
+
+
+def _total(mass: np.ndarray) -> float:
+    if not mass.sum() > 1e-280 or max(mass[0], mass[-1]) > MAX_EDGE_MASS * mass.sum():
+        raise OutOfReach("The posterior reaches past the reference's grid, which covers the prior's paths.")
+    return float(mass.sum())
+
+
+def _log_density(nodes: np.ndarray, values: np.ndarray) -> CubicSpline:
+    """Through the nodes that span all of `values` but a negligible share."""
+    first, last = np.flatnonzero(values > 1e-16 * values.max())[[0, -1]]
+    inside = slice(max(first - 1, 0), last + 2)
+    return CubicSpline(nodes[inside], np.log((values[inside] / values.max()).clip(min=1e-20)))
+
+
+class GridReference(Reference):
+    """The forward density times the backward likelihood, both by quadrature over short transitions."""
+
+    method = "forward and backward quadrature on a grid"
+    joint = False
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.surveyed = survey(problem)
+        self._through = lru_cache(maxsize=2)(lambda stops: _Filter(problem, self.surveyed, stops))
+
+    @staticmethod
+    def fits(problem: Problem) -> bool:
+        return isinstance(problem.process, SDE) and problem.dim == 1 and problem.prior.has_density
+
+    def _filter(self, times: list[float]) -> _Filter:
+        return self._through(tuple(sorted({*(t for t in self.problem.edges if t < max(times)), *times})))
+
+    def _last_step(self, grid: _Filter, observed: Observed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """States at the observation's time, their widths, and the likelihood `(node, state)` from the knot before."""
+        value, noise, nodes, widths = observed.value[0], observed.noise[0], grid.nodes[-1], grid.widths[-1]
+        if noise == 0 or np.isnan(value):
+            nodes, widths = (nodes, widths) if np.isnan(value) else (observed.value, np.ones(1))
+            seen = np.ones_like(nodes)
+        else:
+            if noise < NODES_PER_SD * np.interp(value, nodes, widths):
+                # A measurement that is sharper than the grid gets a grid of its own.
+                nodes, widths = value + noise * np.linspace(-10, 10, 41), np.full(41, noise / 2)
+            seen = norm.pdf(value, nodes, noise)
+        if nodes is grid.nodes[-1]:
+            kernel = grid.kernels[-1]
+        else:
+            moments = cumulants(self.problem, grid.nodes[-2], *grid.knots[-2:])[:, :, None]
+            kernel = density(nodes, *moments) * widths
+        return nodes, widths, kernel * (seen * grid.likelihood(observed.time, nodes))
+
+    def _draw(self, observed: Observed, times: list[float], n: int, rng: np.random.Generator) -> np.ndarray:
+        grid = self._filter([*times, observed.time])
+        nodes, widths, kernel = self._last_step(grid, observed)
+        out, slots = np.empty((n, len(times), 1)), {t: slot for slot, t in enumerate(times)}
+        backward = kernel.sum(1)
+        for k in reversed(range(len(grid.kernels))):
+            mass = grid.masses[k] * backward
+            backward = backward / _total(mass)
+            if grid.knots[k] in slots:
+                values = mass / grid.widths[k]
+                out[:, slots[grid.knots[k]], 0] = _sample(grid.nodes[k], values, n, rng, smooth=k > 0)
+            if k:
+                backward = grid.kernels[k - 1] @ (backward * grid.likelihood(grid.knots[k], grid.nodes[k]))
+        if observed.time in slots:
+            values = kernel.T @ grid.masses[-2] / widths
+            out[:, -1, 0] = nodes if len(nodes) == 1 else _sample(nodes, values, n, rng, smooth=True)
+        return out
+
+    def _log_evidence(self, observed: Observed) -> float:
+        grid = self._filter([observed.time])
+        return grid.log_evidence[-2] + np.log(_total(grid.masses[-2] * self._last_step(grid, observed)[2].sum(1)))
+
+    def _score(self, y: np.ndarray, t: float) -> np.ndarray:
+        grid = self._filter([t, self.problem.end])
+        k = grid.knots.index(t)
+        return _log_density(grid.nodes[k], grid.masses[k] / grid.widths[k])(y, 1)
+
+
+def _sample(nodes: np.ndarray, values: np.ndarray, n: int, rng: np.random.Generator, smooth: bool) -> np.ndarray:
+    """Draws from the density with `values` at `nodes`, by inverting its distribution function."""
+    if smooth:
+        spline = _log_density(nodes, values)
+        nodes = np.interp(np.linspace(0, len(spline.x) - 1, 16 * len(spline.x)), range(len(spline.x)), spline.x)
+        values = np.exp(spline(nodes))
+    cumulative = np.concatenate([[0], np.cumsum(np.diff(nodes) * (values[1:] + values[:-1]))])
+    return np.interp(rng.random(n) * cumulative[-1], cumulative, nodes)
