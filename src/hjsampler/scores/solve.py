@@ -6,7 +6,7 @@ from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.problem.problem import Problem
 from hjsampler.problem.sde import SDE
-from hjsampler.scores import analytic
+from hjsampler.scores import analytic, grid
 from hjsampler.scores.base import Solution
 from hjsampler.scores.riccati import RiccatiScore
 
@@ -14,6 +14,7 @@ from hjsampler.scores.riccati import RiccatiScore
 METHODS: dict[str, tuple[Callable[[Problem], str | None], Callable[[Problem], Solution]]] = {
     "analytic": (analytic.misfit, analytic.analytic_score),
     "riccati": (RiccatiScore.misfit, RiccatiScore),
+    "grid": (grid.misfit, grid.GridScore),
 }
 
 

@@ -1,0 +1,118 @@
+"""Chooses the frame, the domain and the nodes on which the next density will lie."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hjsampler.scores.grid.density import DEPTH, Array, Density, Mesh, along, apply
+
+# By dimension: the spacing in units of the local width of the density, and the most nodes on an axis.
+SPACING = {1: 0.04, 2: 0.13}
+MAX_NODES = {1: 1500, 2: 200}
+MIN_NODES = 24
+GRADING = 0.2  # how fast the spacing may grow from one cell to the next
+FINEST = 1e-8
+MAX_REFITS = 60
+
+
+class CollapseError(ArithmeticError):
+    """The density has become too thin for floating point. Its argument is the covariance."""
+
+
+def whitening(centre: Array, covariance: Array, near: Array) -> Array:
+    """The root of `covariance` that is closest to the basis `near`, so that the axes turn with the flow."""
+    std = np.sqrt(covariance.diagonal())
+    spread = std > np.maximum(1e-13 * np.abs(centre), 1e-140)
+    if not spread.all() or np.linalg.det(correlation := covariance / std / std[:, None]) < 1e-12:
+        raise CollapseError(covariance * spread * spread[:, None])
+    factor = np.linalg.cholesky(correlation)
+    left, _, right = np.linalg.svd(np.linalg.solve(factor, near / std[:, None]))
+    return std[:, None] * (factor @ left @ right)
+
+
+def next_mesh(density: Density, moved: Array, noise: Array | None = None) -> Mesh:
+    """A mesh for what `density` will become.
+
+    Args:
+        moved: Where each node goes, `(dim, ...)`; NaN for one that is lost.
+        noise: What is added there, as a root `(dim, m, ...)` of its covariance.
+    """
+    old, dim = density.mesh, density.mesh.dim
+    alive = (density.depth < DEPTH) & np.isfinite(moved).all(0)
+    if noise is not None:
+        alive &= np.isfinite(noise).all((0, 1))
+    kept = _widened(alive) & np.isfinite(moved).all(0)
+    y, u = moved[:, kept], old.local_nodes()[:, kept]
+    kicks = np.zeros((dim, 1, y.shape[1])) if noise is None else np.nan_to_num(noise[:, :, kept])
+
+    # Moments of the squared density exist however heavy the tails. For a Gaussian they are half its own.
+    weights = (density.mass * np.exp(-density.depth))[kept]
+    weights /= weights.sum()
+    centre = y @ weights
+    centred = y - centre[:, None]
+    covariance = 2 * (centred * weights) @ centred.T + np.einsum("imn,jmn->ij", kicks * weights, kicks)
+    basis = whitening(centre, covariance, (centred * weights) @ u.T)
+    frame = Mesh(centre, basis, old.axes)
+
+    local = frame.to_local(moved)
+    reach = 2 * np.sqrt(np.square(apply(frame.inverse, kicks)).sum(1))
+    lows, highs = (local[:, kept] - reach).min(1), (local[:, kept] + reach).max(1)
+    # Tails count for less than the bulk, but for far more than their probability.
+    interest = np.where(kept, np.exp(-0.12 * np.minimum(density.depth, 2 * DEPTH)), 0.0)
+    sharpness = np.sqrt(np.maximum(2 * np.abs(density.bends), np.square(density.slopes) / (2 * density.depth + 2)))
+    axes = []
+    for axis, x in enumerate(old.axes):
+        others = tuple(k for k in range(dim) if k != axis)
+        used = kept.any(others)
+        places = (np.where(kept, local[axis], 0.0) * interest).sum(others)[used] / interest.sum(others)[used]
+        # A cliff is infinitely sharp, and is approached a little at a time.
+        steepest = along(1 / np.gradient(x), axis, dim)
+        wanted = (np.minimum(sharpness[axis], steepest) * interest * alive).max(others)[used]
+        axes.append(_axis(np.sort(places), wanted, lows[axis], highs[axis], dim))
+    return Mesh(centre, basis, tuple(axes))
+
+
+def _widened(mask: Array) -> Array:
+    """`mask` and its neighbours."""
+    for axis in range(mask.ndim):
+        before = mask.swapaxes(0, axis)
+        after = before.copy()
+        after[1:] |= before[:-1]
+        after[:-1] |= before[1:]
+        mask = after.swapaxes(0, axis)
+    return mask
+
+
+def _axis(places: Array, sharpness: Array, low: float, high: float, dim: int) -> Array:
+    """Nodes from `low` to `high`, closest where `sharpness` (one over a length, given at `places`) is high."""
+    x = np.unique(np.concatenate([places, np.sinh(np.linspace(np.arcsinh(low), np.arcsinh(high), 64))]))
+    sharpness = np.interp(x, places, sharpness, left=0, right=0)
+    gaps = np.maximum(SPACING[dim] / np.maximum(sharpness, 0.3 / np.hypot(1, x / 4)), FINEST)
+    rising = np.minimum.accumulate(gaps - GRADING * x) + GRADING * x
+    falling = np.minimum.accumulate((gaps + GRADING * x)[::-1])[::-1] - GRADING * x
+    gaps = np.minimum(rising, falling).clip(min=FINEST)
+    count = np.concatenate([[0], np.cumsum(2 * (x[1:] - x[:-1]) / (gaps[1:] + gaps[:-1]))])
+    return np.interp(np.linspace(0, count[-1], int(np.clip(count[-1], MIN_NODES, MAX_NODES[dim]))), count, x)
+
+
+def fit(log_density: Callable[[Array], Array], mesh: Mesh) -> Density:
+    """Tabulate a function of states, moving `mesh` until it covers the function and its integral settles."""
+    density, settled = Density(mesh, log_density(mesh.nodes())), 0
+    for _ in range(MAX_REFITS):
+        covering = _covering(density)
+        mesh = covering or next_mesh(density, density.mesh.nodes())
+        before, density = density.log_mass, Density(mesh, log_density(mesh.nodes()))
+        settled = settled + 1 if covering is None and abs(density.log_mass - before) < 2e-4 else 0
+        if settled == 2:
+            break
+    return density
+
+
+def _covering(density: Density) -> Mesh | None:
+    """A mesh with more nodes beyond each end that cuts the density off, or None when no end does."""
+    old, axes = density.mesh, []
+    for axis, x in enumerate(old.axes):
+        more = np.geomspace(1e-3, 0.5, 16) * (x[-1] - x[0])
+        low, high = (density.depth.take(end, axis).min() < DEPTH - 4 for end in (0, -1))
+        axes.append(np.concatenate([x[0] - more[::-1] if low else [], x, x[-1] + more if high else []]))
+    return Mesh(old.centre, old.basis, tuple(axes)) if sum(map(len, axes)) > sum(map(len, old.axes)) else None
