@@ -8,13 +8,17 @@ from hjsampler.files.checkpoint import load, save
 from hjsampler.files.problems import load_problem
 from hjsampler.inference.result import Posterior
 from hjsampler.inference.sampling import sample
+from hjsampler.problem.jumps import JumpProcess
 from hjsampler.problem.linear import Brownian, LinearSDE
 from hjsampler.problem.observations import Observations
 from hjsampler.problem.priors import (
+    DiscreteUniform,
     Draws,
     Gaussian,
     GaussianMixture,
     LogNormal,
+    Points,
+    Poisson,
     Prior,
     RandomSeries,
     Uniform,
@@ -50,6 +54,7 @@ def __getattr__(name: str) -> Any:
 __all__ = [
     "SDE",
     "Brownian",
+    "DiscreteUniform",
     "DivergenceError",
     "Draws",
     "Gaussian",
@@ -57,9 +62,12 @@ __all__ = [
     "HJError",
     "HJWarning",
     "InputError",
+    "JumpProcess",
     "LinearSDE",
     "LogNormal",
     "Observations",
+    "Points",
+    "Poisson",
     "Posterior",
     "Prior",
     "Problem",

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError, warn
-from hjsampler.inference import diffusion
+from hjsampler.inference import diffusion, jumps
 from hjsampler.inference.query import Query, kept_times, observations, pick_device
 from hjsampler.inference.result import Posterior
 from hjsampler.inference.weights import resample_paths
@@ -17,6 +17,7 @@ from hjsampler.problem.problem import Problem
 from hjsampler.problem.steppers import STEPPERS
 from hjsampler.problem.timegrid import MAX_STEPS
 from hjsampler.scores.base import Score, Solution
+from hjsampler.scores.lattice import LatticeSolution
 
 # A larger share of draws outside the prior's support is worth a warning.
 MAX_OUTSIDE = 0.01
@@ -29,6 +30,7 @@ def draw_paths(solution: Solution, query: Query) -> tuple[Tensor, Tensor | None]
 
 
 draw_paths.register(Score, diffusion.draw_paths)
+draw_paths.register(LatticeSolution, jumps.draw_paths)
 
 
 def sample(
@@ -67,9 +69,7 @@ def sample(
         progress: Show a bar on runs that take more than two seconds.
     """
     if not isinstance(score, Solution):
-        raise InputError(
-            f"sample needs a score from train, solve or load, but was given a {type(score).__name__}."
-        )
+        raise InputError(f"sample needs a score from train, solve or load, but was given a {type(score).__name__}.")
     score = score.at_eps(eps)
     problem = score.problem
     t_obs = problem.end if t_obs is None else problem.checked_time(t_obs, "t_obs")
@@ -77,13 +77,9 @@ def sample(
         raise InputError(f"t_obs must be after the start of t_span, {problem.start:g}.")
     noise = checks.per_coordinate(0.0 if obs_noise is None else obs_noise, "obs_noise", problem.dim)
     if (noise < 0).any():
-        raise InputError(
-            f"obs_noise is a standard deviation and must not be negative, but is {noise.min():g}."
-        )
+        raise InputError(f"obs_noise is a standard deviation and must not be negative, but is {noise.min():g}.")
     if y_obs is None and noise.any():
-        raise InputError(
-            "obs_noise belongs to y_obs, which is not given. The noise of a series is data.noise_std."
-        )
+        raise InputError("obs_noise belongs to y_obs, which is not given. The noise of a series is data.noise_std.")
     if steps is not None and dt is not None:
         raise InputError("Give steps (a graded grid) or dt (an even one), not both.")
     query = Query(
@@ -111,9 +107,7 @@ def sample(
             log_evidence = torch.tensor([score.log_evidence(t_obs)], dtype=torch.float64)
     outside = _outside_support(problem, samples) if query.times[0] == problem.start else None
     kept = torch.tensor(query.times, dtype=torch.float64)
-    return Posterior(
-        samples, kept, query.y_obs, t_obs, noise, problem.names, problem, ess, log_evidence, outside
-    )
+    return Posterior(samples, kept, query.y_obs, t_obs, noise, problem.names, problem, ess, log_evidence, outside)
 
 
 def _outside_support(problem: Problem, samples: Tensor) -> Tensor | None:

@@ -1,4 +1,4 @@
-"""Forward simulation of an SDE from its prior, and the particle filter when there are data."""
+"""Forward simulation of a process from its prior, and the particle filter when there are data."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hjsampler.errors import warn
 from hjsampler.numerics import effective_size, resample, standard_normal
+from hjsampler.problem.jumps import JumpProcess
 from hjsampler.problem.linear import LinearSDE
 from hjsampler.problem.problem import Problem
 from hjsampler.problem.steppers import STEPPERS, Coefficients
@@ -57,6 +58,11 @@ class Simulator:
     def advance(self, y: Tensor, knots: Sequence[float]) -> Iterator[Tensor]:
         """The states at each of the rising `knots`, from `y` at the first. Data play no part."""
         yield y
+        if isinstance(self.problem.process, JumpProcess):
+            for s, t in pairwise(knots):
+                y = self.problem.process.advance(y, s, t, self.problem.end - self.problem.start)
+                yield y
+            return
         process = self.problem.sde
         if len(knots) == 1:
             return
@@ -70,17 +76,13 @@ class Simulator:
         for s, t in pairwise(self.grid(y, knots)):
             start, end = self._dynamics(s), self._dynamics(t)
             chunks = y.split(max(256, CHUNK_VALUES // process.dim))
-            y = torch.cat(
-                [step(start, end, x, t - s, standard_normal(len(x), start.noise_dim)) for x in chunks]
-            )
+            y = torch.cat([step(start, end, x, t - s, standard_normal(len(x), start.noise_dim)) for x in chunks])
             if first_loss is None and not math.isfinite(y.square().sum()):
                 first_loss = t
             if t in wanted and first_loss is None:
                 yield y
         if first_loss is not None:
-            raise divergence(
-                max(1, int((~(y.abs() < 1e100)).any(1).sum())), len(y), first_loss, "prior paths"
-            )
+            raise divergence(max(1, int((~(y.abs() < 1e100)).any(1).sum())), len(y), first_loss, "prior paths")
 
     def assimilate(self, y: Tensor, t: float) -> Tensor:
         """Resample `y` by the likelihood of what was measured at `t`, if anything was."""

@@ -13,6 +13,7 @@ from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.problem import priors
 from hjsampler.problem.expressions import Expressions
+from hjsampler.problem.jumps import JumpProcess
 from hjsampler.problem.linear import Brownian, LinearSDE
 from hjsampler.problem.observations import Observations
 from hjsampler.problem.problem import Problem, checked_names
@@ -22,9 +23,7 @@ from hjsampler.problem.sde import SDE
 PROBLEM_KEYS = ("process", "prior", "t_span", "names", "parameters", "data")
 
 
-def _formula_sde(
-    drift: Any, eps: Any, sigma: Any = None, parameters: Any = None, *, names: Any = None
-) -> SDE:
+def _formula_sde(drift: Any, eps: Any, sigma: Any = None, parameters: Any = None, *, names: Any = None) -> SDE:
     """An SDE written as formulas. An affine drift with additive noise becomes a `LinearSDE`."""
     drift = drift if isinstance(drift, list | tuple) else [drift]
     dim = checks.integer(len(drift), "The length of process.drift", high=checks.MAX_DIM)
@@ -39,9 +38,7 @@ def _formula_sde(
     source = {"kind": "sde", "drift": formulas.entries, "parameters": formulas.parameters}
     noise: Any = None
     if sigma is not None:
-        noise = Expressions(
-            sigma if isinstance(sigma, list | tuple) else [[sigma]], **scope, label="process.sigma"
-        )
+        noise = Expressions(sigma if isinstance(sigma, list | tuple) else [[sigma]], **scope, label="process.sigma")
         if len(noise.shape) != 2 or noise.shape[0] != dim:
             raise InputError(
                 f"process.sigma must be a list of {dim} rows, with one column for each noise source, "
@@ -93,6 +90,7 @@ PROCESSES: Kinds = {
     "sde": (_formula_sde, ("drift", "eps"), ("sigma", "parameters")),
     "linear": (LinearSDE, ("A", "eps"), ("beta", "sigma")),
     "brownian": (Brownian, ("dim", "eps"), ("sigma",)),
+    "jump": (JumpProcess.from_formulas, ("jumps", "rates"), ("parameters",)),
 }
 
 PRIORS: Kinds = {
@@ -103,6 +101,9 @@ PRIORS: Kinds = {
     "lognormal": (priors.LogNormal, ("mean", "std"), ()),
     "series": (_series, ("coefficients",), ("basis", "points", "scale")),
     "samples": (priors.Draws, ("draws",), ("bandwidth",)),
+    "points": (priors.Points, ("points",), ("weights",)),
+    "discrete_uniform": (priors.DiscreteUniform, ("low", "high"), ("step",)),
+    "poisson": (priors.Poisson, ("mean",), ("step",)),
 }
 
 

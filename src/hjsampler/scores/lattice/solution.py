@@ -1,0 +1,109 @@
+"""The law of a jump process at all times."""
+
+import bisect
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hjsampler.errors import InputError, warn
+from hjsampler.problem.jumps import JumpProcess
+from hjsampler.problem.priors.base import pick_components
+from hjsampler.problem.priors.lattice import as_points, may_be_discrete
+from hjsampler.problem.problem import Problem
+from hjsampler.scores.base import Solution
+from hjsampler.scores.lattice.master import MasterEquation, Piece
+from hjsampler.scores.lattice.states import Lattice
+
+MAX_DIM = 3
+# Truncation is worth a warning when it could move a posterior by this much in total variation.
+MAX_TRUNCATION_ERROR = 1e-3
+
+
+def misfit(problem: Problem) -> str | None:
+    """Why `LatticeSolution` cannot take `problem`, or None."""
+    if not isinstance(problem.process, JumpProcess):
+        return "it is not a jump process"
+    if problem.dim > MAX_DIM:
+        return f"a lattice has at most {MAX_DIM} dimensions, not {problem.dim}; drop coordinates that the others fix"
+    if not may_be_discrete(problem.prior):
+        return (
+            "a jump process needs a prior on the lattice (points, discrete_uniform, poisson, samples or a "
+            "discrete torch distribution), and this one is continuous"
+        )
+    return None
+
+
+class LatticeSolution(Solution):
+    """Solves the master equation, and applies Bayes' rule at each measurement of the problem's data.
+
+    Attributes:
+        lost_mass: The probability that truncation loses over the whole span.
+    """
+
+    method = "grid"
+
+    def __init__(self, problem: Problem) -> None:
+        if reason := misfit(problem):
+            raise InputError(f"score=grid does not fit this problem: {reason}.")
+        assert isinstance(problem.process, JumpProcess)
+        self.problem, prior = problem, as_points(problem.prior)
+        self.lattice = Lattice(problem.process, prior.points.numpy(), problem.names)
+        self.equation = MasterEquation(problem, self.lattice)
+        self._pieces: list[Piece] = []
+        self._evidence: dict[float, float] = {}
+        p, self.lost_mass = self.equation.initial(prior)
+        t, doubtful = problem.start, []
+        for edge in problem.edges:
+            while t < edge:
+                piece, series = self.equation.step(p, t, edge)
+                self._pieces.append(piece)
+                p, t = series.end, piece.end
+                self.lost_mass += float(series.leaks.sum()) + series.tail
+            if edge in problem.measurements:
+                p, log_density = self._measured(p, edge)
+                self._evidence[edge] = log_density + next(reversed(self._evidence.values()), 0.0)
+                std = problem.measurements[edge].std
+                peak = -float((math.sqrt(2 * math.pi) * std).log().sum())
+                if self.lost_mass > MAX_TRUNCATION_ERROR * math.exp(log_density - peak):
+                    doubtful.append(edge)
+        if doubtful:
+            warn(
+                f"The measurement at t = {doubtful[0]:g} is so unlikely that the truncation of the lattice, which "
+                f"loses a mass of {self.lost_mass:.1e}, may change the result. Look for an outlier, or raise noise_std."
+            )
+
+    def _measured(self, p: np.ndarray, t: float) -> tuple[np.ndarray, float]:
+        """The law after the measurement at `t`, and the log density of that measurement."""
+        states = torch.from_numpy(self.lattice.states[: len(p)])
+        joint = torch.from_numpy(p).log() + self.problem.measurements[t].log_likelihood(states)
+        return joint.softmax(0).numpy(), float(joint.logsumexp(0))
+
+    def pieces_until(self, t: float) -> list[Piece]:
+        """The pieces from the start to `t`, the last one cut short."""
+        pieces = self._pieces[: max(bisect.bisect_left(self._pieces, t, key=lambda piece: piece.start), 1)]
+        return [*pieces[:-1], replace(pieces[-1], end=t)]
+
+    def marginal(self, t: Any) -> tuple[Tensor, Tensor]:
+        """States `(n, dim)` and their probabilities `(n,)` at `t`, given the measurements up to and at `t`."""
+        t = self.problem.checked_time(t, "t")
+        last = self.pieces_until(t)[-1]
+        p = last.p if t == last.start else self.equation.series(last).end
+        if t > last.start and t in self.problem.measurements:
+            p = self._measured(p, t)[0]
+        return torch.tensor(self.lattice.states[: len(p)]), torch.tensor(p)
+
+    def draw_marginal(self, n: int, t: float) -> Tensor:
+        states, p = self.marginal(t)
+        return states[pick_components(p, n)]
+
+    def log_evidence(self, t: float) -> float | None:
+        return next((value for time, value in reversed(self._evidence.items()) if time <= t), None)
+
+    def at_eps(self, eps: float | None) -> Solution:
+        if eps is not None:
+            raise InputError("A jump process has no noise level; leave out eps.")
+        return self
