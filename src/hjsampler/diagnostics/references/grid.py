@@ -64,7 +64,7 @@ class _Filter:
         ends = np.array([np.interp(t, self.surveyed[:, 0], self.surveyed[:, i]) for i in (1, 2)])
         ends = np.log(ends) if logarithmic else ends
         ends += MARGIN * (ends - ends[::-1])
-        probes = np.exp(np.linspace(*ends, 65)) if logarithmic else np.linspace(*ends, 65)
+        probes = np.exp(np.linspace(ends[0], ends[1], 65)) if logarithmic else np.linspace(ends[0], ends[1], 65)
         near = self.knots[max(k - 1, 0) : k + 2]
         rates = [coefficients(problem, probes, (a + b) / 2)[1] * (b - a) for a, b in pairwise(near)]
         variance = np.min(rates, axis=0)

@@ -110,7 +110,7 @@ class Chain:
         rest = np.eye(len(gain)) - gain @ matrix
         self.mean = self.mean + gain @ surprise
         self.covariance = rest @ self.covariance @ rest.T + gain * std**2 @ gain.T
-        self.residual = np.linalg.qr(np.vstack([self.residual, whiten @ surprise]), mode="r")
+        self.residual = np.linalg.qr(np.vstack([self.residual, whiten @ surprise])).R
         self.peak += peak
 
     def log_likelihood(self, x: np.ndarray) -> np.ndarray:

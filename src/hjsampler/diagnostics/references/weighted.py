@@ -75,7 +75,7 @@ class WeightedReference(Reference):
     def _weighted(self, chain: Chain, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Points and log weights of effective size `size`. The weights sum to the evidence."""
         fitted = self._fit(chain, rng) if self.prior.has_density else None
-        points, logs, total, squares = [], [], -np.inf, -np.inf
+        points, logs, total, squares = list[np.ndarray](), list[np.ndarray](), -np.inf, -np.inf
         while len(logs) < MAX_BATCHES and not 2 * total - squares >= np.log(size):
             x, log_weights = self._propose(chain, fitted, rng)
             kept = log_weights > log_weights.max() - 20

@@ -1,0 +1,97 @@
+"""What `evaluate` returns."""
+
+import json
+import math
+import textwrap
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hjsampler.files.atomic import PathLike, atomic_path
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+# The chance that an exact sampler leaves one check's Monte Carlo band, at any time or coordinate.
+FALSE_ALARM = 0.002
+
+
+@dataclass(frozen=True)
+class Check:
+    """One figure, at the place `where` it is worst, and the limits that it must keep.
+
+    Attributes:
+        details: The figures at all times and coordinates, as plain lists.
+        eps: The noise level, for a network that covers a range.
+    """
+
+    name: str
+    title: str
+    value: float
+    low: float
+    high: float
+    where: str
+    details: dict[str, Any]
+    eps: float | None = None
+
+    @property
+    def passed(self) -> bool:
+        return math.isfinite(self.value) and self.low <= self.value <= self.high
+
+    def __str__(self) -> str:
+        limits = f"{self.low:.3f} to {self.high:.3f}" if self.low else f"up to {self.high:.3f}"
+        level = "" if self.eps is None else f"eps = {self.eps:.3g}: "
+        mark = "ok  " if self.passed else "FAIL"
+        return f"{mark} {level}{self.title}: {self.value:.3f} (allowed {limits}; {self.where})"
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """The verdict on a score and its sampler.
+
+    Attributes:
+        cause: None on a pass; else "score", "steps", "sampler" or "divergence".
+        advice: On failure, what to try.
+        notes: What could not be checked, or is in doubt.
+        settings: The seed, the tolerance, the kind of score and the sampling options.
+    """
+
+    checks: list[Check]
+    cause: str | None
+    advice: str | None
+    notes: list[str]
+    settings: dict[str, Any]
+
+    @property
+    def passed(self) -> bool:
+        return self.cause is None
+
+    @property
+    def verdict(self) -> str:
+        if self.passed:
+            return f"PASSED: no check finds an error above about {self.settings['tolerance']:.0%} of the posterior sd."
+        return "FAILED: these posteriors should not be trusted."
+
+    def __str__(self) -> str:
+        remarks = [textwrap.fill(text, 110) for text in (self.advice, *self.notes) if text]
+        return "\n".join([self.verdict, *(f"  {check}" for check in self.checks), *remarks])
+
+    __repr__ = __str__
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain containers, with None for any number that is not finite."""
+        head = {"format_version": FORMAT_VERSION, "passed": self.passed, "verdict": self.verdict}
+        checks = [{"passed": check.passed, **asdict(check)} for check in self.checks]
+        return json.loads(json.dumps({**head, **asdict(self), "checks": checks}), parse_constant=lambda _: None)
+
+    def save(self, path: PathLike) -> None:
+        """Write `to_dict` as JSON."""
+        with atomic_path(Path(path).expanduser()) as temporary:
+            temporary.write_text(json.dumps(self.to_dict(), indent=1) + "\n", encoding="utf-8")
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """One picture of all the checks, also written to `path` if given."""
+        from hjsampler.plots.report import plot_report
+
+        return plot_report(self, path)

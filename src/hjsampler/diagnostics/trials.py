@@ -1,0 +1,96 @@
+"""Simulated truths, and the sampler that is asked to recover them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import islice, pairwise
+from typing import Any
+
+import numpy as np
+
+from hjsampler import checks
+from hjsampler.errors import InputError
+from hjsampler.numerics import seeded
+from hjsampler.problem.problem import Problem
+from hjsampler.problem.simulate import Simulator, simulate
+from hjsampler.scores.base import Solution
+
+# Posteriors are judged at these shares of the way from a window's start to its end.
+SHARES = (0.0, 0.1, 0.3, 0.6, 0.9)
+MAX_WINDOWS = 10
+
+
+@dataclass(frozen=True)
+class Window:
+    """True paths over a stretch of time with no measurement inside, given the data up to its start.
+
+    Given the state at its end, later data say nothing more about it. So whatever the data, each path is one
+    exact draw from the posterior that its own last state defines.
+
+    Attributes:
+        truths: The states at `times`, `(path, time, dim)`.
+        y_obs: The states at `t_obs`, `(path, dim)`.
+    """
+
+    times: list[float]
+    t_obs: float
+    truths: np.ndarray
+    y_obs: np.ndarray
+
+
+def simulate_windows(problem: Problem, paths: int, rng: np.random.Generator, most: int = MAX_WINDOWS) -> list[Window]:
+    """The whole span or, with data, up to `most` of the gaps between measurements, with `paths` paths in all."""
+    gaps = list(pairwise(problem.edges))
+    chosen = {int(rng.choice(part)) for part in np.array_split(range(len(gaps)), min(most, len(gaps)))}
+    knots = [
+        [*(a + share * (b - a) for share in SHARES), b] if j in chosen else [a, b]
+        for j, (a, b) in enumerate(gaps[: max(chosen) + 1])
+    ]
+    with seeded(int(rng.integers(2**62))):
+        if problem.data:
+            states, kept = Simulator(problem).run(problem.prior.sample(paths), knots), paths // len(chosen)
+            pieces = (np.stack([y[:kept].numpy() for y in islice(states, len(times))], axis=1) for times in knots)
+        else:
+            pieces = (simulate(problem, paths, times).double().numpy() for times in knots)
+        return [
+            Window(times[:-1], times[-1], piece[:, :-1], piece[:, -1])
+            for j, (times, piece) in enumerate(zip(knots, pieces, strict=True))
+            if j in chosen
+        ]
+
+
+def window_labels(problem: Problem) -> list[str]:
+    """What a report calls each of `SHARES`."""
+    if len(problem.edges) > 2:
+        return [f"{share:.0%} into a gap" for share in SHARES]
+    return [time_label(problem.start + share * (problem.end - problem.start)) for share in SHARES]
+
+
+def time_label(t: float) -> str:
+    return f"t = {t:.6g}"
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What is under test: `sampler`, which is called like `sample`, with `score` and further `options`."""
+
+    score: Solution
+    sampler: Callable[..., Any]
+    options: dict[str, Any]
+
+    def draw(
+        self, y_obs: np.ndarray | None, t_obs: float, times: Sequence[float], n: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Float64 draws `(observation, n, time, dim)`."""
+        seed = int(rng.integers(2**62))
+        with seeded(seed):
+            result = self.sampler(
+                self.score, y_obs, t_obs=t_obs, times=list(times), num_samples=n, seed=seed, **self.options
+            )
+        draws = checks.array(getattr(result, "samples", result), "The sampler's result").numpy()
+        shape = (1 if y_obs is None else len(y_obs), n, len(times), self.score.problem.dim)
+        if draws.shape != shape:
+            raise InputError(
+                f"The sampler must return draws of shape (observation, draw, time, dim) = {shape}, "
+                f"but gave {draws.shape}."
+            )
+        return draws
