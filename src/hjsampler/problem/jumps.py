@@ -12,6 +12,7 @@ from hjsampler import checks
 from hjsampler.errors import DivergenceError, InputError
 from hjsampler.problem.expressions import Expressions
 from hjsampler.problem.functions import StateFunction
+from hjsampler.problem.priors import Draws, Prior
 from hjsampler.problem.problem import checked_names
 from hjsampler.problem.process import Process
 
@@ -80,6 +81,12 @@ class JumpProcess(Process):
                     "rates that lead there vanish."
                 )
         return rates.clamp(min=0)
+
+    def starts(self, prior: Prior, n: int) -> Tensor:
+        """Draws `(n, dim)` of `prior` that lie on the lattice: neither smoothed nor rounded to float32."""
+        draws = prior.draws[torch.randint(len(prior.draws), (n,))] if isinstance(prior, Draws) else prior.sample(n)
+        values, which = draws.unique(return_inverse=True)
+        return self.rounded(torch.from_numpy(as_written(values.numpy())))[which]
 
     def advance(self, y: Tensor, s: float, t: float, span: float) -> Tensor:
         """States at `t` from float64 states `(batch, dim)` at `s`, by Gillespie's method."""

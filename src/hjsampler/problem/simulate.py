@@ -112,16 +112,21 @@ class Simulator:
             y = state
 
 
+def _starts(problem: Problem, n: int) -> Tensor:
+    process = problem.process
+    return process.starts(problem.prior, n) if isinstance(process, JumpProcess) else problem.prior.sample(n)
+
+
 def simulate(problem: Problem, n: int, times: Sequence[float]) -> Tensor:
     """`n` paths of the prior process at rising `times`, as `(n, time, dim)`. Data play no part."""
     knots = sorted({problem.start, *times})
-    states = dict(zip(knots, Simulator(problem).advance(problem.prior.sample(n), knots), strict=True))
+    states = dict(zip(knots, Simulator(problem).advance(_starts(problem, n), knots), strict=True))
     return torch.stack([states[t] for t in times], dim=1)
 
 
 def filtered(problem: Problem, n: int, t: float) -> Tensor:
     """`n` draws of `Y_t` given the measurements up to and at `t`, as `(n, dim)`."""
-    simulator, y = Simulator(problem), problem.prior.sample(n)
+    simulator, y = Simulator(problem), _starts(problem, n)
     for state in simulator.run(y, list(pairwise([*(edge for edge in problem.edges if edge < t), t]))):
         y = state
     return simulator.assimilate(y, t)
