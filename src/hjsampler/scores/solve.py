@@ -6,15 +6,24 @@ from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.problem.problem import Problem
 from hjsampler.problem.sde import SDE
-from hjsampler.scores import analytic, grid, lattice
+from hjsampler.scores import analytic, grid, lattice, lattice
 from hjsampler.scores.base import Solution
 from hjsampler.scores.riccati import RiccatiScore
+
+
+def _grid_misfit(problem: Problem) -> str | None:
+    return grid.misfit(problem) if isinstance(problem.process, SDE) else lattice.misfit(problem)
+
+
+def _grid_solution(problem: Problem) -> Solution:
+    return grid.GridScore(problem) if isinstance(problem.process, SDE) else lattice.LatticeSolution(problem)
+
 
 # name: (why it does not fit a problem, or None; how it solves one)
 METHODS: dict[str, tuple[Callable[[Problem], str | None], Callable[[Problem], Solution]]] = {
     "analytic": (analytic.misfit, analytic.analytic_score),
     "riccati": (RiccatiScore.misfit, RiccatiScore),
-    "grid": (grid.misfit, grid.GridScore),
+    "grid": (_grid_misfit, _grid_solution),
 }
 JUMP_METHODS = {"grid": (lattice.misfit, lattice.LatticeSolution)}
 

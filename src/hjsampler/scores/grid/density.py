@@ -1,5 +1,6 @@
 """A log density on an uneven tensor grid. Arrays of points have the coordinate first: `(dim, ...)`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,6 +25,13 @@ def along(vector: Array, axis: int, ndim: int) -> Array:
 
 def apply(matrix: Array, points: Array) -> Array:
     return (matrix @ points.reshape(len(points), -1)).reshape(points.shape)
+
+
+def in_pieces(function: Callable[[Array], Array], points: Array) -> Array:
+    """Map `(dim, n)` to `(..., n)` over points of any shape, in pieces that stay in the cache."""
+    flat = points.reshape(len(points), -1)
+    result = np.concatenate([function(flat[:, k : k + 8192]) for k in range(0, flat.shape[1], 8192)], -1)
+    return result.reshape(*result.shape[:-1], *points.shape[1:])
 
 
 def derivatives(values: Array, nodes: Array, axis: int) -> tuple[Array, Array]:
@@ -135,8 +143,7 @@ class Density:
         known = np.isfinite(flat).all(0)
         flat = np.where(known, flat, 0.0)
         near = np.array([position.clip(x[0], x[-1]) for x, position in zip(self.mesh.axes, flat, strict=True)])
-        # In pieces that stay in the cache.
-        value = np.concatenate([self._inside(near[:, k : k + 8192]) for k in range(0, len(known), 8192)])
+        value = in_pieces(self._inside, near)
         outside = np.flatnonzero((near != flat).any(0))
         if len(outside):
             edge = near[:, outside]

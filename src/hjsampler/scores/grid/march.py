@@ -14,7 +14,7 @@ from hjsampler.problem.problem import Problem
 from hjsampler.problem.simulate import filtered
 from hjsampler.problem.spread import check_spread
 from hjsampler.scores.grid.density import DEPTH, Array, Density, Mesh, apply
-from hjsampler.scores.grid.meshing import CollapseError, fit, next_mesh
+from hjsampler.scores.grid.meshing import CollapseError, fit, refitted
 from hjsampler.scores.grid.transport import Transport
 
 # What one step may do.
@@ -22,7 +22,8 @@ NOISE_SHARE = 0.1  # the variance that it adds, over the squared width of the fi
 DRIFT_ERROR = 5e-4  # the rms error of a second-order step along the drift, in standard deviations
 SHAPE_CHANGE = 0.06  # the rms change of the log density in the moving frame
 MIN_STEPS = 48
-MAX_DEFECT = 0.01  # the probability that may be lost or gained between two measurements
+MAX_DEFECT = 0.01  # the probability that may be lost or gained
+MEMORY = 200  # over about this many steps; a slower leak is an even one, which leaves the score alone
 MAX_STEPS = 200_000
 MAX_VALUES = 100_000_000
 REVIEW = 500  # trials between two looks at the pace
@@ -38,12 +39,6 @@ class Snapshot:
 
     def density(self) -> Density:
         return Density(self.mesh, self.values)
-
-
-def forecast(transport: Transport, density: Density, moved: Array, first: float, last: float) -> Mesh:
-    """The mesh for a step whose drift takes the nodes of `density` to `moved`."""
-    noise = math.sqrt(last - first) * transport.noise(moved, (first + last) / 2)
-    return next_mesh(density, moved, np.broadcast_to(noise, (*noise.shape[:2], *moved.shape[1:])))
 
 
 class March:
@@ -71,6 +66,8 @@ class March:
                 self.evidence.append(evidence)
                 self.segments.append([Snapshot(edge, density.mesh, density.values)])
                 density = self._cross(density, stop)
+        except np.linalg.LinAlgError:
+            self._fail("has lost the density")
         except CollapseError as collapse:
             if np.isfinite(collapse.args[0]).all():
                 check_spread(problem, torch.from_numpy(collapse.args[0]), self._t)
@@ -88,8 +85,7 @@ class March:
         sharpness = np.square(measurement.matrix.numpy() @ mesh.basis / measurement.std.numpy()[:, None]).sum()
         for power in 16.0 ** -np.arange(math.ceil(math.log(max(sharpness, 16), 16)) - 1, 0, -1):
             y = mesh.nodes()
-            partial = Density(mesh, density(y) + power * log_likelihood(y))
-            mesh = next_mesh(partial, y)
+            mesh = refitted(Density(mesh, density(y) + power * log_likelihood(y)))
         updated = fit(lambda y: density(y) + log_likelihood(y), mesh)
         depth = density.values.max() - density.local(density.mesh.to_local(updated.mesh.nodes()))
         if updated.mass[depth > DEPTH - 4].sum() > 0.05:
@@ -125,7 +121,7 @@ class March:
             self._t, density, rate = after, new, new_rate
             self._stored += new.values.size
             self.segments[-1].append(Snapshot(after, new.mesh, new.values))
-            defect += new.log_mass
+            defect = (1 - 1 / MEMORY) * defect + new.log_mass
             if abs(defect) > MAX_DEFECT and "defect" not in self._doubts:
                 self._look_for_explosions()
                 self._doubts["defect"] = (
@@ -139,7 +135,7 @@ class March:
         """The mesh for a step, and how many times too long the step is for the drift; no mesh if it is."""
         moved, error = self.transport.drifted(density.mesh.nodes(), first, last, density.mesh)
         excess = (math.sqrt((density.mass * np.fmin(error, 0.3) ** 2).sum()) / DRIFT_ERROR) ** (1 / 3)
-        return None if excess > 1.5 else forecast(self.transport, density, moved, first, last), excess
+        return None if excess > 1.5 else self.transport.mesh_after(density, moved, first, last), excess
 
     def _noise_rate(self, density: Density, t: float) -> float:
         """`eps D` over the squared width of the finest feature, of those that hold any probability to speak of."""
@@ -172,6 +168,6 @@ class March:
     def _fail(self, what: str, kind: type[Exception] = DivergenceError) -> NoReturn:
         self._look_for_explosions()
         raise kind(
-            f"Near t = {self._t:.6g}, score=grid {what}: the problem is too stiff or too long for it, or a few "
-            "paths explode. Shorten t_span, soften the drift or train a score."
+            f"Near t = {self._t:.6g}, score=grid {what}: the density is too thin for it, the problem too stiff or "
+            "too long, or a few paths explode. Raise eps, shorten t_span, soften the drift or train a score."
         )

@@ -8,7 +8,7 @@ from hjsampler.scores.grid.density import DEPTH, Array, Density, Mesh, along, ap
 
 # By dimension: the spacing in units of the local width of the density, and the most nodes on an axis.
 SPACING = {1: 0.04, 2: 0.13}
-MAX_NODES = {1: 1500, 2: 200}
+MAX_NODES = {1: 1500, 2: 180}
 MIN_NODES = 24
 GRADING = 0.2  # how fast the spacing may grow from one cell to the next
 FINEST = 1e-8
@@ -30,46 +30,66 @@ def whitening(centre: Array, covariance: Array, near: Array) -> Array:
     return std[:, None] * (factor @ left @ right)
 
 
-def next_mesh(density: Density, moved: Array, noise: Array | None = None) -> Mesh:
-    """A mesh for what `density` will become.
+def refitted(density: Density) -> Mesh:
+    """A better mesh for `density` itself."""
+    old = density.mesh
+    # Moments of the squared density exist however heavy the tails. For a Gaussian they are half its own.
+    weights = (density.mass * np.exp(-density.depth)).ravel()
+    weights /= weights.sum()
+    u = old.local_nodes().reshape(old.dim, -1)
+    mean = u @ weights
+    centred = old.basis @ (u - mean[:, None])
+    centre = old.to_state(mean)
+    frame = Mesh(centre, whitening(centre, 2 * (centred * weights) @ centred.T, old.basis), ())
+    return _laid_out(frame, density, old.nodes(), np.zeros((old.dim, 1, *density.mass.shape)))
+
+
+def advanced(density: Density, moved: Array, noise: Array) -> Mesh:
+    """A mesh for `density` after a step. Its frame moves like a Gaussian under the best linear fit to the step.
 
     Args:
-        moved: Where each node goes, `(dim, ...)`; NaN for one that is lost.
+        moved: Where the drift takes each node, `(dim, ...)`; NaN for one that is lost.
         noise: What is added there, as a root `(dim, m, ...)` of its covariance.
     """
-    old, dim = density.mesh, density.mesh.dim
-    alive = (density.depth < DEPTH) & np.isfinite(moved).all(0)
-    if noise is not None:
-        alive &= np.isfinite(noise).all((0, 1))
-    kept = _widened(alive) & np.isfinite(moved).all(0)
-    y, u = moved[:, kept], old.local_nodes()[:, kept]
-    kicks = np.zeros((dim, 1, y.shape[1])) if noise is None else np.nan_to_num(noise[:, :, kept])
-
-    # Moments of the squared density exist however heavy the tails. For a Gaussian they are half its own.
-    weights = (density.mass * np.exp(-density.depth))[kept]
+    old = density.mesh
+    noise = np.nan_to_num(np.broadcast_to(noise, (*noise.shape[:2], *moved.shape[1:])), posinf=0, neginf=0)
+    known = np.isfinite(moved).all(0)
+    u, shifts, kicks = old.local_nodes()[:, known], (moved - old.nodes())[:, known], noise[:, :, known]
+    weights = density.mass[known] / np.square(1 + np.square(u).sum(0) / 400)  # heavy tails must not steer
     weights /= weights.sum()
-    centre = y @ weights
-    centred = y - centre[:, None]
-    covariance = 2 * (centred * weights) @ centred.T + np.einsum("imn,jmn->ij", kicks * weights, kicks)
-    basis = whitening(centre, covariance, (centred * weights) @ u.T)
-    frame = Mesh(centre, basis, old.axes)
+    terms = np.concatenate([np.ones_like(u[:1]), u])
+    line = np.linalg.solve((terms * weights) @ terms.T, (terms * weights) @ shifts.T).T
+    centre, basis = old.centre + line[:, 0], old.basis + line[:, 1:]
+    covariance = basis @ basis.T + np.einsum("imn,jmn->ij", kicks * weights, kicks)
+    return _laid_out(Mesh(centre, whitening(centre, covariance, basis), ()), density, moved, noise)
 
-    local = frame.to_local(moved)
-    reach = 2 * np.sqrt(np.square(apply(frame.inverse, kicks)).sum(1))
-    lows, highs = (local[:, kept] - reach).min(1), (local[:, kept] + reach).max(1)
+
+def _laid_out(frame: Mesh, density: Density, moved: Array, noise: Array) -> Mesh:
+    """Axes in `frame` that cover the moved nodes, and are finest where the density is sharpest."""
+    dim, known = density.mesh.dim, np.isfinite(moved).all(0)
+    alive = (density.depth < DEPTH) & known
+    kept = _widened(alive) & known
+    local, noise = frame.to_local(moved), apply(frame.inverse, noise)
+    reach = np.sqrt(np.square(noise).sum(1))
+    lows, highs = (local - 2 * reach)[:, kept].min(1), (local + 2 * reach)[:, kept].max(1)
+    # Detail much finer than the weakest direction of a step's noise is an artefact of the step.
+    if dim == 1 or noise.shape[1] == 1:
+        weakest = reach[0] * (dim == 1)
+    else:
+        weakest = np.abs(noise[0, 0] * noise[1, 1] - noise[0, 1] * noise[1, 0]) / (np.hypot(*reach) + 1e-300)
     # Tails count for less than the bulk, but for far more than their probability.
     interest = np.where(kept, np.exp(-0.12 * np.minimum(density.depth, 2 * DEPTH)), 0.0)
     sharpness = np.sqrt(np.maximum(2 * np.abs(density.bends), np.square(density.slopes) / (2 * density.depth + 2)))
     axes = []
-    for axis, x in enumerate(old.axes):
+    for axis, x in enumerate(density.mesh.axes):
         others = tuple(k for k in range(dim) if k != axis)
         used = kept.any(others)
         places = (np.where(kept, local[axis], 0.0) * interest).sum(others)[used] / interest.sum(others)[used]
         # A cliff is infinitely sharp, and is approached a little at a time.
-        steepest = along(1 / np.gradient(x), axis, dim)
-        wanted = (np.minimum(sharpness[axis], steepest) * interest * alive).max(others)[used]
+        wanted = np.minimum(sharpness[axis], along(1 / np.gradient(x), axis, dim)) * interest * alive
+        wanted = np.minimum(wanted, 4 * SPACING[dim] / weakest).max(others)[used]
         axes.append(_axis(np.sort(places), wanted, lows[axis], highs[axis], dim))
-    return Mesh(centre, basis, tuple(axes))
+    return Mesh(frame.centre, frame.basis, tuple(axes))
 
 
 def _widened(mask: Array) -> Array:
@@ -100,7 +120,7 @@ def fit(log_density: Callable[[Array], Array], mesh: Mesh) -> Density:
     density, settled = Density(mesh, log_density(mesh.nodes())), 0
     for _ in range(MAX_REFITS):
         covering = _covering(density)
-        mesh = covering or next_mesh(density, density.mesh.nodes())
+        mesh = covering or refitted(density)
         before, density = density.log_mass, Density(mesh, log_density(mesh.nodes()))
         settled = settled + 1 if covering is None and abs(density.log_mass - before) < 2e-4 else 0
         if settled == 2:

@@ -62,7 +62,7 @@ def _reach(problem: Problem, draws: Tensor) -> Tensor:
     covariance = mean_and_covariance(y)[1]
     if is_singular(mean_and_covariance(draws)[1]):
         check_spread(problem, covariance, start + length)
-    reach = torch.minimum(reaches[1], 10 * reaches[0])
+    reach = torch.minimum(*reaches)
     return torch.where(reach.isfinite(), reach, covariance.diagonal().sqrt())
 
 

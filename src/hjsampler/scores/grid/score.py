@@ -10,11 +10,10 @@ from torch.nn.functional import grid_sample
 
 from hjsampler.numerics import seeded, stencil
 from hjsampler.problem.problem import Problem
-from hjsampler.problem.sde import SDE
 from hjsampler.problem.steppers import Field
 from hjsampler.scores.base import Score
 from hjsampler.scores.grid.density import Mesh, derivatives
-from hjsampler.scores.grid.march import March, Snapshot, forecast
+from hjsampler.scores.grid.march import March, Snapshot
 from hjsampler.scores.grid.opening import opening
 
 # Below this depth the log density is flattened, so that a node of no density does not fling paths away.
@@ -22,8 +21,6 @@ FLATTENED = 80.0
 
 
 def misfit(problem: Problem) -> str | None:
-    if not isinstance(problem.process, SDE):
-        return "it needs an SDE"
     if problem.dim > 2:
         return f"it solves an SDE in one or two dimensions, and this one has {problem.dim}"
     return None
@@ -57,7 +54,8 @@ class GridScore(Score):
             density = snapshot.density()
             if t > snapshot.t:
                 moved = transport.drifted(density.mesh.nodes(), snapshot.t, t, density.mesh)[0]
-                density = transport.step(density, forecast(transport, density, moved, snapshot.t, t), snapshot.t, t)
+                mesh = transport.mesh_after(density, moved, snapshot.t, t)
+                density = transport.step(density, mesh, snapshot.t, t)
             return density.draw(n)
 
     def at(self, t: float, like: Tensor) -> Field:

@@ -17,7 +17,8 @@ import numpy as np
 import torch
 
 from hjsampler.problem.sde import SDE
-from hjsampler.scores.grid.density import Array, Density, Mesh, along, apply, derivatives
+from hjsampler.scores.grid.density import Array, Density, Mesh, along, apply, derivatives, in_pieces
+from hjsampler.scores.grid.meshing import advanced
 
 # A path whose error exceeds this share of its distance from the centre is dropped. That shows as lost mass.
 UNRELIABLE = 0.05
@@ -54,7 +55,11 @@ class Transport:
         h = last - first
         # The ends are moved inward, because a drift may jump at a measurement or at the end of the span.
         times = math.nextafter(first, last), first + h / 2, math.nextafter(last, first)
-        moved, error = _kutta(lambda x, stage: self._velocity(x, times[stage], h), y, h)
+
+        def flow(start: Array) -> Array:
+            return np.array(_kutta(lambda x, stage: self._velocity(x, times[stage], h), start, h))
+
+        moved, error = in_pieces(flow, y)
         error = np.abs(apply(frame.inverse, error)).sum(0) / (1 + np.abs(frame.to_local(y)).sum(0))
         return np.where(error < UNRELIABLE, moved, np.nan), error
 
@@ -67,6 +72,10 @@ class Transport:
         if not self.process.state_dependent:
             return y + (noise * kicks).sum(1), weights
         return _kutta(lambda x, stage: ((self.noise(x, t) if stage else noise) * kicks).sum(1), y, 1.0)[0], weights
+
+    def mesh_after(self, density: Density, moved: Array, first: float, last: float) -> Mesh:
+        """The mesh for a step whose drift takes the nodes of `density` to `moved`."""
+        return advanced(density, moved, math.sqrt(last - first) * self.noise(moved, (first + last) / 2))
 
     def step(self, density: Density, mesh: Mesh, first: float, last: float) -> Density:
         """The density at `last`, on `mesh`, from that at `first`."""
