@@ -3,17 +3,20 @@
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from scipy.stats import norm
 
 from hjsampler.diagnostics.distances import wasserstein
 from hjsampler.diagnostics.references import OutOfReach, Reference
 from hjsampler.diagnostics.report import FALSE_ALARM, Check
 from hjsampler.diagnostics.trials import SHARES, Subject, Window, time_label, window_labels
+from hjsampler.numerics import inverse_root, mean_and_covariance
 from hjsampler.scores.base import Score
 
 DIRECTIONS = 20
 SERIES_TIMES = 12
 SCORE_POINTS = 1000
+MAX_WAVES = 96
 # The rollout averages over the score's errors, so they may be larger than those of the draws.
 SCORE_SLACK = 1.5
 
@@ -45,7 +48,7 @@ def distance_check(
     t_obs, times = window.t_obs, window.times
     if problem.data:
         y_obs, t_obs, times = None, problem.end, np.linspace(problem.start, problem.end, SERIES_TIMES).tolist()
-    distances, floors = [], []
+    distances, floors = list[np.ndarray](), list[np.ndarray]()
     for row, draws in enumerate(subject.draw(y_obs, t_obs, times, n, rng)):
         y = None if y_obs is None else y_obs[row]
         try:
@@ -100,3 +103,38 @@ def score_check(score: Score, reference: Reference, windows: Sequence[Window], t
     details = {"times": window_labels(score.problem)[1:], "error": errors.tolist()}
     title, value = "Error of the score, relative to its size", float(np.sqrt(np.square(errors).mean()))
     return Check("score_error", title, value, 0.0, SCORE_SLACK * tolerance, "all times", details)
+
+
+def score_bound_check(score: Score, windows: Sequence[Window], tolerance: float, rng: np.random.Generator) -> Check:
+    """A lower bound on the relative rms error of the score, which needs no reference.
+
+    Ranks average over observations, and so can miss a score that has the right moments and the wrong shape.
+    For any field `g`, Stein's identity gives `E|error|^2 >= -E[2 div g + 2 score . g + |g|^2]`. Here `g` is a
+    sum of random waves in whitened coordinates, fitted on half of the states and tried on the rest.
+    """
+    gains, sizes = [], []
+    for window in windows:
+        half, dim = len(window.truths) // 2, score.problem.dim
+        count = min(half // 60, MAX_WAVES)
+        each = []
+        for k in range(1, len(SHARES)):
+            y = torch.from_numpy(window.truths[:, k])
+            mean, covariance = mean_and_covariance(y)
+            whiten = inverse_root(covariance)
+            u, slope = ((y - mean) @ whiten.T).numpy(), (score(y, window.times[k]) @ whiten.inverse()).numpy()
+            frequencies = rng.standard_normal((dim, count)) * rng.uniform(0.5, 4, count) / np.sqrt(dim)
+            phases = (u @ frequencies + rng.uniform(0, 2 * np.pi, count)).astype(np.float32)
+            waves, turns = np.cos(phases).astype(float), -np.sin(phases).astype(float)
+            gram = waves[:half].T @ waves[:half] / half + 0.05 * np.eye(count)
+            weights = np.linalg.solve(
+                gram, -(frequencies * turns[:half].mean(0)).T - waves[:half].T @ slope[:half] / half
+            )
+            field, divergence = waves[half:] @ weights, turns[half:] @ (frequencies.T * weights).sum(1)
+            each.append(-2 * divergence - (field * (2 * slope[half:] + field)).sum(1))
+            sizes.append(np.square(slope).sum(1).mean())
+        gains.append(np.mean(each, axis=0))
+    gain = np.concatenate(gains) / np.mean(sizes)
+    band = float(norm.isf(FALSE_ALARM) * gain.std() / np.sqrt(len(gain)))
+    value, limit = float(np.sqrt(np.maximum(gain.mean(), 0))), float(np.sqrt((SCORE_SLACK * tolerance) ** 2 + band))
+    title = "Error of the score, relative to its size, at least"
+    return Check("score_error", title, value, 0.0, limit, "all times", {"lower_bound": True})

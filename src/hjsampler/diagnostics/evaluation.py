@@ -13,7 +13,13 @@ import torch
 
 from hjsampler import checks
 from hjsampler.diagnostics.calibration import calibration_checks, ranks, unevenness
-from hjsampler.diagnostics.comparison import distance_check, relative_distances, scale_check, score_check
+from hjsampler.diagnostics.comparison import (
+    distance_check,
+    relative_distances,
+    scale_check,
+    score_bound_check,
+    score_check,
+)
 from hjsampler.diagnostics.references import OutOfReach, reference_for
 from hjsampler.diagnostics.report import Check, Report
 from hjsampler.diagnostics.trials import Subject, Window, simulate_windows
@@ -127,10 +133,11 @@ class _Trial:
         found = [scale_check(self.score, self.windows, self.tolerance)]
         if self.reference is not None and self.reference.has_score:
             try:
-                found.append(score_check(self.score, self.reference, self.windows, self.tolerance))
+                return [*found, score_check(self.score, self.reference, self.windows, self.tolerance)]
             except OutOfReach as error:
                 self.notes.append(f"The score was not compared with an exact one. {error}")
-        return found
+        rng = np.random.default_rng([self.seed, 3])
+        return [*found, score_bound_check(self.score, self.windows, self.tolerance, rng)]
 
 
 def _diagnose(trial: _Trial, subject: Subject, base: dict[str, Any], found: list[Check]) -> tuple[str, str]:

@@ -47,7 +47,10 @@ def simulate_windows(problem: Problem, paths: int, rng: np.random.Generator, mos
     ]
     with seeded(int(rng.integers(2**62))):
         if problem.data:
-            states, kept = Simulator(problem).run(problem.prior.sample(paths), knots), paths // len(chosen)
+            states, kept = (
+                Simulator(problem).run(simulate(problem, paths, [problem.start])[:, 0], knots),
+                paths // len(chosen),
+            )
             pieces = (np.stack([y[:kept].numpy() for y in islice(states, len(times))], axis=1) for times in knots)
         else:
             pieces = (simulate(problem, paths, times).double().numpy() for times in knots)
@@ -80,7 +83,16 @@ class Subject:
     def draw(
         self, y_obs: np.ndarray | None, t_obs: float, times: Sequence[float], n: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """Float64 draws `(observation, n, time, dim)`."""
+        """Float64 draws `(observation, n, time, dim)`, to be compared one time at a time."""
+        if len(times) > 1 and self.options.keys() & {"steps", "dt"}:
+            # Each kept time splits a step, which would flatter a coarse grid. So the earliest is drawn alone.
+            parts = [self._call(y_obs, t_obs, part, n, rng) for part in (times[:1], times[1:])]
+            return np.concatenate(parts, axis=2)
+        return self._call(y_obs, t_obs, times, n, rng)
+
+    def _call(
+        self, y_obs: np.ndarray | None, t_obs: float, times: Sequence[float], n: int, rng: np.random.Generator
+    ) -> np.ndarray:
         seed = int(rng.integers(2**62))
         with seeded(seed):
             result = self.sampler(

@@ -78,7 +78,7 @@ def _errors(axes: Axes, found: dict[str, Check]) -> None:
     for place, check in enumerate(checks):
         ideal = 1.0 if check.name == "score_scale" else 0.0
         colour = POSTERIOR if check.passed else OBSERVED
-        axes.bar_label(axes.bar(place, 100 * abs(check.value - ideal), 0.5, color=colour), fmt="%.1f")
+        axes.bar_label(axes.bar(place, 100 * abs(check.value - ideal), 0.5, color=colour, alpha=0.55), fmt="%.1f")
         axes.hlines(100 * (check.high - ideal), place - 0.4, place + 0.4, OBSERVED, "dashed", lw=1)
         if check.name == "w1":
             floor = check.details["floor"][int(np.argmax(check.details["w1_over_sd"]))]
