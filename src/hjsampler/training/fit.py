@@ -1,29 +1,35 @@
 """The entry to training."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Trainer
-
 from hjsampler import checks
-from hjsampler.errors import InputError
+from hjsampler.errors import InputError, warn
 from hjsampler.files.atomic import PathLike, check_writable
-from hjsampler.files.checkpoint import read_checkpoint, write_checkpoint
 from hjsampler.numerics import seeded
 from hjsampler.problem.problem import Problem
-from hjsampler.scores.learned.network import NETWORKS, NetworkSettings
+from hjsampler.scores.learned.network import NETWORKS
 from hjsampler.scores.learned.score import LearnedScore
+from hjsampler.training.callbacks import Bar, Saver
+from hjsampler.training.cluster import given_rank
+from hjsampler.training.engine import make_engine, quiet_lightning
 from hjsampler.training.module import ScoreMatching
 from hjsampler.training.moments import fit_whitening
-from hjsampler.training.settings import LossSettings, TrainerSettings, default_steps, settings_from
+from hjsampler.training.recipe import Progress, Recipe, Section, read_progress, unfinished_path, write_progress
+from hjsampler.training.settings import default_steps
 
-Section = Mapping[str, Any] | str | None
+
+def _untrained(problem: Problem, recipe: Recipe) -> LearnedScore:
+    whitening, evidence = fit_whitening(problem, recipe.network.whiten, recipe.trainer)
+    with seeded(recipe.seed):
+        network = NETWORKS[recipe.network.kind](recipe.network, whitening.size, len(whitening.knots)).float()
+    return LearnedScore(whitening, network, evidence)
 
 
 def train(
     problem: Problem,
-    seed: int = 0,
+    seed: int | None = None,
     max_steps: int | None = None,
     *,
     network: Section = None,
@@ -31,58 +37,64 @@ def train(
     trainer: Section = None,
     out: PathLike | None = None,
     resume: PathLike | None = None,
+    save_every: float = 15.0,
     logger: Any = False,
+    notes: Mapping[str, Any] | None = None,
     progress: bool = True,
 ) -> LearnedScore:
     """Learn the score of `problem`. Nothing is written to disk unless `out` or `logger` is given.
 
     Args:
-        max_steps: Short for `trainer={"max_steps": ...}`.
+        seed: By default 0, or that of the resumed run.
+        max_steps: Short for `trainer={"max_steps": ...}`. It counts the steps before a resume too.
         network, loss, trainer: The keys of these config sections, or just the name of a kind.
-        out: The checkpoint to write.
-        resume: A checkpoint of this problem to continue from.
-        logger: A Lightning logger.
+        out: The checkpoint to write at the end. Until then the run is saved to `<stem>.last.ckpt` beside it,
+            every `save_every` seconds and on Ctrl-C or SIGTERM.
+        resume: A checkpoint of this problem to continue from, with its settings unless others are given.
+        logger: A Lightning logger, or a list of them.
+        notes: Numbers and text to keep in the checkpoint.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"train needs a Problem, but was given a {type(problem).__name__}.")
-    seed = checks.integer(seed, "seed", 0, 2**64 - 1)
-    architecture = settings_from(NetworkSettings, network, "network")
-    objective = settings_from(LossSettings, loss, "loss")
-    settings = settings_from(TrainerSettings, trainer, "trainer")
+    if isinstance(logger, str) or logger is True:
+        raise InputError("logger must be a Lightning logger, such as lightning.pytorch.loggers.CSVLogger(folder).")
+    sections = {"network": network, "loss": loss, "trainer": trainer}
+    score: LearnedScore | None = None
+    if resume is None:
+        recipe, start = Recipe.of(seed, **sections), Progress()
+    else:
+        score, saved, start = read_progress(resume, problem)
+        recipe = saved.overridden(seed, **sections)
+        if recipe.trainer.optimizer != saved.trainer.optimizer:
+            raise InputError(f"resume cannot change trainer.optimizer, which is {saved.trainer.optimizer}.")
+    settings, save_every = recipe.trainer, checks.positive(save_every, "save_every")
     if max_steps is not None:
-        settings.max_steps = checks.integer(max_steps, "max_steps")
+        settings.max_steps = checks.integer(max_steps, "max_steps", high=10**9)
+    out = None if out is None else Path(out).expanduser()
     if out is not None:
         check_writable(out)
 
-    if resume is None:
-        whitening, evidence = fit_whitening(problem, architecture.whiten, settings)
-        with seeded(seed):
-            model = NETWORKS[architecture.kind](architecture, whitening.size, len(whitening.knots)).float()
-        score, state = LearnedScore(whitening, model, evidence), {"step": 0, "optimizer": None}
-    else:
-        score, state = read_checkpoint(resume, problem)
-        score.network.train().requires_grad_()
+    score = score or _untrained(problem, recipe)
     settings.max_steps = settings.max_steps or default_steps(score.whitening)
-    module = ScoreMatching(score, objective, settings, seed, state["step"], state["optimizer"])
-    remaining = settings.max_steps - state["step"]
-    engine = Trainer(
-        accelerator=settings.accelerator,
-        devices=settings.devices,
-        num_nodes=settings.num_nodes,
-        max_epochs=1,
-        val_check_interval=max(1, remaining // max(1, settings.validations)),
-        limit_val_batches=1.0 if settings.validations else 0,
-        gradient_clip_val=settings.gradient_clip,
-        logger=logger,
-        enable_progress_bar=progress,
-        enable_checkpointing=False,
-        enable_model_summary=False,
-        num_sanity_val_steps=0,
-        use_distributed_sampler=False,
-    )
-    engine.fit(module)
-    result = module.snapshot()
-    if out is not None:
-        state = {"step": module.steps_done, "optimizer": engine.optimizers[0].state_dict(), "seed": seed}
-        write_checkpoint(result, out, {**state, "loss": asdict(objective), "trainer": asdict(settings)})
-    return result
+    remaining = settings.max_steps - start.step
+    if remaining < 0:
+        raise InputError(f"{resume} has done {start.step} steps, more than trainer.max_steps={settings.max_steps}.")
+    score.network.train().requires_grad_()
+    module = ScoreMatching(score, recipe.loss, settings, recipe.seed, start.step, start.optimizer)
+
+    def save(path: Path) -> None:
+        optimizer = engine.optimizers[0].state_dict() if remaining else start.optimizer
+        reached = Progress(module.steps_done, optimizer, dict(notes or start.notes))
+        write_progress(path, module.snapshot(), recipe, reached)
+
+    saver = Saver(save, out and unfinished_path(out), save_every)
+    with quiet_lightning(), seeded(recipe.seed), saver.holding_signals():
+        engine = make_engine(settings, remaining, logger or False, [Bar(), saver] if progress else [saver])
+        if remaining:
+            engine.fit(module)
+        else:
+            warn(f"{resume} has done all its {start.step} steps. Raise trainer.max_steps to train further.")
+        if out is not None and not given_rank(settings.devices * settings.num_nodes):
+            save(out)
+            unfinished_path(out).unlink(missing_ok=True)
+    return module.snapshot()

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+CODE := $(wildcard src tests scripts examples *.py)
+
+.PHONY: install test demo reproduce bench
+
+install: $(VENV)/.installed
+
+# torch goes first, so that the build which pip finds for this machine is the one that stays.
+$(VENV)/.installed: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(PIP) torch==2.13.0
+	$(PIP) --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+test: install
+	$(BIN)/ruff check $(CODE)
+	$(BIN)/ruff format --check $(CODE)
+	$(BIN)/mypy src
+	$(BIN)/pytest -n 2
+
+demo: install
+	$(BIN)/python train.py experiment=ou2d
+	$(BIN)/python sample.py ckpt=checkpoints/ou2d.ckpt 'y_obs=[0.5,-0.5]'
+
+reproduce: install
+	$(BIN)/python scripts/reproduce.py
+
+bench: install
+	$(PIP) --constraint constraints.txt --editable '.[bench]'
+	$(BIN)/python scripts/bench.py device=$(or $(device),cpu)

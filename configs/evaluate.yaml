@@ -1,0 +1,14 @@
+defaults:
+  - common
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+ckpt: null
+score: null
+seed: 0
+device: auto
+solver: heun
+steps: null
+dt: null
+plot: true

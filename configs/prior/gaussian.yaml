@@ -1,0 +1,3 @@
+kind: gaussian
+mean: [0.0]
+std: [1.0]

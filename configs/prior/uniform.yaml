@@ -1,0 +1,3 @@
+kind: uniform
+low: [-1.0]
+high: [1.0]

@@ -1,0 +1,21 @@
+defaults:
+  - common
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+ckpt: null
+score: null
+y_obs: null
+t_obs: null
+obs_noise: 0
+times: null
+eps: null
+num_samples: 10000
+seed: 0
+device: auto
+solver: heun
+steps: null
+dt: null
+reweight: false
+plot: true

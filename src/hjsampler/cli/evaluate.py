@@ -1,0 +1,54 @@
+"""The evaluate command."""
+
+from collections.abc import Sequence
+
+from hjsampler import checks
+from hjsampler.cli.command import Command
+from hjsampler.cli.runs import Config, Figures, Run
+from hjsampler.cli.sources import resolve_score, scores_of
+from hjsampler.errors import InputError
+from hjsampler.files.atomic import check_writable
+
+HELP = """Check a score against its own model, and say whether to trust it.
+
+  {program} ckpt=checkpoints/ou2d.ckpt
+  {program} experiment=ou2d score=riccati out=report.json
+  {program} -m ckpt=checkpoints/ou2d.ckpt steps=10,20,40
+
+ckpt          a trained checkpoint (add problem=model.py:name if from Python)
+experiment    or a name or a YAML file, with score=analytic, riccati or grid
+solver        heun or euler, with steps (graded) or dt (even), as for sampling
+seed, device  (0, auto)
+out, plot     the JSON report (under outputs/); a PNG beside it (true)
+-m            sweep over values
+
+The exit code is 0 for either verdict. Scripts read "passed" in the report.
+
+Experiments:
+  {experiments}"""
+
+
+def job(config: Config, run: Run) -> Figures:
+    from hjsampler.diagnostics.evaluation import evaluate
+
+    out = run.output(config, run.folder / "report.json")
+    if out.suffix.lower() != ".json":
+        raise InputError(f"Cannot write {out}: a report's name must end in .json.")
+    picture = out.with_suffix(".png") if checks.flag(config["plot"], "plot") else None
+    for path in filter(None, (out, picture)):
+        check_writable(path)
+    run.keep_config(config)
+    (score,) = scores_of(config, [None])
+    report = evaluate(score, **{key: config[key] for key in ("seed", "device", "solver", "steps", "dt")})
+    run.say(report)
+    report.save(out)
+    run.say(f"Report: {out}")
+    if picture:
+        report.plot(picture)
+        run.say(f"Picture: {picture}")
+    figures = {check.name + (f" at eps {check.eps:.3g}" if check.eps else ""): check.value for check in report.checks}
+    return {**figures, "passed": report.passed}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return Command("evaluate", HELP, resolve_score, job).main(argv)

@@ -1,0 +1,131 @@
+"""The sample command."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from hjsampler import checks
+from hjsampler.cli.command import Command
+from hjsampler.cli.runs import Config, Figures, Run
+from hjsampler.cli.sources import resolve_score, scores_of
+from hjsampler.errors import InputError
+from hjsampler.files.atomic import check_writable
+from hjsampler.files.results import check_result_path
+from hjsampler.inference.result import Posterior
+from hjsampler.inference.sampling import sample
+from hjsampler.inference.summary import spread_indices
+from hjsampler.inference.weights import check_applies
+from hjsampler.scores.base import Score, Solution
+
+HELP = """Draw posterior paths, print a summary, and write the draws and a picture.
+
+  {program} ckpt=checkpoints/ou2d.ckpt y_obs=[0.5,-0.5]
+  {program} experiment=ou2d score=riccati y_obs=[0.5,null]
+  {program} experiment=my.yaml score=grid y_obs=seen.csv out=paths.nc
+
+ckpt          a trained checkpoint (add problem=model.py:name if from Python)
+experiment    or a name or a YAML file, with score=analytic, riccati or grid
+y_obs         a number, a vector, a list of vectors or a file; null: unobserved
+t_obs         when it was observed (the end of t_span)
+obs_noise     the measurement's standard deviation (0)
+times         the times to keep, such as [0,0.5] (an even grid)
+num_samples   draws for each observation (10000); also seed (0), device (auto)
+solver        heun or euler, with steps (graded) or dt (even)
+reweight      correct with path weights, and report the evidence (false)
+eps           for a network trained over a range; a list compares levels
+out, plot     .npz, .nc or .csv (under outputs/); a PNG beside it (true)
+-m            sweep over values: -m seed=0,1,2
+
+Experiments:
+  {experiments}"""
+
+MAX_LEVELS = 12
+SHOWN = 6
+EVIDENCE_DRAWS = 10_000
+_QUERY = ("y_obs", "t_obs", "obs_noise", "times", "num_samples", "seed", "device", "solver", "steps", "dt", "reweight")
+_FIGURES = (
+    ("ess", "Effective sample size", ".1%"),
+    ("log_evidence", "Log evidence", ".4f"),
+    ("outside_support", "Share outside the prior's support", ".2%"),
+)
+
+
+def _levels(eps: Any) -> list[float | None]:
+    if eps is None:
+        return [None]
+    levels = sorted({checks.positive(value, "eps") for value in checks.shaped(eps, "eps", None)})
+    if len(levels) > MAX_LEVELS:
+        raise InputError(f"eps lists {len(levels)} values, and one picture holds {MAX_LEVELS}. Sweep with -m instead.")
+    return list(levels)
+
+
+def _with_evidence(posterior: Posterior, score: Solution, query: dict[str, Any]) -> Posterior:
+    """Where path weights apply. The draws stay as they were asked for."""
+    if posterior.log_evidence is not None or not isinstance(score, Score):
+        return posterior
+    try:
+        check_applies(score.problem)
+    except InputError:
+        return posterior
+    changes = {"reweight": True, "times": [score.problem.start], "num_samples": EVIDENCE_DRAWS}
+    return replace(posterior, log_evidence=sample(score, **{**query, **changes}).log_evidence)
+
+
+def _report(posterior: Posterior, score: Solution, run: Run) -> Figures:
+    count, draws, kept, _ = posterior.samples.shape
+    run.say(f"{draws:,} paths for {'each of ' * (count > 1)}{count:,} observation{'s' * (count > 1)}")
+    run.say(posterior.summary(posterior.times[spread_indices(kept, 5)].tolist()))
+    figures = {}
+    for name, label, style in _FIGURES:
+        values = getattr(posterior, name)
+        if values is not None:
+            cells = [format(value, style) for value in values[:SHOWN].tolist()]
+            run.say(f"{label}: {', '.join(cells)}{', ...' * (count > SHOWN)}")
+            figures[name] = float(values.mean())
+    lost = getattr(score, "lost_mass", None)
+    if lost is not None:
+        run.say(f"Probability lost to truncation: {float(lost):.2g}")
+        figures["lost_mass"] = float(lost)
+    return figures
+
+
+def job(config: Config, run: Run) -> Figures:
+    out = run.output(config, run.folder / "posterior.npz")
+    check_result_path(out)
+    picture = out.with_suffix(".png") if checks.flag(config["plot"], "plot") else None
+    if picture:
+        check_writable(picture)
+    run.keep_config(config)
+    levels, query = _levels(config["eps"]), {key: config[key] for key in _QUERY}
+    scores = [score.at_eps(eps) for score, eps in zip(scores_of(config, levels), levels, strict=True)]
+    several = len(levels) > 1
+    posteriors: dict[Any, Posterior] = {}
+    figures = {}
+    for eps, score in zip(levels, scores, strict=True):
+        posterior, path = sample(score, **query), out
+        if several:
+            run.say(f"eps = {eps}")
+            posterior, path = _with_evidence(posterior, score, query), out.with_stem(f"{out.stem}-eps{eps}")
+        posterior.save(path)
+        found = _report(posterior, score, run)
+        figures.update({name + f" at eps {eps}" * several: value for name, value in found.items()})
+        run.say(f"Result: {path}")
+        posteriors[eps] = posterior
+    if picture:
+        _draw(posteriors, picture)
+        run.say(f"Picture: {picture}")
+    return figures
+
+
+def _draw(posteriors: dict[Any, Posterior], path: Path) -> None:
+    if len(posteriors) == 1:
+        next(iter(posteriors.values())).plot(path)
+    else:
+        from hjsampler.plots.compare import plot_side_by_side
+
+        plot_side_by_side(posteriors, path)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return Command("sample", HELP, resolve_score, job).main(argv)

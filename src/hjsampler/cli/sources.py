@@ -1,0 +1,115 @@
+"""Where a run's problem and score come from: an experiment, a Python file or a checkpoint."""
+
+import importlib.util
+import sys
+import traceback
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hjsampler.cli.runs import Config
+from hjsampler.errors import HJError, InputError, unknown
+from hjsampler.files.checkpoint import load
+from hjsampler.files.problems import problem_from_sections, read_experiment
+from hjsampler.problem.problem import Problem
+from hjsampler.problem.spec import PROBLEM_KEYS
+from hjsampler.scores.base import Solution
+from hjsampler.scores.solve import METHODS, solve
+
+
+def merged(base: Any, changes: Any) -> Any:
+    if not isinstance(changes, Mapping):
+        return changes
+    base = base if isinstance(base, Mapping) else {}
+    return {**base, **{key: merged(base.get(key), value) for key, value in changes.items()}}
+
+
+def _changed(name: str, section: Any, changes: Any) -> Any:
+    """A section after its dotted keys. One of another kind starts afresh, since the old keys would not fit."""
+    if isinstance(section, Mapping) and isinstance(changes, Mapping):
+        other_kind = "kind" in changes and section.get("kind") not in (None, changes["kind"])
+        if other_kind or (name == "prior" and "file" in changes and "file" not in section):
+            section = {"eps": section.get("eps")} if name == "process" else {}
+    return merged(section, changes)
+
+
+def problem_sections(config: Config, experiment: Mapping[str, Any]) -> dict[str, Any]:
+    """The experiment's problem, then the chosen groups, then the dotted keys."""
+    changes = {key: value for key, value in config["set"].items() if key in PROBLEM_KEYS}
+    groups = {key: config[key] for key in PROBLEM_KEYS if key in config}
+    if config["experiment"] is None:
+        if changes or groups:
+            source = next(key for key in ("problem", "ckpt", "resume") if config.get(key) is not None)
+            raise InputError(
+                f"{next(iter({**changes, **groups}))} cannot be changed: {source}= alone says what the problem is. "
+                "Use experiment=... to change a problem. For a network trained over a range, choose eps=..."
+            )
+        return {}
+    sections = {**{key: experiment[key] for key in PROBLEM_KEYS if key in experiment}, **groups}
+    process = sections.get("process")
+    if "parameters" in changes and isinstance(process, Mapping) and "parameters" in process:
+        sections["process"] = merged(process, {"parameters": changes.pop("parameters")})
+    return {**sections, **{key: _changed(key, sections.get(key), value) for key, value in changes.items()}}
+
+
+def plain_keys(config: Config) -> Config:
+    return {key: value for key, value in config.items() if key not in ("set", *PROBLEM_KEYS)}
+
+
+def import_problem(reference: str) -> Problem:
+    """Run the file of `model.py:name`, and take the Problem, or the function that makes one, of that name."""
+    file, _, name = reference.rpartition(":")
+    if not name.isidentifier() or not file:
+        file, name = reference, "problem"
+    path = Path(file).expanduser().absolute()
+    spec = importlib.util.spec_from_file_location(f"hjsampler_problem_{path.stem}", path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise InputError(f"problem={reference}: {file} is not a Python file that exists. Write problem=model.py:name.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))  # as for a script, its neighbours can be imported
+    try:
+        spec.loader.exec_module(module)
+        if not hasattr(module, name):
+            raise unknown(f"name in {file}:", name, [key for key in vars(module) if not key.startswith("_")])
+        found = getattr(module, name)
+        found = found() if callable(found) else found
+    except HJError:
+        raise
+    except Exception as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        place = f"{file}, line {lines[-1]}" if lines else file
+        raise InputError(f"{place} raised {type(error).__name__}: {error}") from error
+    if not isinstance(found, Problem):
+        raise InputError(f"{reference} must be a Problem or a function that returns one, not a {type(found).__name__}.")
+    return found
+
+
+def problem_of(config: Config) -> Problem | None:
+    """None when only a checkpoint says what the problem is."""
+    if config["problem"] is not None:
+        return import_problem(config["problem"])
+    return None if config["experiment"] is None else problem_from_sections(config)
+
+
+def resolve_score(config: Config) -> Config:
+    """The config of a command that takes `ckpt`, or a problem and `score`."""
+    ckpt, experiment, problem, score = (config[key] is not None for key in ("ckpt", "experiment", "problem", "score"))
+    if ckpt and (experiment or score):
+        raise InputError("A checkpoint alone says what the problem and the score are. Drop experiment= and score=.")
+    if not ckpt and not (score and experiment != problem):
+        raise InputError(
+            f"Give ckpt=<a trained checkpoint>, or else score=<{'|'.join(METHODS)}> with one of "
+            "experiment=<a name or a YAML file> and problem=model.py:name. See --help."
+        )
+    sections = read_experiment(config["experiment"]) if experiment else {}
+    return {**plain_keys(config), **problem_sections(config, sections)}
+
+
+def scores_of(config: Config, levels: list[float | None]) -> list[Solution]:
+    """The score for each noise level; None is the problem's own."""
+    problem = problem_of(config)
+    if config["ckpt"] is not None:
+        return [load(config["ckpt"], problem)] * len(levels)
+    assert problem is not None
+    return [solve(problem if eps is None else problem.with_eps(eps), config["score"]) for eps in levels]

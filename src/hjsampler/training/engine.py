@@ -1,0 +1,71 @@
+"""Lightning's Trainer, set up to do the loop and the devices and nothing else."""
+
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
+
+from hjsampler.errors import InputError
+from hjsampler.training.cluster import given_rank, started_by_srun
+from hjsampler.training.settings import TrainerSettings
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Its banners and tips are about choices that a user of this package does not make."""
+    loggers = [logging.getLogger(name) for name in ("lightning", "lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"lightning(_utilities)?(\.|$)")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def _environment(processes: int) -> Any:
+    if given_rank(processes) is not None:
+        if started_by_srun():
+            return SLURMEnvironment(auto_requeue=False)  # submitit or SLURM requeues, and only one may
+        if TorchElasticEnvironment.detect():
+            return TorchElasticEnvironment()
+    return LightningEnvironment()
+
+
+def make_engine(settings: TrainerSettings, steps: int, logger: Any, callbacks: list[Callback]) -> Trainer:
+    processes = settings.devices * settings.num_nodes
+    environment = _environment(processes)
+    try:
+        return Trainer(
+            accelerator=settings.accelerator,
+            devices=settings.devices,
+            num_nodes=settings.num_nodes,
+            strategy="ddp" if processes > 1 else "auto",
+            plugins=[environment],
+            max_epochs=1,
+            val_check_interval=max(1, steps // max(1, settings.validations)),
+            limit_val_batches=1.0 if settings.validations else 0,
+            gradient_clip_val=settings.gradient_clip,
+            logger=logger,
+            callbacks=callbacks,
+            default_root_dir=os.devnull,  # under SLURM, Lightning would load any hpc_ckpt file that it found here
+            enable_progress_bar=False,
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            num_sanity_val_steps=0,
+            use_distributed_sampler=False,
+        )
+    except (MisconfigurationException, ValueError) as error:
+        raise InputError(
+            f"Cannot train with trainer.accelerator={settings.accelerator} and trainer.devices={settings.devices}: "
+            f"{' '.join(str(error).split())} Try trainer.accelerator=cpu."
+        ) from error

@@ -1,0 +1,120 @@
+"""Where a run's curves go: a CSV file, or Weights & Biases, which never prompts and can work offline."""
+
+import netrc
+import os
+import shlex
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlparse
+
+from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
+
+from hjsampler.errors import HJError, InputError, warn
+from hjsampler.inference.sampling import sample
+from hjsampler.numerics import seeded
+from hjsampler.scores.base import Solution
+from hjsampler.training.engine import quiet_lightning
+from hjsampler.training.recipe import LoggerSettings
+
+CONNECT_SECONDS = 30
+
+
+class RunLog(Logger):
+    """Keeps the latest validation figures, and holds the run's other loggers."""
+
+    name, version = "figures", 0
+
+    def __init__(self, others: list[Logger], wandb_run: Any = None) -> None:
+        self.loggers, self.wandb_run = [*others, self], wandb_run
+        self.figures: dict[str, float] = {}
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        if "val/loss" in metrics:
+            self.figures = dict(metrics)
+
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """The run's config holds them."""
+
+    def picture(self, score: Solution) -> None:
+        """Show wandb the posterior for one observation drawn from the model."""
+        if self.wandb_run is None:
+            return
+        import wandb
+
+        span = score.problem.process.eps_range
+        score = score.at_eps(span and (span[0] * span[1]) ** 0.5)
+        # A barely trained score may fail to sample, which is no reason to fail the training.
+        with suppress(HJError), warnings.catch_warnings(action="ignore"), seeded(0):
+            y_obs = None if score.problem.data else score.draw_marginal(1, score.problem.end)
+            figure = sample(score, y_obs, num_samples=2000, progress=False).plot()
+            self.wandb_run.log({"posterior": wandb.Image(figure)})
+
+
+def _has_key() -> bool:
+    """Looks where wandb does. Asking wandb itself would prompt, or call its server."""
+    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+        return True
+    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
+    try:
+        return host in netrc.netrc(os.environ.get("NETRC")).hosts
+    except (OSError, netrc.NetrcParseError):
+        return False
+
+
+def _start_wandb(settings: LoggerSettings, **details: Any) -> Any:
+    import wandb
+
+    def start(mode: Any, resume: Any = None, **options: Any) -> Any:
+        quiet = wandb.Settings(silent=True, console="off", init_timeout=CONNECT_SECONDS, **options)
+        place: dict[str, Any] = {"project": settings.project, "entity": settings.entity}
+        return wandb.init(**place, **details, mode=mode, resume=resume, settings=quiet)
+
+    mode = os.environ.get("WANDB_MODE", "online")
+    if mode == "online" and not settings.offline and _has_key():
+        try:
+            return start("online", "allow")
+        except wandb.Error as error:
+            warn(f"wandb could not connect, so this run logs offline: {str(error).partition(chr(10))[0]}")
+            wandb.teardown()
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    try:
+        # Its survey of the machine may ask a cloud's metadata service, and offline must mean no call at all.
+        survey = dict.fromkeys(("x_disable_stats", "x_disable_meta", "x_disable_machine_info"), True)
+        return start("disabled" if mode == "disabled" else "offline", **survey)
+    except (wandb.Error, ValueError) as error:
+        raise InputError(f"wandb could not start: {error} Check the logger keys, or use logger=csv.") from error
+
+
+@contextmanager
+def run_loggers(
+    settings: LoggerSettings,
+    folder: Path,
+    run_id: str,
+    name: str,
+    sweep: str | None,
+    config: Mapping[str, Any],
+    say: Callable[[str], None],
+) -> Iterator[RunLog]:
+    """The loggers of one run. A resumed run passes the `run_id` that it had before."""
+    loggers: list[Logger] = [] if settings.kind == "none" else [CSVLogger(folder, "logs", flush_logs_every_n_steps=1)]
+    if settings.kind != "wandb":
+        yield RunLog(loggers)
+        return
+    label, group = f"{name}-{folder.name}", settings.group or sweep
+    run = _start_wandb(settings, id=run_id, name=label, group=group, dir=folder, config=dict(config))
+    if run.offline:
+        say(f"wandb logs offline. Upload later with: wandb sync --append {shlex.quote(str(Path(run.dir).parent))}")
+    elif not run.disabled:
+        say(f"wandb: {run.url}")
+    run.define_metric("*", step_metric="trainer/global_step")
+    failed = True
+    try:
+        with quiet_lightning():
+            loggers.append(WandbLogger(experiment=run))
+        yield RunLog(loggers, run)
+        failed = False
+    finally:
+        run.finish(int(failed))

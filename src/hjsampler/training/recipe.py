@@ -1,0 +1,110 @@
+"""All the settings of a training run, and what a checkpoint keeps so that the run can go on."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from hjsampler import checks
+from hjsampler.errors import InputError
+from hjsampler.files.atomic import PathLike
+from hjsampler.files.checkpoint import read_checkpoint, write_checkpoint
+from hjsampler.problem.problem import Problem
+from hjsampler.scores.learned.network import NetworkSettings
+from hjsampler.scores.learned.score import LearnedScore
+from hjsampler.training.settings import LossSettings, TrainerSettings, settings_from
+
+Section = Mapping[str, Any] | str | None
+SECTIONS: dict[str, Any] = {"network": NetworkSettings, "loss": LossSettings, "trainer": TrainerSettings}
+
+
+@dataclass
+class LoggerSettings:
+    """The `logger` section. All keys but `kind` are for wandb; `group` is by default the name of the sweep."""
+
+    kind: str = "csv"
+    project: str = "hjsampler"
+    entity: str | None = None
+    group: str | None = None
+    offline: bool = False
+
+    def __post_init__(self) -> None:
+        checks.choice(self.kind, "logger", ("csv", "wandb", "none"))
+        checks.flag(self.offline, "logger.offline")
+        self.project = str(self.project)
+        self.entity, self.group = (None if text is None else str(text) for text in (self.entity, self.group))
+
+
+@dataclass
+class Recipe:
+    seed: int
+    network: NetworkSettings
+    loss: LossSettings
+    trainer: TrainerSettings
+
+    @classmethod
+    def of(cls, seed: Any, **sections: Section) -> "Recipe":
+        seed = checks.integer(0 if seed is None else seed, "seed", 0, 2**64 - 1)
+        return cls(seed, **{name: settings_from(kind, sections[name], name) for name, kind in SECTIONS.items()})
+
+    def overridden(self, seed: Any, **sections: Section) -> "Recipe":
+        """For a resumed run, which can change anything but its network."""
+        merged = {}
+        for name in SECTIONS:
+            given, saved = sections[name], asdict(getattr(self, name))
+            changes = {"kind": given} if isinstance(given, str) else given or {}
+            merged[name] = {**saved, **checks.keys(changes, name, (), saved)}
+        recipe = Recipe.of(self.seed if seed is None else seed, **merged)
+        if recipe.network != self.network:
+            raise InputError(f"resume cannot change the network, which is {asdict(self.network)}. Train afresh.")
+        return recipe
+
+
+@dataclass
+class Progress:
+    """How far a run has come. `notes` are plain values that its caller wants back."""
+
+    step: int = 0
+    optimizer: dict[str, Any] | None = None
+    notes: dict[str, Any] = field(default_factory=dict)
+
+
+def unfinished_path(out: PathLike) -> Path:
+    """Where a run saves as it goes, so that an earlier model at `out` stays until the new one is done."""
+    return Path(out).with_suffix(".last.ckpt")
+
+
+def write_progress(path: PathLike, score: LearnedScore, recipe: Recipe, progress: Progress) -> None:
+    settings = {key: value for key, value in asdict(recipe).items() if key != "network"}
+    write_checkpoint(score, path, {**settings, **vars(progress)})
+
+
+def _check_optimizer(score: LearnedScore, recipe: Recipe, state: dict[str, Any]) -> None:
+    """Fused kernels trust the shapes of their state, and would read past the end of a short tensor."""
+    from hjsampler.training.optimizer import Combined
+
+    optimizer = Combined(score.network, recipe.trainer)
+    optimizer.load_state_dict(state)
+    for part in optimizer.parts:
+        for parameter, entries in part.state.items():
+            for name, value in entries.items():
+                shape = () if name == "step" else parameter.shape
+                if not isinstance(value, Tensor) or value.shape != shape or not value.isfinite().all():
+                    raise ValueError(f"the optimizer's {name} does not fit the network")
+
+
+def read_progress(path: PathLike, problem: Problem | None) -> tuple[LearnedScore, Recipe, Progress]:
+    score, state = read_checkpoint(path, problem)
+    if not isinstance(score, LearnedScore) or state is None:
+        raise InputError(f"Cannot resume from {path}: it holds a score alone. Give a checkpoint that training wrote.")
+    try:
+        recipe = Recipe.of(
+            state["seed"], network=asdict(score.network.settings), loss=state["loss"], trainer=state["trainer"]
+        )
+        progress = Progress(checks.integer(state["step"], "step"), state["optimizer"], dict(state.get("notes", {})))
+        _check_optimizer(score, recipe, state["optimizer"])
+    except (KeyError, TypeError, AttributeError, IndexError, ValueError, RuntimeError) as error:
+        raise InputError(f"Cannot resume from {path}: it is incomplete or was edited ({str(error)[:200]}).") from error
+    return score, recipe, progress
