@@ -1,6 +1,7 @@
 """Results on disk: the draws as `.npz` or `.nc`, their summary as `.csv`."""
 
 import csv
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -106,8 +107,9 @@ def _write_npz(posterior: Posterior, path: Path) -> None:
 
 def _read_npz(path: Path) -> dict[str, np.ndarray]:
     with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
         version = archive["format_version"].item() if "format_version" in archive else None
-        _check_header(version, sum(member.file_size for member in archive.zip.infolist()), path)
+        _check_header(version, size, path)
         return {name: archive[name] for name in ("samples", *AXES) if name in archive}
 
 

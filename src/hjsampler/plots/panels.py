@@ -15,6 +15,7 @@ LEGEND = ("median", "50% band", "90% band", "sample paths", "observed", "posteri
 # The shares of the mass that the contours of a joint density hold.
 MASSES = (0.95, 0.8, 0.6, 0.4, 0.2)
 MAX_BARS = 400
+ROUND_STEPS = [1, 2, 5, 10]
 
 
 def add_legend(figure: Figure) -> None:
@@ -64,7 +65,7 @@ def over_time(ax: Axes, track: Track, paths: int) -> None:
     bands(ax, track.times, track.draws, paths, track.discrete)
     observed(ax, *track.marks.T)
     if track.discrete and (track.draws[:100] % 1 == 0).all():
-        ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+        ax.yaxis.set_major_locator(MaxNLocator("auto", steps=ROUND_STEPS, integer=True, min_n_ticks=1))
 
 
 def _extent(draws: np.ndarray) -> tuple[float, float]:
@@ -101,7 +102,7 @@ def marginal(ax: Axes, draws: np.ndarray, prior: np.ndarray | None, discrete: bo
             ax.plot((edges[1:] + edges[:-1]) / 2, density, color=PRIOR, linewidth=1.6, label=label)
     ax.set(xlim=_view(draws, prior), ylabel="density")
     ax.set_ylim(bottom=0)
-    ax.xaxis.set_major_locator(MaxNLocator(5))
+    ax.xaxis.set_major_locator(MaxNLocator(5, steps=ROUND_STEPS))
 
 
 def _bars(ax: Axes, draws: np.ndarray, prior: np.ndarray | None) -> None:
@@ -118,7 +119,7 @@ def _bars(ax: Axes, draws: np.ndarray, prior: np.ndarray | None) -> None:
     low, high = _view(draws, prior) if has_spread(draws) or prior is None else _extent(np.append(prior, draws))
     ax.set(xlim=(min(low, points[0]) - 1.5 * gap, max(high, points[-1]) + 1.5 * gap), ylabel="probability")
     ax.set_ylim(bottom=0)
-    ax.xaxis.set_major_locator(MaxNLocator(6, integer=gap % 1 == 0 and points[0] % 1 == 0))
+    ax.xaxis.set_major_locator(MaxNLocator(7, steps=ROUND_STEPS, integer=gap % 1 == 0 and points[0] % 1 == 0))
 
 
 def _contours(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

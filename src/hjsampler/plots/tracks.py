@@ -1,5 +1,6 @@
 """What the pictures show, cut down from a result of any size."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +45,14 @@ def is_discrete(posterior: Posterior) -> bool:
     return max(counts) <= len(some) / 10
 
 
+def _data_columns(posterior: Posterior) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each column of the data, its row of the measurement matrix and the marks that the result is given."""
+    if posterior.problem and (data := posterior.problem.data):
+        for weights, values, std in zip(data.matrix, data.values.T, data.noise_std.T, strict=True):
+            used = ~values.isnan() & (data.times <= posterior.t_obs)
+            yield weights.numpy(), np.stack([data.times[used], values[used], std[used]], axis=1)
+
+
 def tracks(posterior: Posterior, row: int, coordinates: list[int]) -> list[Track]:
     """The given coordinates, then the combinations of them that the problem's data measure."""
     kept = spread_indices(len(posterior.times), MAX_TIMES)
@@ -54,12 +63,8 @@ def tracks(posterior: Posterior, row: int, coordinates: list[int]) -> list[Track
         if not posterior.y_obs[row, i].isnan():
             marks[i].append(np.array([[posterior.t_obs, posterior.y_obs[row, i], posterior.obs_noise[i]]]))
 
-    combined = []
-    data = posterior.problem.data if posterior.problem else None
-    for column, weights in enumerate(data.matrix.numpy() if data else ()):
-        assert data is not None
-        cells = np.stack([data.times, data.values[:, column], data.noise_std[:, column]], axis=1)
-        cells = cells[~np.isnan(cells[:, 1]) & (cells[:, 0] <= posterior.t_obs)]
+    combined: list[Track] = []
+    for column, (weights, cells) in enumerate(_data_columns(posterior)):
         used = np.flatnonzero(weights).tolist()
         if len(used) == 1 and used[0] in marks:
             marks[used[0]].append(cells / [1, weights[used[0]], abs(weights[used[0]])])

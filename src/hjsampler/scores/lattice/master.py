@@ -118,7 +118,7 @@ class MasterEquation:
             )
         n, r = lattice.targets.shape
         if self._ticks + clock * left > MAX_TICKS or self._work + clock * left * n * (r + 1) > MAX_WORK:
-            raise too_large(f"by t = {piece.start:g} it has {n:,} states, with total rates up to {clock:.3g}")
+            raise too_large(f"by t = {piece.start:g} total rates reach {clock:.3g} (states so far: {n:,})")
         if self._pieces > MAX_PIECES + len(self.problem.edges):
             raise too_large(f"the rates change so fast that t = {piece.start:g} took over {MAX_PIECES:,} steps")
         checks.fits_in_memory(

@@ -52,7 +52,7 @@ class Series:
         for tick in range(1, count):
             self.terms[tick] = step @ self.terms[tick - 1]
         self.end = self.weights @ self.terms
-        self.leaks = (more[:count] @ self.terms)[:, None] * chances * ~self._inside
+        self.leaks = ((more[:count] - self.tail) @ self.terms)[:, None] * chances * ~self._inside
 
     def _on_arrival(self, values: np.ndarray) -> np.ndarray:
         """Move each of `values` `(n, r)` to the state where its jump ends."""

@@ -23,13 +23,13 @@ def too_large(reason: str) -> InputError:
 def is_multiple(values: np.ndarray, origin: np.ndarray | float, spacing: np.ndarray | float) -> np.ndarray:
     """Whether `values` are `origin` plus a whole number of spacings, to the precision of float32."""
     steps = (values - origin) / spacing
-    return abs(steps - steps.round()) <= np.minimum(1e-5 + 3e-7 * (abs(values) + abs(origin)) / spacing, 0.01)
+    return abs(steps - steps.round()) <= np.minimum(1e-5 + 3e-7 * (abs(values) + np.abs(origin)) / spacing, 0.01)
 
 
 def _axis(jumps: np.ndarray, points: np.ndarray, name: str) -> tuple[float, float]:
     """The origin and the widest spacing that hold the jumps and the prior's points of one coordinate."""
     points = np.unique(points)
-    origin = float(as_written(points[abs(points).argmin(keepdims=True)])[0])
+    origin = float(as_written(points[[np.abs(points).argmin()]])[0])
     sizes = abs(jumps[jumps != 0]) if jumps.any() else np.diff(as_written(points[:10_000]))
     unit = float(sizes.min()) if len(sizes) else abs(origin) or 1.0
     for spacing in (unit / np.arange(1, MAX_REFINEMENT + 1)).tolist():
