@@ -6,7 +6,7 @@ from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.problem.problem import Problem
 from hjsampler.problem.sde import SDE
-from hjsampler.scores import analytic, grid, lattice, lattice
+from hjsampler.scores import analytic, grid, lattice
 from hjsampler.scores.base import Solution
 from hjsampler.scores.riccati import RiccatiScore
 
@@ -25,21 +25,19 @@ METHODS: dict[str, tuple[Callable[[Problem], str | None], Callable[[Problem], So
     "riccati": (RiccatiScore.misfit, RiccatiScore),
     "grid": (_grid_misfit, _grid_solution),
 }
-JUMP_METHODS = {"grid": (lattice.misfit, lattice.LatticeSolution)}
 
 
 def solve(problem: Problem, method: str) -> Solution:
     """A score with no training: `method` is "analytic", "riccati" or "grid"."""
     if not isinstance(problem, Problem):
         raise InputError(f"solve needs a Problem, but was given a {type(problem).__name__}.")
-    methods = METHODS if isinstance(problem.process, SDE) else {**METHODS, **JUMP_METHODS}
-    misfit, solver = methods[checks.choice(method, "score", methods)]
+    misfit, solver = METHODS[checks.choice(method, "score", METHODS)]
     if problem.process.eps_range:
         raise InputError(f"score={method} needs one value of eps; only a trained network covers a range.")
     reason = misfit(problem)
     if reason is None:
         return solver(problem)
-    fitting = [name for name, (other, _) in methods.items() if other(problem) is None]
+    fitting = [name for name, (other, _) in METHODS.items() if other(problem) is None]
     if isinstance(problem.process, SDE):
         fitting.append("a learned score (train, then sample from the checkpoint)")
     raise InputError(
