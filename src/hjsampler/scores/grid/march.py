@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
@@ -14,16 +15,17 @@ from hjsampler.problem.problem import Problem
 from hjsampler.problem.simulate import filtered
 from hjsampler.problem.spread import check_spread
 from hjsampler.scores.grid.density import DEPTH, Array, Density, Mesh, apply
-from hjsampler.scores.grid.meshing import CollapseError, fit, refitted
+from hjsampler.scores.grid.meshing import CollapseError, fit
 from hjsampler.scores.grid.transport import Transport
 
 # What one step may do.
 NOISE_SHARE = 0.1  # the variance that it adds, over the squared width of the finest feature
 DRIFT_ERROR = 5e-4  # the rms error of a second-order step along the drift, in standard deviations
 SHAPE_CHANGE = 0.06  # the rms change of the log density in the moving frame
-MIN_STEPS = 48
+MIN_STEPS = 32
 MAX_DEFECT = 0.01  # the probability that may be lost or gained
 MEMORY = 200  # over about this many steps; a slower leak is an even one, which leaves the score alone
+FATAL_DEFECT = 0.2
 MAX_STEPS = 200_000
 MAX_VALUES = 100_000_000
 REVIEW = 500  # trials between two looks at the pace
@@ -78,15 +80,14 @@ class March:
     def _update(self, density: Density, measurement: Measurement) -> Density:
         """Multiply by the likelihood. A sharp one is brought in by rising powers, so that the grid can follow."""
 
-        def log_likelihood(y: Array) -> Array:
-            return measurement.log_likelihood(torch.from_numpy(y.reshape(len(y), -1).T)).numpy().reshape(y.shape[1:])
+        def tempered(power: float, y: Array) -> Array:
+            likelihood = measurement.log_likelihood(torch.from_numpy(y.reshape(len(y), -1).T))
+            return density(y) + power * likelihood.numpy().reshape(y.shape[1:])
 
-        mesh = density.mesh
-        sharpness = np.square(measurement.matrix.numpy() @ mesh.basis / measurement.std.numpy()[:, None]).sum()
-        for power in 16.0 ** -np.arange(math.ceil(math.log(max(sharpness, 16), 16)) - 1, 0, -1):
-            y = mesh.nodes()
-            mesh = refitted(Density(mesh, density(y) + power * log_likelihood(y)))
-        updated = fit(lambda y: density(y) + log_likelihood(y), mesh)
+        sharpness = np.square(measurement.matrix.numpy() @ density.mesh.basis / measurement.std.numpy()[:, None]).sum()
+        updated = density
+        for stage in reversed(range(math.ceil(math.log(max(sharpness, 2), 30)))):
+            updated = fit(partial(tempered, 30.0**-stage), updated.mesh)
         depth = density.values.max() - density.local(density.mesh.to_local(updated.mesh.nodes()))
         if updated.mass[depth > DEPTH - 4].sum() > 0.05:
             self._doubts.setdefault(
@@ -122,6 +123,8 @@ class March:
             self._stored += new.values.size
             self.segments[-1].append(Snapshot(after, new.mesh, new.values))
             defect = (1 - 1 / MEMORY) * defect + new.log_mass
+            if abs(defect) > FATAL_DEFECT:
+                self._fail(f"has lost or gained over {FATAL_DEFECT:.0%} of the probability")
             if abs(defect) > MAX_DEFECT and "defect" not in self._doubts:
                 self._look_for_explosions()
                 self._doubts["defect"] = (

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hjsampler.scores.grid.density import DEPTH, Array, Density, Mesh, along, apply
 
@@ -30,7 +31,7 @@ def whitening(centre: Array, covariance: Array, near: Array) -> Array:
     return std[:, None] * (factor @ left @ right)
 
 
-def refitted(density: Density) -> Mesh:
+def _refitted(density: Density) -> Mesh:
     """A better mesh for `density` itself."""
     old = density.mesh
     # Moments of the squared density exist however heavy the tails. For a Gaussian they are half its own.
@@ -40,7 +41,10 @@ def refitted(density: Density) -> Mesh:
     mean = u @ weights
     centred = old.basis @ (u - mean[:, None])
     centre = old.to_state(mean)
-    frame = Mesh(centre, whitening(centre, 2 * (centred * weights) @ centred.T, old.basis), ())
+    # A peak that one node holds alone is still as wide as a part of its cell.
+    gaps = np.array(np.meshgrid(*map(np.gradient, old.axes), indexing="ij")).reshape(old.dim, -1)
+    cell = old.basis * (gaps @ weights) / 8
+    frame = Mesh(centre, whitening(centre, 2 * (centred * weights) @ centred.T + cell @ cell.T, old.basis), ())
     return _laid_out(frame, density, old.nodes(), np.zeros((old.dim, 1, *density.mass.shape)))
 
 
@@ -60,7 +64,7 @@ def advanced(density: Density, moved: Array, noise: Array) -> Mesh:
     terms = np.concatenate([np.ones_like(u[:1]), u])
     line = np.linalg.solve((terms * weights) @ terms.T, (terms * weights) @ shifts.T).T
     centre, basis = old.centre + line[:, 0], old.basis + line[:, 1:]
-    covariance = basis @ basis.T + np.einsum("imn,jmn->ij", kicks * weights, kicks)
+    covariance = basis @ basis.T + np.tensordot(kicks * weights, kicks, ((1, 2), (1, 2)))
     return _laid_out(Mesh(centre, whitening(centre, covariance, basis), ()), density, moved, noise)
 
 
@@ -92,7 +96,7 @@ def _laid_out(frame: Mesh, density: Density, moved: Array, noise: Array) -> Mesh
     return Mesh(frame.centre, frame.basis, tuple(axes))
 
 
-def _widened(mask: Array) -> Array:
+def _widened(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """`mask` and its neighbours."""
     for axis in range(mask.ndim):
         before = mask.swapaxes(0, axis)
@@ -120,7 +124,7 @@ def fit(log_density: Callable[[Array], Array], mesh: Mesh) -> Density:
     density, settled = Density(mesh, log_density(mesh.nodes())), 0
     for _ in range(MAX_REFITS):
         covering = _covering(density)
-        mesh = covering or refitted(density)
+        mesh = covering or _refitted(density)
         before, density = density.log_mass, Density(mesh, log_density(mesh.nodes()))
         settled = settled + 1 if covering is None and abs(density.log_mass - before) < 2e-4 else 0
         if settled == 2:
