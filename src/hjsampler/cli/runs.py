@@ -56,7 +56,7 @@ class Run:
     Attributes:
         sweep: The name of its sweep, if it is part of one.
         tag: What to add to the name in `out`, where jobs of a sweep would share it.
-        leads: False on the further processes of a distributed run, which print and write nothing.
+        leads: False on the further processes of a distributed run, which write nothing and print only errors.
     """
 
     folder: Path
@@ -89,6 +89,8 @@ class Run:
             # A full disk must not hide the message that reports it.
             with suppress(OSError), (self.folder / "run.log").open("a", encoding="utf-8", errors="replace") as log:
                 print(text, file=log)
+        elif str(text).startswith("error:"):  # it may be this process's alone
+            print(text, file=sys.stderr, flush=True)
 
     def perform(self, job: Callable[[Config, "Run"], Figures | None], config: Config) -> int:
         """Run `job` and record how it ended. A job returns None when other processes did the work and the record."""

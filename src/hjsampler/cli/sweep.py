@@ -6,6 +6,7 @@ import os
 import re
 import shlex
 import shutil
+import signal
 import sys
 import traceback
 from collections import Counter
@@ -15,19 +16,19 @@ from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 from hydra._internal.callbacks import Callbacks
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
+from hydra.core.utils import env_override
 from hydra.types import HydraContext
 from omegaconf import DictConfig
 
 from hjsampler import checks
 from hjsampler.cli.arguments import MAX_JOBS, Argument
 from hjsampler.cli.command import Command
-from hjsampler.cli.runs import Run, exit_code, new_folder, program, write_record
+from hjsampler.cli.runs import Run, Terminated, exit_code, new_folder, program, write_record
 from hjsampler.errors import InputError, warn
 
 
@@ -58,8 +59,8 @@ def _task(command: Command, numbered: bool, composed: DictConfig) -> None:
     except Exception:
         run.say(traceback.format_exc(), error=True)
     else:
-        if code > 128:  # stopped by a signal
-            raise KeyboardInterrupt
+        if code > 128:  # a signal stops the whole sweep
+            raise Terminated if code == 128 + signal.SIGTERM else KeyboardInterrupt
 
 
 def _minutes(time: Any) -> int:
@@ -113,7 +114,7 @@ def _launch(master: DictConfig, task: Any, jobs: list[list[str]]) -> None:
         cores, wanted = os.cpu_count() or 1, (master.launcher if "launcher" in master else {}).get("jobs")
         width = min(len(jobs), cores if wanted is None else checks.integer(wanted, "launcher.jobs"))
         threads = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", str(max(1, cores // width)))}
-        with patch.dict(os.environ, threads), ThreadPoolExecutor(width) as pool:
+        with env_override(threads), ThreadPoolExecutor(width) as pool:
             list(pool.map(launch, [[job] for job in jobs], range(len(jobs))))
 
 

@@ -109,7 +109,7 @@ def job(config: Config, run: Run) -> Figures | None:
     save_every = checks.positive(config["save_every"], "save_every")
     if run.leads:
         check_writable(out)
-        if resume != unfinished_path(model) and config["resume"] is None:
+        if resume is None or Path(resume).expanduser().resolve() != unfinished_path(model).resolve():
             unfinished_path(model).unlink(missing_ok=True)  # of other settings, in a folder that the user reuses
     run.keep_config(config)
     if _processes(config) > 1 and given_rank(_processes(config)) is None:
@@ -120,7 +120,8 @@ def job(config: Config, run: Run) -> Figures | None:
     from hjsampler.training.loggers import run_loggers
 
     known = re.fullmatch(r"[0-9a-f]{12}", str(notes.get("run_id")))
-    run_id = known[0] if known else uuid.uuid4().hex[:12]
+    forks = run.tag and resume == config["resume"]  # jobs that start from one checkpoint are separate runs
+    run_id = known[0] if known and not forks else uuid.uuid4().hex[:12]
     run.say(f"Training {name} in {run.folder}" + (f", from step {progress.step} of {resume}" if resume else ""))
     began = time.perf_counter()
     settings = LoggerSettings(**config["logger"]) if run.leads else LoggerSettings("none")

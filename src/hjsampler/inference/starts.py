@@ -39,7 +39,7 @@ def draw_starts(score: Score, query: Query) -> Tensor:
         measurement = query.measurement(row)
         if mixture is not None:
             means, covariances, log_density = measurement.update(*mixture[1:])
-            draws = sample_mixture((mixture[0].log() + log_density).softmax(0), means, covariances, n)
+            draws = sample_mixture((mixture[0].log() + log_density).softmax(0), means, root(covariances), n)
         else:
             assert ensemble is not None
             draws = _from_ensemble(score, query, row, ensemble)
@@ -84,6 +84,7 @@ def _langevin(gradient: Field, metric: Tensor, y: Tensor) -> Tensor:
     """Metropolis-adjusted Langevin steps in the coordinates `u` of `y = y0 + metric @ u`.
 
     Only the gradient of the log density is known, so its change comes from Simpson's rule along each move.
+    A move over which that rule is unreliable is refused, as its reverse would be, so the balance is kept.
     """
     size = 1.2 * metric.shape[1] ** (-1 / 6)
     here = gradient(y)
@@ -92,7 +93,8 @@ def _langevin(gradient: Field, metric: Tensor, y: Tensor) -> Tensor:
         move = size * noise + size**2 / 2 * here
         shift = move @ metric.T
         there = gradient(y + shift)
-        gain = (move * (here + 4 * gradient(y + shift / 2) + there)).sum(1) / 6
+        trapezoid, midpoint = (move * (here + there)).sum(1) / 2, (move * gradient(y + shift / 2)).sum(1)
+        gain = torch.where((trapezoid - midpoint).abs() < 0.1, (trapezoid + 2 * midpoint) / 3, -torch.inf)
         back = noise + size / 2 * (here + there)
         accepted = torch.rand(len(y)).log() < gain + (noise.square() - back.square()).sum(1) / 2
         y, here = torch.where(accepted[:, None], y + shift, y), torch.where(accepted[:, None], there, here)

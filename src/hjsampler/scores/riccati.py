@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from hjsampler.numerics import inverse_root
+from hjsampler.numerics import inverse_root, root
 from hjsampler.problem.linear import LinearSDE
 from hjsampler.problem.priors import GaussianMixture
 from hjsampler.problem.priors.gaussian import sample_mixture
@@ -63,7 +63,8 @@ class RiccatiScore(Score):
         return log_weights.exp(), means, covariances
 
     def draw_marginal(self, n: int, t: float) -> Tensor:
-        return sample_mixture(*self.marginal_mixture(t), n)
+        weights, means, covariances = self.marginal_mixture(t)
+        return sample_mixture(weights, means, root(covariances), n)
 
     def log_evidence(self, t: float) -> float | None:
         return self._evidence[self._edge(t)] if self.problem.data else None

@@ -12,7 +12,6 @@ from hjsampler.problem.problem import Problem
 from hjsampler.scores.learned.network import NETWORKS
 from hjsampler.scores.learned.score import LearnedScore
 from hjsampler.training.callbacks import Bar, Saver
-from hjsampler.training.cluster import given_rank
 from hjsampler.training.engine import make_engine, quiet_lightning
 from hjsampler.training.module import ScoreMatching
 from hjsampler.training.moments import fit_whitening
@@ -94,7 +93,7 @@ def train(
             engine.fit(module)
         else:
             warn(f"{resume} has done all its {start.step} steps. Raise trainer.max_steps to train further.")
-        if out is not None and not given_rank(settings.devices * settings.num_nodes):
+        if out is not None and engine.is_global_zero:
             save(out)
             unfinished_path(out).unlink(missing_ok=True)
     return module.snapshot()

@@ -40,15 +40,15 @@ def _total(output: Tensor, trace: Tensor, batch: Batch) -> Tensor:
 def implicit(network: Network, batch: Batch) -> Tensor:
     """The exact trace, at the cost of one derivative for each feature."""
     times, _, size = batch.points.shape
-    axes = torch.eye(size, device=batch.points.device)[None, :, None].expand(times, -1, -1, -1)
-    output, slopes = network(batch.points, batch.context, axes)
-    return _total(output, (slopes * batch.metric[:, :, None]).sum((1, 3)), batch)
+    axes = torch.eye(size, device=batch.points.device)[:, None, None].expand(-1, times, -1, -1)
+    output, slopes = network(batch.points, batch.context, axes.unbind())
+    return _total(output, (torch.stack(slopes, 1) * batch.metric[:, :, None]).sum((1, 3)), batch)
 
 
 def sliced(network: Network, batch: Batch) -> Tensor:
     """Hutchinson's estimate. The probes are averaged: a sum would scale the score by their number."""
-    output, slopes = network(batch.points, batch.context, batch.extra)
-    return _total(output, (slopes * (batch.extra @ batch.metric[:, None])).sum(-1), batch)
+    output, slopes = network(batch.points, batch.context, batch.extra.unbind(1))
+    return _total(output, (torch.stack(slopes, 1) * (batch.extra @ batch.metric[:, None])).sum(-1), batch)
 
 
 def kernel(network: Network, batch: Batch) -> Tensor:

@@ -55,7 +55,8 @@ class Recipe:
         for name in SECTIONS:
             given, saved = sections[name], asdict(getattr(self, name))
             changes = {"kind": given} if isinstance(given, str) else given or {}
-            merged[name] = {**saved, **checks.keys(changes, name, (), saved)}
+            checks.keys(changes, name, (), saved)
+            merged[name] = {**saved, **changes}
         recipe = Recipe.of(self.seed if seed is None else seed, **merged)
         if recipe.network != self.network:
             raise InputError(f"resume cannot change the network, which is {asdict(self.network)}. Train afresh.")

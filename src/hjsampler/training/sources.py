@@ -59,7 +59,7 @@ class ExactSource(Source):
         super().__init__(whitening, noise_levels(whitening.problem, 1.25), loss)
         self.mean, unit = whitening.mean, whitening.covariance.diagonal().sqrt()
         unit = torch.where(unit > 0, unit, 1.0)
-        self.to_white = (torch.linalg.pinv(whitening.factor / unit[:, None]) / unit).T
+        self.to_white = (torch.linalg.pinv(whitening.factor / unit[:, None]) / unit)
         metrics, noises = [], []
         for node in self.nodes:
             features, moved = whitening.frame(*node).features, whitening.transition(*node[1:])
@@ -70,12 +70,14 @@ class ExactSource(Source):
             raise InputError("loss=denoising needs noise that reaches every direction. Use loss=implicit or sliced.")
         factor, whiten = root(noise), inverse_root(noise)
         pull = -metric @ whiten.mT @ whiten @ factor if loss == "denoising" else torch.zeros_like(factor)
-        self.metrics, self.kicks, self.pulls = metric.float(), factor.mT.float(), pull.mT.float()
+        self.metrics, self.kicks, self.pulls = metric.float(), factor.float(), pull.float()
 
     def draw(self, prior: Prior, nodes: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
-        z = ((prior.sample(len(nodes) * n) - self.mean) @ self.to_white).float().unflatten(0, (-1, n))
-        normal = torch.randn_like(z)
-        return z @ self.metrics[nodes].mT, normal @ self.kicks[nodes], normal @ self.pulls[nodes]
+        # Coordinates first, which is several times faster when they are few.
+        z = (self.to_white @ (prior.sample(len(nodes) * n) - self.mean).T).float().unflatten(1, (-1, n)).transpose(0, 1)
+        normal = torch.randn(z.shape, dtype=torch.float32)
+        pull = (self.pulls[nodes] @ normal).mT if self.loss == "denoising" else torch.zeros(())
+        return (self.metrics[nodes] @ z).mT, (self.kicks[nodes] @ normal).mT, pull
 
 
 class PoolSource(Source):

@@ -47,10 +47,11 @@ class GaussianMixture(Prior):
         self.covariances = _checked_covariances(
             checks.shaped(covariances, "covariances", count, self.dim, self.dim)
         )
+        self._factors = root(self.covariances)
         self.has_density = not is_singular(self.covariances)
 
     def sample(self, n: int) -> Tensor:
-        return sample_mixture(self.weights, self.means, self.covariances, n)
+        return sample_mixture(self.weights, self.means, self._factors, n)
 
     def log_prob(self, y: Tensor) -> Tensor:
         if not self.has_density:
@@ -84,12 +85,12 @@ class Gaussian(GaussianMixture):
         )
 
 
-def sample_mixture(weights: Tensor, means: Tensor, covariances: Tensor, n: int) -> Tensor:
-    """Draws `(n, dim)`. `covariances` holds one matrix for each component, or one for all."""
-    picked, normal = pick_components(weights, n), standard_normal(n, means.shape[1])
-    factors, draws = root(covariances), means[picked]
-    if len(factors) == 1:
-        return draws.addmm_(normal, factors[0].T)
+def sample_mixture(weights: Tensor, means: Tensor, factors: Tensor, n: int) -> Tensor:
+    """Draws `(n, dim)`, given a root of each component's covariance."""
+    normal = standard_normal(means.shape[1], n)
+    if len(means) == 1:
+        return torch.addmm(means.T, factors[0], normal).T.contiguous()
+    picked, draws = pick_components(weights, n), torch.zeros_like(normal)
     for k, factor in enumerate(factors):
-        draws += (normal @ factor.T) * (picked == k)[:, None]
-    return draws
+        draws = torch.where(picked == k, torch.addmm(means[k, :, None], factor, normal), draws)
+    return draws.T.contiguous()

@@ -1,8 +1,10 @@
 """Perceptrons that carry directional derivatives forward with their values."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -68,24 +70,21 @@ class Network(nn.Module, ABC):
     def weights(self, context: Tensor) -> list[tuple[Tensor, Tensor]]:
         """For contexts `(times, 4)`, each layer's matrix `(times, out, in)` and bias `(times, out)`."""
 
-    def forward(self, v: Tensor, context: Tensor, tangents: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The output and its derivatives `(times, k, batch, size)` along `tangents`.
+    def forward(self, v: Tensor, context: Tensor, tangents: Sequence[Tensor] = ()) -> tuple[Tensor, list[Tensor]]:
+        """The output, and its derivative along each of `tangents` `(times, batch or 1, size)`.
 
-        `tangents` has that shape too, or 1 for `batch`. No backward pass is used, so this works in inference mode.
+        No backward pass is used, so this works in inference mode.
         """
-        slope = v[:, None, :, :][:, :0] if tangents is None else tangents
-        *hidden, last = self.weights(context)
+        slopes = list(tangents)
+        *hidden, (last, offset) = self.weights(context)
         for matrix, bias in hidden:
             z = torch.baddbmm(bias[:, None], v, matrix.mT)
-            if self.settings.activation == "silu":
-                gate = z.sigmoid()
-                v = z * gate
-                derivative = torch.lerp(v, z.new_ones(()), gate)
+            if slopes:
+                v, derivative = _WithDerivative.apply(z, self.settings.activation)
+                slopes = [torch.bmm(slope, matrix.mT) * derivative for slope in slopes]
             else:
-                v = z.tanh()
-                derivative = 1 - v * v
-            slope = _push(slope, matrix) * derivative[:, None]
-        return torch.baddbmm(last[1][:, None], v, last[0].mT), _push(slope, last[0])
+                v = getattr(functional, self.settings.activation)(z)
+        return torch.baddbmm(offset[:, None], v, last.mT), [torch.bmm(slope, last.mT) for slope in slopes]
 
     def frozen(self, context: Tensor, device: torch.device) -> Field:
         """The network at one context `(4,)`, as a map on float32 `(batch, size)` that is made for speed."""
@@ -109,8 +108,27 @@ class Network(nn.Module, ABC):
         return lambda v: torch.cat([network(part) for part in v.split(rows)]) if v.is_cpu else network(v)
 
 
-def _push(slope: Tensor, matrix: Tensor) -> Tensor:
-    return (slope.flatten(1, 2) @ matrix.mT).unflatten(1, slope.shape[1:3])
+class _WithDerivative(torch.autograd.Function):
+    """An activation and its derivative, with a backward pass that is shorter than autograd's."""
+
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, name: str) -> tuple[Tensor, Tensor]:
+        if name == "silu":
+            gate = z.sigmoid()
+            value = z * gate
+            first = torch.add(gate, value).addcmul_(gate, value, value=-1)
+            second = torch.add(first, gate).addcmul_(gate, first, value=-2)
+        else:
+            value = z.tanh()
+            first = 1 - value * value
+            second = -2 * value * first
+        ctx.save_for_backward(first, second)
+        return value, first
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        first, second = ctx.saved_tensors
+        return (gradients[0] * first).addcmul_(gradients[1], second), None
 
 
 class PlainNetwork(Network):

@@ -1,0 +1,56 @@
+"""On the meta device a tensor has no values, so any wait on the device or stray CPU tensor raises."""
+
+import pytest
+import torch
+from helpers import GeometricScore, quick_train
+
+import hjsampler as hj
+from hjsampler.inference.plan import steps_along
+from hjsampler.inference.rollout import Rollout
+from hjsampler.training.losses import LOSSES, Batch
+from hjsampler.training.settings import LossSettings, TrainerSettings
+from hjsampler.training.stream import Stream
+
+SCORES = {
+    "learned": lambda: quick_train(hj.load_problem("ou2d"), 1),
+    "riccati": lambda: hj.solve(hj.load_problem("ou2d"), "riccati"),
+    "boxes": lambda: hj.solve(hj.load_problem("bm1d_uniform"), "analytic"),
+    "grid": lambda: hj.solve(hj.load_problem("nonlinear_ode"), "grid"),
+    "state-dependent": GeometricScore,
+}
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+@pytest.mark.parametrize("kind", SCORES)
+def test_a_rollout_never_waits_on_the_device(kind):
+    score, times = SCORES[kind](), [1.0, 0.5, 0.0]
+    y = torch.empty(7, score.problem.dim, device="meta")
+    for solver in ("heun", "euler"):
+        *_, last = Rollout(times, steps_along(score, times, solver, y), [0.0]).walk(y, None, y[:, 0])
+        assert (last.device, last.shape, last.dtype) == (y.device, y.shape, y.dtype)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_losses_stay_on_the_device(loss):
+    score = quick_train(hj.load_problem("ou2d"), 1)
+    batch = Stream(score.whitening, LossSettings(loss), TrainerSettings(), 0).batch(0, 0)
+    network = score.network.to("meta").requires_grad_()
+    LOSSES[loss](network, Batch(*(part.to("meta") for part in batch))).backward()
+    assert all(parameter.grad.is_meta for parameter in network.parameters())
+
+
+@needs_cuda
+@pytest.mark.parametrize("kind", SCORES)
+def test_cuda_draws_agree_with_the_cpu(kind):
+    score = SCORES[kind]()
+    cpu, cuda = (
+        hj.sample(score, [0.2] * score.problem.dim, times=[0], num_samples=100_000, seed=0, device=device).summary()
+        for device in ("cpu", "cuda")
+    )
+    assert ((cpu.mean - cuda.mean).abs() < 0.02 * cpu.sd).all() and ((cpu.sd - cuda.sd).abs() < 0.02 * cpu.sd).all()
+
+
+@needs_cuda
+def test_cuda_training_agrees_with_the_cpu():
+    cpu, cuda = (quick_train(hj.load_problem("ou2d"), 20, trainer={"accelerator": name}) for name in ("cpu", "cuda"))
+    torch.testing.assert_close(cpu([[0.3, 0.1]], 0.1), cuda([[0.3, 0.1]], 0.1), atol=1e-2, rtol=0)

@@ -1,0 +1,170 @@
+import itertools
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import brownian_posterior, normal_error, quick_train
+from lightning.pytorch import Trainer
+from torch.utils.data import DataLoader
+
+import hjsampler as hj
+from hjsampler.scores.learned.network import NETWORKS, NetworkSettings
+from hjsampler.scores.learned.score import LearnedScore
+from hjsampler.training.losses import LOSSES, implicit, sliced
+from hjsampler.training.module import ScoreMatching
+from hjsampler.training.moments import fit_whitening
+from hjsampler.training.settings import LossSettings, TrainerSettings
+from hjsampler.training.stream import Steps, Stream
+
+SETTINGS = TrainerSettings(max_steps=1)
+
+
+@pytest.fixture(scope="module")
+def whitening():
+    return fit_whitening(hj.load_problem("bm2d_mixture"), True, SETTINGS)[0]
+
+
+def random_network(kind="modulated", activation="silu"):
+    network = NETWORKS[kind](NetworkSettings(kind, 16, 2, activation), 2, 1)
+    for parameter in network.parameters():
+        parameter.data += 0.15 * torch.randn_like(parameter)
+    return network
+
+
+@pytest.mark.parametrize(("kind", "activation"), [("modulated", "silu"), ("plain", "tanh")])
+def test_carried_derivatives_and_their_gradients_match_autograd(kind, activation):
+    network = random_network(kind, activation)
+    v, tangent, context = torch.randn(1, 1500, 2, requires_grad=True), torch.randn(1, 1500, 2), torch.rand(1, 4).floor() + torch.tensor([0.3, 0.2, 0.5, 0])
+    output, (slope,) = network(v, context, [tangent])
+    _, expected = torch.autograd.functional.jvp(lambda x: network(x, context)[0], v, tangent, create_graph=True)
+    torch.testing.assert_close(slope, expected)
+    weight = network.linears[0].weight
+    torch.testing.assert_close(*(torch.autograd.grad(x.square().mean(), weight)[0] for x in (slope, expected)))
+    torch.testing.assert_close(network.frozen(context[0], v.device)(v[0].detach()), output[0].detach())
+
+
+@pytest.mark.parametrize("probes", [1, 2, 3])
+def test_the_sliced_loss_equals_the_implicit_one_in_expectation(whitening, probes):
+    network = random_network()
+    batch = Stream(whitening, LossSettings("sliced", probes), TrainerSettings(batch_size=64), 0).batch(0, 0)
+    assert batch.extra.shape[1] == probes and set(batch.extra.unique().tolist()) == {-1, 1}
+    every_sign = torch.tensor(list(itertools.product([-1.0, 1.0], repeat=2 * probes))).view(-1, 1, probes, 1, 2)
+    losses = torch.stack([sliced(network, batch._replace(extra=signs.expand_as(batch.extra))) for signs in every_sign])
+    assert losses.std() > 1e-4
+    torch.testing.assert_close(losses.mean(), implicit(network, batch))
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_each_loss_estimates_the_squared_error_of_the_score(whitening, loss):
+    problem, network = whitening.problem, random_network().requires_grad_(False)
+    stream = Stream(whitening, LossSettings(loss), TrainerSettings(batch_size=400_000), 0)
+    stream.log_weights = torch.where(torch.arange(len(stream.contexts)) == 30, 0.0, -torch.inf)
+    t, exact = stream.source.nodes[30][1], hj.solve(problem, "analytic")
+    y, frame = exact.draw_marginal(400_000, t), whitening.frame(*stream.source.nodes[30])
+
+    def squared_error(score):
+        error = score - exact(y, t)
+        return float((error @ frame.precision.inverse() * error).sum(1).mean())
+
+    expected = squared_error(LearnedScore(whitening, network, [])(y, t)) - squared_error((frame.mean - y) @ frame.precision)
+    assert abs(expected) > 0.1
+    assert float(LOSSES[loss](network, stream.batch(0, 0))) == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("time_weights", ["graded", "even", "likelihood"])
+def test_training_learns_what_whitening_cannot(time_weights):
+    problem = hj.load_problem("bm1d_mixture")
+    exact = hj.solve(problem, "analytic")
+    y = exact.draw_marginal(5000, 0.2)
+    scores = (quick_train(problem, steps, loss={"time_weights": time_weights}) for steps in (1, 250))
+    before, after = ((score(y, 0.2) - exact(y, 0.2)).square().mean().sqrt() for score in scores)
+    assert after < 0.25 * before
+
+
+def test_the_papers_recipe_learns():
+    score = quick_train(
+        hj.load_problem("bm1d_gaussian"),
+        300,
+        network={"kind": "plain", "activation": "tanh", "width": 50, "whiten": False},
+        trainer={"optimizer": "adam", "learning_rate": 2e-3, "schedule": "constant", "solver": "euler", "dt": 0.01},
+    )
+    assert score([[-1.0], [1.0]], 0.5)[:, 0].tolist() == pytest.approx([1 / 1.5, -1 / 1.5], abs=0.15)
+
+
+@pytest.mark.parametrize("linear", [True, False])
+@pytest.mark.parametrize("span", [(0.0, 1e-10), (1871.0, 1970.0)])
+def test_learning_does_not_depend_on_units(linear, span):
+    def start(scale, mean, span):
+        eps, sigma = 1 / (span[1] - span[0]), np.diag(scale)
+        process = hj.Brownian(2, eps, sigma) if linear else hj.SDE(lambda y, t: 0 * y, 2, eps, sigma)
+        prior = hj.UniformMixture([1], [mean - scale], [mean + scale])
+        score = quick_train(hj.Problem(process, prior, span), 40)
+        draws = hj.sample(score, mean + scale, times=[(span[0] + span[1]) / 2], num_samples=2000, seed=0, steps=20)
+        return (draws.samples[0, :, 0].numpy() - mean) / scale
+
+    scaled, plain = start(np.array([1e-3, 1e3]), np.array([1e3, 0.0]), span), start(np.ones(2), np.zeros(2), (0, 1))
+    assert np.abs(scaled - plain).mean() < 0.02
+
+
+@pytest.mark.parametrize("linear", [True, False])
+def test_a_known_start(linear):
+    process = hj.Brownian(1, 1) if linear else hj.SDE(lambda y, t: 0 * y, 1, 1)
+    score = quick_train(hj.Problem(process, hj.Gaussian([2.0], 0), (0, 1)), 20)
+    draws = hj.sample(score, 3.0, times=[0, 0.5], num_samples=20_000, seed=0).samples[0, :, :, 0]
+    assert (draws[:, 0] - 2).abs().max() < 1e-3
+    assert normal_error(draws[:, 1], 2.5, 0.5) < 0.04
+
+
+@pytest.mark.parametrize("linear", [True, False])
+def test_one_network_for_a_range_of_eps(linear, tmp_path):
+    process = hj.Brownian(1, [0.2, 2]) if linear else hj.SDE(lambda y, t: 0 * y, 1, [0.2, 2])
+    problem = hj.Problem(process, hj.Gaussian([0.0], 1), (0, 1))
+    hj.save(quick_train(problem, 20), tmp_path / "range.ckpt")
+    score = hj.load(tmp_path / "range.ckpt", problem)
+    for eps in (0.2, 0.77, 2.0):
+        draws = hj.sample(score, 1.0, eps=eps, times=[0], num_samples=20_000, seed=0).samples.flatten()
+        assert normal_error(draws, *brownian_posterior(1, 0, 1, eps=eps)) < 0.04
+    for eps, message in ((None, "Choose one"), (3.0, "outside")):
+        with pytest.raises(hj.InputError, match=message):
+            hj.sample(score, 1.0, eps=eps)
+
+
+def test_a_low_rank_prior_needs_a_small_network():
+    assert fit_whitening(hj.load_problem("field100d"), True, SETTINGS)[0].size == 8
+
+
+@pytest.mark.parametrize("power", [2, 3])
+def test_an_exploding_drift_is_reported_before_training(power, tmp_path):
+    problem = hj.Problem(hj.SDE(lambda y, t: y**power, 1, 0.1), hj.Gaussian([0.0], 1), (0, 1))
+    with pytest.raises(hj.DivergenceError, match=r"\d+ of [\d,]+ .*diverged, the first near t = 0\.\d+"):
+        quick_train(problem, 1, out=tmp_path / "model.ckpt")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("experiment", "loss", "reason"),
+    [("nonlinear_ode", "denoising", "exact transition"), ("oscillator", "transition", "invertible D")],
+)
+def test_a_loss_that_does_not_apply_says_why(experiment, loss, reason):
+    with pytest.raises(hj.InputError, match=reason):
+        quick_train(hj.load_problem(experiment), 1, loss=loss)
+
+
+@pytest.mark.parametrize("loss", ["implicit", "sliced"])
+def test_validate_and_test_run_in_inference_mode(whitening, loss):
+    module = ScoreMatching(LearnedScore(whitening, random_network(), []), LossSettings(loss), SETTINGS, 0)
+    trainer = Trainer(logger=False, enable_progress_bar=False, enable_checkpointing=False, accelerator="cpu")
+    expected = np.mean([float(LOSSES[loss](module.network, batch).detach()) for batch in module.stream.validation()])
+    assert math.isfinite(expected)
+    assert trainer.validate(module, verbose=False)[0]["val/loss"] == pytest.approx(expected, rel=1e-4)
+    assert trainer.test(module, verbose=False)[0]["test/loss"] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:This DataLoader will create")
+def test_no_batch_occurs_twice(whitening):
+    stream = Stream(whitening, LossSettings(), TrainerSettings(batch_size=32), 0)
+    epochs = [Steps(stream, rank, steps) for rank in (0, 1) for steps in (range(4), range(4, 8))]
+    batches = [batch for steps in epochs for batch in DataLoader(steps, batch_size=None, num_workers=2)]
+    points = torch.cat([batch.points.flatten(0, 1) for batch in [*batches, *stream.validation()]])
+    assert len(batches) == 16 and len(points.unique(dim=0)) == len(points)
