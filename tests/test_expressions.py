@@ -191,9 +191,7 @@ FORMULAS = st.recursive(
     st.sampled_from(["y[0]", "y[1]", "t", "2.0", "0.5"]),
     lambda inner: (
         st.builds("{} {} {}".format, inner, st.sampled_from("+-*"), inner)
-        | st.builds(
-            str.format, st.sampled_from(["({})", "-{}", "sin({})", "({})^2", "{}/t", "2^cos({})"]), inner
-        )
+        | st.builds(str.format, st.sampled_from(["({})", "-{}", "sin({})", "({})^2", "{}/t", "2^cos({})"]), inner)
     ),
     max_leaves=8,
 )

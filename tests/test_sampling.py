@@ -211,7 +211,17 @@ def test_a_warning_for_far_observations_and_gaps_but_not_typical_ones():
 
 @pytest.mark.parametrize(
     "experiment",
-    ["bm1d_gaussian", "bm1d_mixture", "bm1d_uniform", "bm2d_mixture", "ou1d", "ou2d", "oscillator", "nonlinear_ode", "field100d"],
+    [
+        "bm1d_gaussian",
+        "bm1d_mixture",
+        "bm1d_uniform",
+        "bm2d_mixture",
+        "ou1d",
+        "ou2d",
+        "oscillator",
+        "nonlinear_ode",
+        "field100d",
+    ],
 )
 def test_false_alarms_are_rare(experiment):
     problem = hj.load_problem(experiment)

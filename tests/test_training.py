@@ -35,7 +35,11 @@ def random_network(kind="modulated", activation="silu"):
 @pytest.mark.parametrize(("kind", "activation"), [("modulated", "silu"), ("plain", "tanh")])
 def test_carried_derivatives_and_their_gradients_match_autograd(kind, activation):
     network = random_network(kind, activation)
-    v, tangent, context = torch.randn(1, 1500, 2, requires_grad=True), torch.randn(1, 1500, 2), torch.rand(1, 4).floor() + torch.tensor([0.3, 0.2, 0.5, 0])
+    v, tangent, context = (
+        torch.randn(1, 1500, 2, requires_grad=True),
+        torch.randn(1, 1500, 2),
+        torch.rand(1, 4).floor() + torch.tensor([0.3, 0.2, 0.5, 0]),
+    )
     output, (slope,) = network(v, context, [tangent])
     _, expected = torch.autograd.functional.jvp(lambda x: network(x, context)[0], v, tangent, create_graph=True)
     torch.testing.assert_close(slope, expected)
@@ -67,7 +71,9 @@ def test_each_loss_estimates_the_squared_error_of_the_score(whitening, loss):
         error = score - exact(y, t)
         return float((error @ frame.precision.inverse() * error).sum(1).mean())
 
-    expected = squared_error(LearnedScore(whitening, network, [])(y, t)) - squared_error((frame.mean - y) @ frame.precision)
+    expected = squared_error(LearnedScore(whitening, network, [])(y, t)) - squared_error(
+        (frame.mean - y) @ frame.precision
+    )
     assert abs(expected) > 0.1
     assert float(LOSSES[loss](network, stream.batch(0, 0))) == pytest.approx(expected, abs=0.02)
 

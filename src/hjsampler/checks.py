@@ -130,6 +130,4 @@ def fits_in_memory(size: float, what: str, cure: str) -> None:
     """Refuse work that needs `size` bytes when the machine has fewer free."""
     free = psutil.virtual_memory().available
     if size > 0.8 * free:
-        raise InputError(
-            f"{what} needs {size / 1e9:,.1f} GB of memory, but {free / 1e9:.1f} GB is free. {cure}"
-        )
+        raise InputError(f"{what} needs {size / 1e9:,.1f} GB of memory, but {free / 1e9:.1f} GB is free. {cure}")

@@ -77,9 +77,7 @@ def resample(log_weights: Tensor, n: int) -> Tensor:
     """`n` indices by systematic resampling, shuffled so that any subset is a fair sample."""
     cumulative = log_weights.double().softmax(0).cumsum(0)
     positions = (torch.randperm(n) + torch.rand((), dtype=torch.float64).expand(n)) / n
-    return torch.searchsorted(cumulative / cumulative[-1], positions, right=True).clamp(
-        max=len(cumulative) - 1
-    )
+    return torch.searchsorted(cumulative / cumulative[-1], positions, right=True).clamp(max=len(cumulative) - 1)
 
 
 def mix_seed(*parts: int) -> int:

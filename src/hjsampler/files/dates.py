@@ -53,9 +53,7 @@ def join_clock(grid: Grid) -> int | None:
     for column in range(grid.width - 1 if grid.cells.dtype == object else 0):
         if re.match(r"\d\d?:\d\d", grid.texts(column + 1, 1)[0]) and is_date(grid.texts(column, 1)[0]):
             days = (day.removesuffix(" 00:00:00") for day in grid.texts(column))
-            grid.cells[:, column] = [
-                " ".join(pair) for pair in zip(days, grid.texts(column + 1), strict=True)
-            ]
+            grid.cells[:, column] = [" ".join(pair) for pair in zip(days, grid.texts(column + 1), strict=True)]
             grid.cells[:, column + 1] = ""
             if grid.header:
                 grid.header[column + 1] = ""
@@ -72,8 +70,7 @@ def to_times(
         raise grid.error(
             0,
             column,
-            f"{cells[0][:40]!r} is a date. Set data.time_unit to the unit of time "
-            f"of the model: {', '.join(_SECONDS)}.",
+            f"{cells[0][:40]!r} is a date. Set data.time_unit to the unit of time of the model: {', '.join(_SECONDS)}.",
         )
     name = str(unit).strip().lower()
     name = _SHORT.get(name, name.removesuffix("s") + "s")
@@ -83,9 +80,7 @@ def to_times(
     fields = []
     for row, cell in enumerate(cells):
         if (parts := _fields(cell)) is None:
-            raise grid.error(
-                row, column, f"{cell[:40]!r} is not a date. Write it like 2020-01-31 or delete the row."
-            )
+            raise grid.error(row, column, f"{cell[:40]!r} is not a date. Write it like 2020-01-31 or delete the row.")
         fields.append(parts)
     if day_first is None:
         day_first = _day_comes_first(grid, column, fields)
@@ -100,9 +95,7 @@ def to_times(
             raise grid.error(row, column, "only some of the dates have a time zone. Give it for all or none.")
     if any(len(parts["year"]) == 2 for parts in fields):
         span = f"{min(dates):%Y-%m-%d} to {max(dates):%Y-%m-%d}"
-        warn(
-            f"{grid.source}: the years have two digits, and are read as {span}. If that is wrong, write four."
-        )
+        warn(f"{grid.source}: the years have two digits, and are read as {span}. If that is wrong, write four.")
 
     start = min(dates) if origin is None else _origin(str(origin).strip(), day_first, min(dates))
     times = np.array([(date - start).total_seconds() for date in dates]) / _SECONDS[name]
@@ -145,9 +138,7 @@ def _date(fields: Fields, day_first: bool | None) -> datetime:
         hour = hour % 12 + 12 * (fields["half"].upper() == "PM")
     number = _MONTHS.index(month) + 1 if month in _MONTHS else int(month)
     zone = fields.get("zone", "").upper().replace("UTC", "Z")
-    return datetime.fromisoformat(
-        f"{year:04}-{number:02}-{int(day):02}T{hour:02}:{fields.get('rest', '00')}{zone}"
-    )
+    return datetime.fromisoformat(f"{year:04}-{number:02}-{int(day):02}T{hour:02}:{fields.get('rest', '00')}{zone}")
 
 
 def _origin(text: str, day_first: bool | None, first: datetime) -> datetime:

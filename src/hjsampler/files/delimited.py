@@ -83,9 +83,7 @@ def _rows(source: str, lines: Sequence[str], numbers: Sequence[int], delimiter: 
                 yield numbers[done], cells
             done = reader.line_num
     except csv.Error as error:
-        raise InputError(
-            f"{source}, row {numbers[done]} cannot be split ({error}). Check its quotes."
-        ) from None
+        raise InputError(f"{source}, row {numbers[done]} cannot be split ({error}). Check its quotes.") from None
 
 
 def _delimiter(source: str, head: Sequence[str], dim: int | None) -> str:
@@ -98,9 +96,7 @@ def _delimiter(source: str, head: Sequence[str], dim: int | None) -> str:
         return sum(map(str.isalnum, text))
 
     def share(line: str, delimiter: str) -> float:
-        return sum(size(cell) for cell in _split(line, delimiter) if is_datum(cell.strip())) / (
-            size(line) or 1
-        )
+        return sum(size(cell) for cell in _split(line, delimiter) if is_datum(cell.strip())) / (size(line) or 1)
 
     scores = {delimiter: sum(share(line, delimiter) for line in lines) for delimiter in "\t;|, "}
     scores[" "] *= 0.8  # Spaces also stand inside the cells of other tables.

@@ -34,9 +34,7 @@ def read_grid(path: str | os.PathLike[str], wanted: Collection[str], dim: int | 
             if magic.startswith(b"PK\x03\x04"):
                 return _read_archive(source, file, wanted)
             if magic.startswith(b"\xd0\xcf\x11\xe0"):
-                raise InputError(
-                    f"{source} is an old .xls workbook or has a password. Save it as .xlsx or CSV."
-                )
+                raise InputError(f"{source} is an old .xls workbook or has a password. Save it as .xlsx or CSV.")
             _check_size(source, size, MAX_TEXT_BYTES)
             content = file.read(size or MAX_TEXT_BYTES + 1)  # A pipe has no size.
             _check_size(source, len(content), MAX_TEXT_BYTES)
@@ -48,9 +46,7 @@ def read_grid(path: str | os.PathLike[str], wanted: Collection[str], dim: int | 
 def _check_size(source: str, size: int, limit: int) -> None:
     if size > limit:
         cure = "Keep fewer rows" + ", or save it as .npy" * (limit < MAX_ARRAY_BYTES)
-        raise InputError(
-            f"{source} holds {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. {cure}."
-        )
+        raise InputError(f"{source} holds {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. {cure}.")
 
 
 @contextmanager
@@ -63,9 +59,7 @@ def _damage(source: str, kind: str) -> Iterator[None]:
     except Exception as error:
         if "allow_pickle" in str(error):
             raise InputError(f"{source} holds Python objects, which are never loaded. Save floats.") from None
-        raise InputError(
-            f"{source} is not a readable {kind} file ({str(error)[:200]}). Save it again."
-        ) from None
+        raise InputError(f"{source} is not a readable {kind} file ({str(error)[:200]}). Save it again.") from None
 
 
 def _read_archive(source: str, file: BinaryIO, wanted: Collection[str]) -> Grid:
@@ -78,9 +72,7 @@ def _read_archive(source: str, file: BinaryIO, wanted: Collection[str]) -> Grid:
             with np.load(file, allow_pickle=False) as arrays:
                 return _from_arrays(source, dict(arrays))
         if "xl/workbook.xml" not in members:
-            raise InputError(
-                f"{source} is an archive, but not .npz or .xlsx. Save the table as one, or as CSV."
-            )
+            raise InputError(f"{source} is an archive, but not .npz or .xlsx. Save the table as one, or as CSV.")
         _check_size(source, size, MAX_TEXT_BYTES)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions.
@@ -101,8 +93,7 @@ def _from_arrays(source: str, arrays: dict[str, np.ndarray]) -> Grid:
     if len({len(a) for a in arrays.values()}) > 1 or any(a.ndim > 2 or not a.size for a in arrays.values()):
         shapes = ", ".join(f"{name} {array.shape}".strip() for name, array in list(arrays.items())[:12])
         raise InputError(
-            f"{source} holds {shapes}. Save one array of shape (rows, columns), or one of equal length "
-            "for each column."
+            f"{source} holds {shapes}. Save one array of shape (rows, columns), or one of equal length for each column."
         )
 
     header, blocks = [], []

@@ -58,9 +58,7 @@ def find_layout(
         begins = f" It begins with {listing(rows[0][1])}." if rows else ""
         raise InputError(f"{source} has no rows of numbers.{begins}")
     typical = data[len(data) // 2 :]
-    numeric = [
-        c for c in range(_usual(map(len, typical))) if any(c < len(r) and is_datum(r[c]) for r in typical)
-    ]
+    numeric = [c for c in range(_usual(map(len, typical))) if any(c < len(r) and is_datum(r[c]) for r in typical)]
 
     def in_body(cells: list[str]) -> bool:
         values = [cells[c] for c in numeric if c < len(cells)]
@@ -162,9 +160,7 @@ def _choose_header(source: str, above: list[Row], filled: int, wanted: Collectio
         return len(names.intersection(map(bare, row[1])))
 
     texts = [row for row in above if _is_text(row[1])]
-    candidates = [
-        row for row in texts if _filled(row[1]) >= filled or (matches(row) and len(row[1]) >= filled)
-    ]
+    candidates = [row for row in texts if _filled(row[1]) >= filled or (matches(row) and len(row[1]) >= filled)]
     if not candidates:  # A header such as "time,1,2" is known only by a name.
         return next((row for row in above[-1:] if matches(row) and len(row[1]) >= filled), None)
     if len(candidates) > 1 and all(map(_UNIT.fullmatch, candidates[-1][1])) and not matches(candidates[-1]):

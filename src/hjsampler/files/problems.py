@@ -86,9 +86,7 @@ def read_experiment(experiment: PathLike) -> dict[str, Any]:
     path = experiment_path(experiment)
     try:
         if path.stat().st_size > MAX_BYTES:
-            raise InputError(
-                f"{path} is over {MAX_BYTES:,} bytes. Keep draws and data in tables of their own."
-            )
+            raise InputError(f"{path} is over {MAX_BYTES:,} bytes. Keep draws and data in tables of their own.")
         content = path.read_bytes()
         _check_size(content, path)
         sections = yaml.load(content, _Loader)
@@ -100,9 +98,7 @@ def read_experiment(experiment: PathLike) -> dict[str, Any]:
         raise
     except (OSError, ValueError, yaml.YAMLError) as error:
         hint = " Put formulas in quotes." if isinstance(error, yaml.YAMLError) else ""
-        raise InputError(
-            f"Cannot read {path}: {str(error).replace('<byte string>', path.name)}{hint}"
-        ) from error
+        raise InputError(f"Cannot read {path}: {str(error).replace('<byte string>', path.name)}{hint}") from error
     sections = checks.keys(sections, str(path), (), (*PROBLEM_KEYS, *TRAINING_KEYS))
     for section in (sections.get("prior"), sections.get("data")):
         if isinstance(section, dict) and section.get("file") is not None:
@@ -117,9 +113,7 @@ def problem_from_sections(sections: Mapping[str, Any]) -> Problem:
     spec = checks.keys(
         {key: sections.get(key) for key in PROBLEM_KEYS}, "the problem", PROBLEM_KEYS[:2], PROBLEM_KEYS[2:]
     )
-    with_files = [
-        key for key in ("prior", "data") if isinstance(spec.get(key), Mapping) and spec[key].get("file")
-    ]
+    with_files = [key for key in ("prior", "data") if isinstance(spec.get(key), Mapping) and spec[key].get("file")]
     if with_files:
         dim = build_process(spec["process"], spec.get("names"), spec.get("parameters")).dim
         names = checked_names(spec["names"], dim) if "names" in spec else None

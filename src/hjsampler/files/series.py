@@ -69,11 +69,7 @@ def read_series(
         time = _time_column(grid, names or (), listed)
     else:
         (time,) = _look_up(grid, [time_column], "data.time_column")
-    chosen = (
-        _value_columns(grid, time, clock, names)
-        if columns is None
-        else _look_up(grid, columns, "data.columns")
-    )
+    chosen = _value_columns(grid, time, clock, names) if columns is None else _look_up(grid, columns, "data.columns")
     if not chosen or len({time, *chosen}) <= len(chosen):
         raise InputError(
             f"{grid.source} needs a time column and other columns of measurements, each used once. It has "
@@ -89,9 +85,7 @@ def read_series(
         _check_numeric_times(grid, time, times, time_unit, time_origin)
         label = grid.name(time) or str(time_unit or "t")
 
-    if empty := [
-        column for column, unmeasured in zip(chosen, np.isnan(values).all(0), strict=True) if unmeasured
-    ]:
+    if empty := [column for column, unmeasured in zip(chosen, np.isnan(values).all(0), strict=True) if unmeasured]:
         message = f"{grid.source}: column {grid.describe(empty)} has no values. Check data.columns."
         if empty == chosen:
             raise InputError(message)
@@ -113,9 +107,7 @@ def _look_up(grid: Grid, keys: Sequence[str | int], option: str) -> list[int]:
         if column is None and str(key) in map(str, range(1, grid.width + 1)):
             column = int(key) - 1
         if column is None and grid.header is None:
-            raise InputError(
-                f"{grid.source} has no header, so {option} takes numbers from 1 to {grid.width}."
-            )
+            raise InputError(f"{grid.source} has no header, so {option} takes numbers from 1 to {grid.width}.")
         if column is None:
             raise unknown(f"column of {grid.source} in {option}:", key, filter(None, grid.header or ()))
         columns.append(column)
@@ -184,13 +176,9 @@ def _value_columns(grid: Grid, time: int, clock: int | None, names: Sequence[str
     return columns
 
 
-def _check_numeric_times(
-    grid: Grid, column: int, times: np.ndarray, unit: str | None, origin: str | None
-) -> None:
+def _check_numeric_times(grid: Grid, column: int, times: np.ndarray, unit: str | None, origin: str | None) -> None:
     if np.isnan(times).any():
-        raise grid.error(
-            int(np.isnan(times).argmax()), column, "the time is missing. Fill it in or delete the row."
-        )
+        raise grid.error(int(np.isnan(times).argmax()), column, "the time is missing. Fill it in or delete the row.")
     # Spreadsheets count days from 1900, and show that count when a date loses its format.
     serial = "date" in bare(grid.name(column)) and bool(((times > 10_000) & (times < 80_000)).all())
     if origin is not None or (unit is not None and serial):

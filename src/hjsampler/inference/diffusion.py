@@ -40,9 +40,7 @@ def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | None]:
 
     factor = WEIGHTED_FACTOR if query.reweight else EULER_FACTOR if query.solver == "euler" else 1
     times = time_grid(score, query, pilot, factor)
-    rollout = tabulated(
-        Rollout(times, steps_along(score, times, query.solver, like), query.times), starts, like
-    )
+    rollout = tabulated(Rollout(times, steps_along(score, times, query.solver, like), query.times), starts, like)
     if query.reweight:
         starts, log_weights = weights.propose_starts(starts, query)
         rollout = weights.WeightedRollout(problem, rollout, like)

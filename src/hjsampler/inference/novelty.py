@@ -22,9 +22,7 @@ def unusual(reference: Tensor, y: Tensor) -> Tensor:
     Distance to the nearest draws finds gaps and tails. In many dimensions it hardly feels one wild
     coordinate, so the largest whitened coordinate is a second test.
     """
-    mean, covariance = mean_and_covariance(
-        reference[: len(reference) // 2] if reference.shape[1] > 20 else reference
-    )
+    mean, covariance = mean_and_covariance(reference[: len(reference) // 2] if reference.shape[1] > 20 else reference)
     whiten = inverse_root(covariance)
     # Draws that the whitening was fitted to look closer than new ones do, when dimensions are many.
     known = ((reference[len(reference) // 2 :] if reference.shape[1] > 20 else reference) - mean) @ whiten.T

@@ -47,9 +47,7 @@ class Query:
 
     def measurement(self, row: int) -> Measurement:
         seen = ~self.y_obs[row].isnan()
-        return Measurement(
-            torch.eye(len(seen), dtype=torch.float64)[seen], self.y_obs[row, seen], self.obs_noise[seen]
-        )
+        return Measurement(torch.eye(len(seen), dtype=torch.float64)[seen], self.y_obs[row, seen], self.obs_noise[seen])
 
     def check_memory(self, bytes_per_value: int) -> None:
         """Refuse a result that cannot fit, counting the states at `t_obs` where they must be drawn."""
@@ -78,16 +76,12 @@ def observations(problem: Problem, y_obs: Any) -> Tensor:
         y = checks.array(y_obs, "y_obs", missing=True)
         # Only None means unobserved: a NaN is more often the trace of an earlier mistake.
         written = (
-            np.array(y_obs.tolist() if isinstance(y_obs, Tensor) else y_obs, dtype=object)
-            if y.isnan().any()
-            else None
+            np.array(y_obs.tolist() if isinstance(y_obs, Tensor) else y_obs, dtype=object) if y.isnan().any() else None
         )
         for index in y.isnan().nonzero().tolist():
             if written is not None and written[tuple(index)] is not None:
                 place = "".join(f"[{i}]" for i in index)
-                raise InputError(
-                    f"y_obs{place} is nan. Mark an unobserved coordinate with null (None in Python)."
-                )
+                raise InputError(f"y_obs{place} is nan. Mark an unobserved coordinate with null (None in Python).")
     if y.ndim > 2:
         raise InputError(f"y_obs must be a vector or a list of vectors, but has shape {tuple(y.shape)}.")
     y = y if y.ndim == 2 else y.reshape((-1, 1) if dim == 1 else (1, -1))

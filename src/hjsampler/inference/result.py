@@ -63,6 +63,4 @@ class Posterior:
         save_result(self, path)
 
     def __repr__(self) -> str:
-        return "Posterior({} observations x {:,} draws x {} times x {} coordinates)".format(
-            *self.samples.shape
-        )
+        return "Posterior({} observations x {:,} draws x {} times x {} coordinates)".format(*self.samples.shape)

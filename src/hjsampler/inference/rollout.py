@@ -109,9 +109,7 @@ def roll_out(
 
     def inputs(first: int) -> tuple[Tensor, torch.Generator]:
         rows = torch.arange(first, min(first + size, total))
-        return starts[rows // draws, rows % draws].to(like), torch.Generator(device).manual_seed(
-            mix_seed(seed, first)
-        )
+        return starts[rows // draws, rows % draws].to(like), torch.Generator(device).manual_seed(mix_seed(seed, first))
 
     @torch.no_grad()
     def run(first: int) -> int:

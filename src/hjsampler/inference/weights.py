@@ -141,9 +141,7 @@ def propose_starts(starts: Tensor, query: Query) -> tuple[Tensor, Tensor]:
 def resample_paths(samples: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
     """Resample each observation's paths in place. Returns the effective share and the log evidence."""
     draws = log_weights.shape[1]
-    broken: Sequence[int] = (
-        (log_weights.isnan().any(1) | ~log_weights.amax(1).isfinite()).nonzero().flatten().tolist()
-    )
+    broken: Sequence[int] = (log_weights.isnan().any(1) | ~log_weights.amax(1).isfinite()).nonzero().flatten().tolist()
     if broken:
         raise InputError(
             f"The path weights of observation {broken[0]} are undefined or all zero: no path reached the prior's "

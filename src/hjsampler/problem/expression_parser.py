@@ -130,9 +130,7 @@ class Parser:
         while name in ("min", "max") and len(arguments) > 2:
             arguments[:2] = [self._combine(token, name, *arguments[:2])]
         if len(arguments) != (count := FUNCTIONS[name][1]):
-            raise self._error(
-                token, f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}."
-            )
+            raise self._error(token, f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}.")
         return self._combine(token, name, *arguments)
 
     def _coordinate(self, token: _Token) -> Term:
@@ -159,9 +157,7 @@ class Parser:
             raise self._error(token, f"{name!r} is a function. Write {name}(...).")
         if re.fullmatch("y_?[0-9]*", name):
             last = self.scope.dim - 1
-            raise self._error(
-                token, f"Unknown name {name!r}. Write a coordinate as y[i], with i from 0 to {last}."
-            )
+            raise self._error(token, f"Unknown name {name!r}. Write a coordinate as y[i], with i from 0 to {last}.")
         raise self._unknown(token, "name", list(self.scope.meanings))
 
     def _combine(self, token: _Token, name: str, *terms: Term) -> Term:

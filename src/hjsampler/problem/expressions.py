@@ -44,9 +44,7 @@ class Expressions:
         label: str = "process.drift",
     ) -> None:
         if names is not None and (isinstance(names, str) or len(names) != dim):
-            raise InputError(
-                f"names must list one name for each of the {dim} coordinates, not {_show(names)}."
-            )
+            raise InputError(f"names must list one name for each of the {dim} coordinates, not {_show(names)}.")
         self.dim, self.label = dim, label
         self.parameters = _parameters({} if parameters is None else parameters)
         self.shape, texts = _flatten(entries, label)
@@ -154,9 +152,7 @@ def _flatten(entries: Any, label: str) -> tuple[tuple[int, ...], dict[str, str]]
     if len(shape) == 2:
         for place, row in cells.items():
             if not _is_list(row) or len(row) != shape[1]:
-                raise InputError(
-                    f"{place} must be a list of {shape[1]} like the first row, not {_show(row)}."
-                )
+                raise InputError(f"{place} must be a list of {shape[1]} like the first row, not {_show(row)}.")
         cells = {f"{place}[{j}]": entry for place, row in cells.items() for j, entry in enumerate(row)}
 
     texts = {place: _text(entry, place) for place, entry in cells.items()}

@@ -34,9 +34,7 @@ class StateFunction:
         """The value at `y`, once its shape is known to be `(batch, *shape)`."""
         value = self(y, t)
         wanted = (len(y), *shape)
-        if value.ndim != len(wanted) or any(
-            n not in (m, None) for n, m in zip(wanted, value.shape, strict=True)
-        ):
+        if value.ndim != len(wanted) or any(n not in (m, None) for n, m in zip(wanted, value.shape, strict=True)):
             text = ", ".join("m" if n is None else str(n) for n in shape)
             raise InputError(
                 f"{self.name}(y, t) must return shape (batch, {text}), "
@@ -44,17 +42,13 @@ class StateFunction:
             )
         return value
 
-    def _call(
-        self, function: Callable[..., Any], signature: _Signature, y: Tensor, t: float | Tensor
-    ) -> Tensor:
+    def _call(self, function: Callable[..., Any], signature: _Signature, y: Tensor, t: float | Tensor) -> Tensor:
         device, dtype, time_dtype = signature
         # The copy protects the state from functions that write into their argument.
         argument = y.to(device, dtype, copy=True, memory_format=torch.contiguous_format)
         value = function(argument, torch.full((), float(t), dtype=time_dtype, device=device))
         if not isinstance(value, Tensor):
-            raise InputError(
-                f"{self.name}(y, t) must return a torch tensor, but gave a {type(value).__name__}."
-            )
+            raise InputError(f"{self.name}(y, t) must return a torch tensor, but gave a {type(value).__name__}.")
         return value.to(y) if y.requires_grad else value.detach().to(y)
 
     def _first_call(self, y: Tensor, t: float | Tensor) -> Tensor:
@@ -79,6 +73,5 @@ class StateFunction:
             self._ready[y.device, y.dtype] = function, signature
             return value
         raise InputError(
-            f"{self.name}(y, t) failed for y of shape {tuple(y.shape)} and a 0-d t: "
-            f"{type(failure).__name__}: {failure}"
+            f"{self.name}(y, t) failed for y of shape {tuple(y.shape)} and a 0-d t: {type(failure).__name__}: {failure}"
         ) from failure

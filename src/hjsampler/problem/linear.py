@@ -28,9 +28,7 @@ class _Coefficient:
         except HJError:
             raise
         except Exception as error:
-            raise InputError(
-                f"{self.name}(t) failed at t = {t:g}: {type(error).__name__}: {error}"
-            ) from error
+            raise InputError(f"{self.name}(t) failed at t = {t:g}: {type(error).__name__}: {error}") from error
         return checks.shaped(value, f"{self.name}({t:g})", *self.shape)
 
     def any_value(self) -> Tensor:

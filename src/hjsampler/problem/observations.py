@@ -69,9 +69,7 @@ class Observations:
         time_label: What pictures call the time axis.
     """
 
-    def __init__(
-        self, times: Any, values: Any, noise_std: Any, matrix: Any = None, time_label: str = "t"
-    ) -> None:
+    def __init__(self, times: Any, values: Any, noise_std: Any, matrix: Any = None, time_label: str = "t") -> None:
         times = checks.shaped(times, "data.times", None)
         if len(times) > MAX_MEASUREMENTS:
             raise InputError(f"data has {len(times):,} times; the limit is {MAX_MEASUREMENTS:,}.")
@@ -95,21 +93,15 @@ class Observations:
         order = times.argsort(stable=True)
         self.times, self.values = times[order], values[order]
         self.noise_std = (std.reshape(()) if std.numel() == 1 else std).expand_as(values)[order]
-        self.matrix = checks.shaped(
-            torch.eye(columns) if matrix is None else matrix, "data.matrix", columns, None
-        )
+        self.matrix = checks.shaped(torch.eye(columns) if matrix is None else matrix, "data.matrix", columns, None)
         self.time_label = str(time_label)
 
     def measurements(self) -> dict[float, Measurement]:
         """All that was measured at each distinct time, in ascending order of time."""
         times, result = self.times.tolist(), {}
-        for time, group in groupby(
-            (~self.values.isnan()).nonzero().tolist(), key=lambda cell: times[cell[0]]
-        ):
+        for time, group in groupby((~self.values.isnan()).nonzero().tolist(), key=lambda cell: times[cell[0]]):
             rows, columns = (list(axis) for axis in zip(*group, strict=True))
-            result[time] = Measurement(
-                self.matrix[columns], self.values[rows, columns], self.noise_std[rows, columns]
-            )
+            result[time] = Measurement(self.matrix[columns], self.values[rows, columns], self.noise_std[rows, columns])
         return result
 
     def spec(self) -> dict[str, Any]:

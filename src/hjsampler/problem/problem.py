@@ -44,14 +44,10 @@ class Problem:
             raise InputError(f"data must be an Observations, but is a {type(data).__name__}.")
         self.process, self.prior, self.data, self.dim = process, as_prior(prior), data, process.dim
         if self.prior.dim != self.dim:
-            raise InputError(
-                f"The prior has dimension {self.prior.dim}, but the process has dimension {self.dim}."
-            )
+            raise InputError(f"The prior has dimension {self.prior.dim}, but the process has dimension {self.dim}.")
         self.start, self.end = checks.shaped(t_span, "t_span", 2).tolist()
         if self.start >= self.end:
-            raise InputError(
-                f"t_span must be [start, end] with start < end, but is [{self.start:g}, {self.end:g}]."
-            )
+            raise InputError(f"t_span must be [start, end] with start < end, but is [{self.start:g}, {self.end:g}].")
         self.named = names is not None
         self.names = checked_names(names, self.dim)
         if data is not None:
@@ -62,9 +58,7 @@ class Problem:
                 )
             for time in (data.times[0], data.times[-1]):
                 self.checked_time(time, "The measurement time")
-        self.measurements = {
-            self.checked_time(t, "t"): m for t, m in (data.measurements() if data else {}).items()
-        }
+        self.measurements = {self.checked_time(t, "t"): m for t, m in (data.measurements() if data else {}).items()}
         self.edges: list[float] = sorted({self.start, *self.measurements, self.end})
         with seeded(0):
             # A batch size that no axis is likely to share, so that a transposed result is caught.
@@ -110,9 +104,7 @@ def checked_names(names: Any, dim: int) -> tuple[str, ...]:
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise InputError("names must be a list of strings. In YAML, quote names that look like numbers.")
     if len(names) != dim or len(set(names)) != dim:
-        raise InputError(
-            f"names must hold {dim} different names, one for each coordinate, but is {list(names)}."
-        )
+        raise InputError(f"names must hold {dim} different names, one for each coordinate, but is {list(names)}.")
     if not all(0 < len(name) <= 200 and name.isprintable() for name in names):
         raise InputError("Each of names must be 1 to 200 printable characters.")
     return tuple(names)

@@ -26,9 +26,7 @@ class SDE(Process):
             A function with the attribute `depends_on_state = False` gets the cheaper steps of additive noise.
     """
 
-    def __init__(
-        self, drift: Callable[[Tensor, Tensor], Tensor], dim: int, eps: Any, sigma: Any = None
-    ) -> None:
+    def __init__(self, drift: Callable[[Tensor, Tensor], Tensor], dim: int, eps: Any, sigma: Any = None) -> None:
         self.dim = checks.integer(dim, "dim", high=checks.MAX_DIM)
         self.drift = StateFunction(drift, "drift")
         self._set_eps(eps)
@@ -62,9 +60,7 @@ class SDE(Process):
     def eps(self) -> float:
         if self.eps_range is not None:
             low, high = self.eps_range
-            raise InputError(
-                f"This problem covers eps from {low:g} to {high:g}. Choose one value with eps=..."
-            )
+            raise InputError(f"This problem covers eps from {low:g} to {high:g}. Choose one value with eps=...")
         return self._eps
 
     def with_eps(self, eps: float) -> Self:
@@ -115,9 +111,7 @@ class SDE(Process):
                 return total
             sigma = sigma.detach()
             for j in range(self.dim):
-                (slope,) = torch.autograd.grad(
-                    pulled[:, j].sum(), weights, retain_graph=True, materialize_grads=True
-                )
+                (slope,) = torch.autograd.grad(pulled[:, j].sum(), weights, retain_graph=True, materialize_grads=True)
                 slope = slope.nan_to_num(0.0, 0.0, 0.0)  # sqrt has no slope at 0, where D has one
                 total = total + (slope * sigma[:, j, None, :] + sigma * slope[:, j, None, :]).sum(-1)
         return total

@@ -96,9 +96,7 @@ def _ito_terms(
     Random signs stand in for the Levy areas, whose first two moments are all that the weak order needs.
     """
     batch, _, m = noise.shape
-    signs = (
-        torch.randint(2, (batch, m, m), generator=generator, device=y.device).to(y).mul_(2).sub_(1).tril(-1)
-    )
+    signs = torch.randint(2, (batch, m, m), generator=generator, device=y.device).to(y).mul_(2).sub_(1).tril(-1)
     iterated = normal[:, :, None] * normal[:, None, :] + signs - signs.mT
     iterated.diagonal(dim1=1, dim2=2).sub_(1)
     total = torch.zeros_like(y)

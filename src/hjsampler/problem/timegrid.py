@@ -73,9 +73,7 @@ def even_grid(first: float, last: float, dt: float, stops: Sequence[float]) -> l
     return sorted([*even[apart].tolist(), *fixed.tolist()], reverse=last < first)
 
 
-def run_pilot(
-    dynamics: Dynamics, cloud: Tensor, stops: Sequence[float], *, singular_end: bool = False
-) -> Pilot:
+def run_pilot(dynamics: Dynamics, cloud: Tensor, stops: Sequence[float], *, singular_end: bool = False) -> Pilot:
     """Carry `cloud` through `stops`, comparing each Heun step with two half steps under the same noise.
 
     Args:

@@ -19,9 +19,7 @@ def adapt(sde: Any) -> tuple[nn.Module, nn.Module]:
         if not any(hasattr(sde, name) for name in needed):
             raise InputError(f"A torchsde object needs one of the methods {', '.join(needed)}.")
     if sde.noise_type in ("additive", "general") and not (hasattr(sde, "g") or hasattr(sde, "f_and_g")):
-        raise InputError(
-            f"With {sde.noise_type} noise the object needs g(t, y): products do not show its size."
-        )
+        raise InputError(f"With {sde.noise_type} noise the object needs g(t, y): products do not show its size.")
     return _Drift(sde), _Sigma(sde)
 
 
@@ -59,9 +57,7 @@ class _Drift(nn.Module):
         elif hasattr(sde, "f_and_g"):
             drift = sde.f_and_g(t, y)[0]
         else:
-            drift = sde.f_and_g_prod(t, y, torch.zeros_like(y if sde.noise_type == "diagonal" else y[:, :1]))[
-                0
-            ]
+            drift = sde.f_and_g_prod(t, y, torch.zeros_like(y if sde.noise_type == "diagonal" else y[:, :1]))[0]
         if sde.sde_type == "ito" or sde.noise_type == "additive" or drift.shape != y.shape:
             return drift
         return drift + self._ito_correction(y, t)

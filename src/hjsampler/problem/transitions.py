@@ -63,9 +63,7 @@ class Flow:
         if index:
             result = self.transitions[index - 1].then(result)
         if not math.isfinite(result.matrix.sum() + result.covariance.sum()):
-            raise DivergenceError(
-                f"All paths diverged: the linear process overflows by t = {t:g}. Shorten t_span."
-            )
+            raise DivergenceError(f"All paths diverged: the linear process overflows by t = {t:g}. Shorten t_span.")
         return result
 
     def _piece(self, s: float, t: float) -> Transition:
@@ -86,9 +84,7 @@ class Flow:
             self._refine(middle, t, depth + 1)
             return
         if len(self.knots) > MAX_PIECES:
-            raise InputError(
-                f"A, beta or sigma varies too fast near t = {t:g}: over {MAX_PIECES:,} steps are needed."
-            )
+            raise InputError(f"A, beta or sigma varies too fast near t = {t:g}: over {MAX_PIECES:,} steps are needed.")
         self.knots.append(t)
         self.transitions.append(total)
 

@@ -69,9 +69,7 @@ class Score(Solution):
         if y.ndim == 0 or y.shape[-1] != dim:
             raise InputError(f"y must have shape (batch, {dim}), but has shape {tuple(y.shape)}.")
         if self.singular_start and time == self.problem.start:
-            raise InputError(
-                "The prior has no smooth density, so there is no score at the very start. Use a later t."
-            )
+            raise InputError("The prior has no smooth density, so there is no score at the very start. Use a later t.")
         # In float64, because the mean that is subtracted may be large against the spread.
         states = y.reshape(-1, dim).to(torch.float64)
         return self.at(time, states)(states).reshape(y.shape).to(y.dtype)

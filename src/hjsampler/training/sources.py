@@ -59,7 +59,7 @@ class ExactSource(Source):
         super().__init__(whitening, noise_levels(whitening.problem, 1.25), loss)
         self.mean, unit = whitening.mean, whitening.covariance.diagonal().sqrt()
         unit = torch.where(unit > 0, unit, 1.0)
-        self.to_white = (torch.linalg.pinv(whitening.factor / unit[:, None]) / unit)
+        self.to_white = torch.linalg.pinv(whitening.factor / unit[:, None]) / unit
         metrics, noises = [], []
         for node in self.nodes:
             features, moved = whitening.frame(*node).features, whitening.transition(*node[1:])

@@ -33,7 +33,10 @@ def thin(points: Tensor, n: int) -> Tensor:
     for axis in range(size):
         order = cells[:, :, axis].argsort(1) + cells.shape[1] * np.arange(len(cells))[:, None]
         slabs = min((k for k in range(1, left + 1) if left % k == 0), key=lambda k: abs(k ** (size - axis) - left))
-        cells, left = cells.reshape(-1, size).take(order.ravel(), 0).reshape(len(cells) * slabs, -1, size), left // slabs
+        cells, left = (
+            cells.reshape(-1, size).take(order.ravel(), 0).reshape(len(cells) * slabs, -1, size),
+            left // slabs,
+        )
     picked = torch.from_numpy(cells)[torch.arange(times * n), torch.randint(total // n, (times * n,))]
     return picked.view(times, n, size)
 

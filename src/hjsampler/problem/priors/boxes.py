@@ -39,9 +39,7 @@ class UniformMixture(Prior):
 
     @cached_property
     def moments(self) -> tuple[Tensor, Tensor]:
-        return mixture_moments(
-            self.weights, self.lows + self.widths / 2, torch.diag_embed(self.widths**2 / 12)
-        )
+        return mixture_moments(self.weights, self.lows + self.widths / 2, torch.diag_embed(self.widths**2 / 12))
 
     def spec(self) -> dict[str, Any]:
         return {"kind": "uniform_mixture", "weights": self.weights, "lows": self.lows, "highs": self.highs}

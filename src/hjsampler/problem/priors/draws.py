@@ -44,9 +44,7 @@ class Draws(Prior):
         self._mean, self._covariance = mean_and_covariance(self.draws)
         self._factor = root(self._covariance)
         self._positive = (self.draws >= 0).all(0)
-        self.bandwidth = (
-            self._best_bandwidth() if bandwidth is None else checks.number(bandwidth, "bandwidth")
-        )
+        self.bandwidth = self._best_bandwidth() if bandwidth is None else checks.number(bandwidth, "bandwidth")
         if not 0 <= self.bandwidth <= 1:
             raise InputError(f"bandwidth must be from 0 to 1, but is {self.bandwidth:g}.")
 
@@ -80,11 +78,7 @@ class Draws(Prior):
             (subset == subset.round()).all() and len(subset) < 0.5 * min(len(self.draws), 3000)
         ):
             return 0.0  # a discrete law
-        u = (
-            (subset - self._mean)
-            / torch.where(std > 0, std, 1.0)
-            @ (vectors[:, spread] * values[spread].rsqrt())
-        )
+        u = (subset - self._mean) / torch.where(std > 0, std, 1.0) @ (vectors[:, spread] * values[spread].rsqrt())
         u = u.float()
         rank, products, squares = u.shape[1], u[:1000] @ u.T, u.square().sum(1)
 

@@ -48,9 +48,7 @@ class FunctionPrior(Prior):
         except HJError:
             raise
         except Exception as error:
-            raise InputError(
-                f"The prior failed to give {n} draws: {type(error).__name__}: {error}"
-            ) from error
+            raise InputError(f"The prior failed to give {n} draws: {type(error).__name__}: {error}") from error
         return checks.shaped(draws[:, None] if draws.ndim == 1 else draws, f"prior({n})", n, None)
 
 

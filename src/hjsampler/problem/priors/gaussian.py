@@ -44,9 +44,7 @@ class GaussianMixture(Prior):
         self.means = checks.shaped(means, "means", None, None)
         count, self.dim = self.means.shape
         self.weights = checked_weights(weights, count)
-        self.covariances = _checked_covariances(
-            checks.shaped(covariances, "covariances", count, self.dim, self.dim)
-        )
+        self.covariances = _checked_covariances(checks.shaped(covariances, "covariances", count, self.dim, self.dim))
         self._factors = root(self.covariances)
         self.has_density = not is_singular(self.covariances)
 
@@ -80,9 +78,7 @@ class Gaussian(GaussianMixture):
             if (std < 0).any():
                 raise InputError(f"std must not be negative, but is {std.tolist()}.")
             covariance = torch.diag(std.square())
-        super().__init__(
-            [1.0], mean[None], checks.shaped(covariance, "covariance", len(mean), len(mean))[None]
-        )
+        super().__init__([1.0], mean[None], checks.shaped(covariance, "covariance", len(mean), len(mean))[None])
 
 
 def sample_mixture(weights: Tensor, means: Tensor, factors: Tensor, n: int) -> Tensor:

@@ -22,9 +22,7 @@ class LogNormal(Prior):
         self.dim = len(self.mean)
         self.std = checks.per_coordinate(std, "std", self.dim)
         if (self.std <= 0).any() or (self.mean.abs() + 6 * self.std > 300).any():
-            raise InputError(
-                "A log-normal prior takes the mean and a positive std of the logarithm, not of the value."
-            )
+            raise InputError("A log-normal prior takes the mean and a positive std of the logarithm, not of the value.")
         self._logarithm = Gaussian(self.mean, self.std)
 
     def sample(self, n: int) -> Tensor:
@@ -32,9 +30,7 @@ class LogNormal(Prior):
 
     def log_prob(self, y: Tensor) -> Tensor:
         logarithm = torch.where(y > 0, y, 1.0).log()
-        return torch.where(
-            self.in_support(y), self._logarithm.log_prob(logarithm) - logarithm.sum(-1), -torch.inf
-        )
+        return torch.where(self.in_support(y), self._logarithm.log_prob(logarithm) - logarithm.sum(-1), -torch.inf)
 
     def in_support(self, y: Tensor) -> Tensor:
         return (y > 0).all(-1)
