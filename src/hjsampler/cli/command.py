@@ -32,6 +32,7 @@ class Command:
         job: Does the work, and returns the figures that a sweep's table shows.
         keys: What it takes beyond the keys of its config file and of a problem.
         place: The run of a resolved config, outside a sweep.
+        lasting: The result in a job's folder that a repeated sweep keeps. With None, it runs every job again.
     """
 
     name: str
@@ -40,6 +41,7 @@ class Command:
     job: Callable[[Config, Run], Figures | None]
     keys: tuple[str, ...] = ()
     place: Callable[[Config, Run, bool], Run] = lambda config, run, chosen: run
+    lasting: str | None = None
 
     def known_keys(self) -> list[str]:
         def keys_of(path: Path) -> dict[str, Any]:

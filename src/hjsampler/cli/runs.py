@@ -57,12 +57,14 @@ class Run:
         sweep: The name of its sweep, if it is part of one.
         tag: What to add to the name in `out`, where jobs of a sweep would share it.
         leads: False on the further processes of a distributed run, which write nothing and print only errors.
+        label: Its number and swept values, in a sweep.
     """
 
     folder: Path
     sweep: str | None = None
     tag: str = ""
     leads: bool = True
+    label: str = ""
 
     def output(self, config: Config, default: Path) -> Path:
         """Where the main result goes. Never onto a file that the run reads its problem or data from."""
@@ -78,6 +80,11 @@ class Run:
     def keep_config(self, config: Config) -> None:
         if self.leads:
             write_text(self.folder / "config.yaml", as_yaml(config))
+
+    def has_config(self, config: Config) -> bool:
+        """Whether the folder holds the work of these very settings."""
+        kept = self.folder / "config.yaml"
+        return kept.is_file() and kept.read_text(encoding="utf-8") == as_yaml(config)
 
     def keep_status(self, status: str, **details: Any) -> None:
         if self.leads:

@@ -2,34 +2,26 @@
 
 import json
 import math
-import os
-import re
 import shlex
-import shutil
 import signal
 import sys
 import traceback
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.callbacks import Callbacks
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.plugins import Plugins
-from hydra.core.utils import env_override
-from hydra.types import HydraContext
 from omegaconf import DictConfig
 
-from hjsampler import checks
 from hjsampler.cli.arguments import MAX_JOBS, Argument
 from hjsampler.cli.command import Command
+from hjsampler.cli.launchers import check_launcher, launch, minutes
 from hjsampler.cli.runs import Run, Terminated, exit_code, new_folder, program, write_record
-from hjsampler.errors import InputError, warn
+from hjsampler.errors import InputError
 
 
 def read_status(folder: Path) -> dict[str, Any]:
@@ -40,13 +32,12 @@ def read_status(folder: Path) -> dict[str, Any]:
         return {"status": "not started"}
 
 
-def _task(command: Command, numbered: bool, composed: DictConfig) -> None:
+def _task(command: Command, runs: list[Run], composed: DictConfig) -> None:
     """One job. It records a failure and does not raise it, which would end the sweep."""
-    hydra = HydraConfig.get()
-    folder = Path(hydra.sweep.dir, str(hydra.job.num))
-    run = Run(folder, folder.parent.name, f"-{hydra.job.num}" if numbered else "")
+    run = runs[HydraConfig.get().job.num]
 
     def work() -> int:
+        print(run.label, flush=True)
         try:
             config = command.resolved(composed)
         except InputError as error:
@@ -61,14 +52,6 @@ def _task(command: Command, numbered: bool, composed: DictConfig) -> None:
     else:
         if code > 128:  # a signal stops the whole sweep
             raise Terminated if code == 128 + signal.SIGTERM else KeyboardInterrupt
-
-
-def _minutes(time: Any) -> int:
-    clock = re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", str(time))
-    if clock is None:
-        return checks.integer(time, "launcher.time (minutes, or H:MM:SS)")
-    days, hours, minutes, seconds = (int(part or 0) for part in clock.groups())
-    return max(1, math.ceil(1440 * days + 60 * hours + minutes + seconds / 60))
 
 
 def _master(command: Command, arguments: list[Argument]) -> DictConfig:
@@ -88,34 +71,32 @@ def _master(command: Command, arguments: list[Argument]) -> DictConfig:
         overrides.append(f"hydra.sweep.dir={new_folder(command.name).as_posix()}")
     master = command.compose(overrides)
     if "launcher" in given and "hydra.launcher.timeout_min" not in given:
-        master.hydra.launcher.timeout_min = _minutes(master.launcher.time)
+        master.hydra.launcher.timeout_min = minutes(master.launcher.time)
+    check_launcher(master)
     return master
 
 
-def _launch(master: DictConfig, task: Any, jobs: list[list[str]]) -> None:
-    context = HydraContext(GlobalHydra.instance().config_loader(), Callbacks(master))
-    launcher = Plugins.instance().instantiate_launcher(context, task, master)
+def _holds_another(record: Path, settings: list[list[str]]) -> bool:
+    try:
+        return record.is_file() and json.loads(record.read_bytes())["overrides"] != settings
+    except (ValueError, LookupError, TypeError):
+        return True
 
-    def launch(batch: list[list[str]], first: int) -> None:
-        from submitit.core.utils import FailedJobError, UncompletedJobError
 
-        try:
-            launcher.launch(batch, first)
-        except (FailedJobError, UncompletedJobError) as error:
-            cause = " ".join(str(error).split())[:300]
-            warn(f"The launcher reports: {cause} Its logs are in {master.hydra.sweep.dir}/.submitit.")
+def _is_done(command: Command, run: Run, job: list[str]) -> bool:
+    """Whether an earlier start of this sweep finished the job, with the experiment as it reads now."""
+    if command.lasting is None or read_status(run.folder)["status"] != "finished":
+        return False
+    with suppress(InputError):
+        return (run.folder / command.lasting).is_file() and run.has_config(command.resolved(command.compose(job)))
+    return False
 
-    if "submitit" not in master.hydra.launcher._target_:
-        launcher.launch(jobs, 0)
-    elif master.hydra.launcher._target_.endswith("SlurmLauncher"):
-        launch(jobs, 0)
-    else:
-        # submitit would start all at once, and stop waiting at the first job that is killed.
-        cores, wanted = os.cpu_count() or 1, (master.launcher if "launcher" in master else {}).get("jobs")
-        width = min(len(jobs), cores if wanted is None else checks.integer(wanted, "launcher.jobs"))
-        threads = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", str(max(1, cores // width)))}
-        with env_override(threads), ThreadPoolExecutor(width) as pool:
-            list(pool.map(launch, [[job] for job in jobs], range(len(jobs))))
+
+def _outcome(run: Run) -> str:
+    """Of a job that has ended."""
+    record = read_status(run.folder)
+    status = "killed" if record["status"] == "running" else record["status"]
+    return f"{run.label}: {status}. {record.get('error', '')}".strip()
 
 
 def run_sweep(command: Command, arguments: list[Argument]) -> int:
@@ -124,8 +105,6 @@ def run_sweep(command: Command, arguments: list[Argument]) -> int:
     if total > MAX_JOBS:
         raise InputError(f"This sweep has {total:,} jobs or more; the limit is {MAX_JOBS:,}. Split it.")
     master = _master(command, arguments)
-    if master.hydra.launcher._target_.endswith("SlurmLauncher") and shutil.which("sbatch") is None:
-        raise InputError("launcher=slurm needs sbatch, which is not on the PATH. Use a login node, or launcher=local.")
     varying = [argument for argument in arguments if not argument.key.startswith("hydra")]
     rows = [list(zip(varying, values, strict=True)) for values in product(*(each.values for each in varying))]
     jobs = [[f"{argument.target}={value}" for argument, value in row] for row in rows]
@@ -133,19 +112,31 @@ def run_sweep(command: Command, arguments: list[Argument]) -> int:
     # A picture takes the stem of `out`, so two suffixes do not keep jobs apart.
     outs = Counter(Path(values.get("out", "out")).resolve().with_suffix("") for values in swept)
 
-    folder = Path(master.hydra.sweep.dir)
-    record = folder / "sweep.json"
-    if record.is_file() and json.loads(record.read_bytes()).get("overrides") != jobs:
+    folder, numbered = Path(master.hydra.sweep.dir), max(outs.values()) > 1
+    settings = [[word for word in job if not word.startswith("launcher")] for job in jobs]
+    if _holds_another(folder / "sweep.json", settings):
         raise InputError(f"{folder} holds another sweep, whose results would be lost. Choose another hydra.sweep.dir.")
-    write_record(record, command=command.name, jobs=swept, overrides=jobs)
-    print(f"Sweep of {total} job{'s' * (total > 1)} in {folder}", flush=True)
-    _launch(master, partial(_task, command, max(outs.values()) > 1), jobs)
+    write_record(folder / "sweep.json", command=command.name, jobs=swept, overrides=settings)
+    labels = [" ".join(f"{key}={value}" for key, value in values.items()) for values in swept]
+    labels = [f"Job {number}" + f" ({label})" * bool(label) for number, label in enumerate(labels)]
+    runs = [Run(folder / str(n), folder.name, f"-{n}" * numbered, label=labels[n]) for n in range(total)]
+    left = [number for number in range(total) if not _is_done(command, runs[number], jobs[number])]
+    earlier = f", of which {total - len(left)} finished earlier" * (len(left) < total)
+    print(f"Sweep of {total} job{'s' * (total > 1)} in {folder}{earlier}", flush=True)
+    for number in left:
+        (runs[number].folder / "run.json").unlink(missing_ok=True)
+    try:
+        if left:
+            task = partial(_task, command, [runs[number] for number in left])
+            launch(master, task, [jobs[n] for n in left], lambda index: print(_outcome(runs[left[index]]), flush=True))
+    except (KeyboardInterrupt, Terminated) as stop:
+        if not hasattr(stop, "__notes__"):
+            stop.add_note(f"To continue the sweep, repeat the command with hydra.sweep.dir={shlex.quote(str(folder))}")
+        raise
 
-    statuses = [read_status(folder / str(number)) for number in range(total)]
-    unfinished = [number for number, status in enumerate(statuses) if status["status"] != "finished"]
-    for number in unfinished:
-        values, status = " ".join(f"{key}={value}" for key, value in swept[number].items()), statuses[number]
-        print(f"Job {number} ({values}): {status['status']}. {status.get('error', '')}".strip(), file=sys.stderr)
+    unfinished = [run for run in runs if read_status(run.folder)["status"] != "finished"]
+    for run in unfinished:
+        print(_outcome(run), file=sys.stderr)
     gather = program("gather")
     print(f"{total - len(unfinished)} of {total} finished. For a table and a plot: {gather} {shlex.quote(str(folder))}")
     return int(bool(unfinished))

@@ -96,9 +96,9 @@ def _name(config: Config, notes: dict[str, object]) -> str:
 
 
 def job(config: Config, run: Run) -> Figures | None:
-    model, kept = run.folder / MODEL, run.folder / "config.yaml"
+    model = run.folder / MODEL
     problem, resume, notes = problem_of(config), config["resume"], {}
-    if unfinished_path(model).is_file() and kept.is_file() and kept.read_text(encoding="utf-8") == as_yaml(config):
+    if unfinished_path(model).is_file() and run.has_config(config):
         resume = unfinished_path(model)
     if resume is not None:
         score, _, progress = read_progress(resume, problem)
@@ -147,4 +147,4 @@ def job(config: Config, run: Run) -> Figures | None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     dotted = [f"{name}.{field.name}" for name, kind in _SETTINGS.items() for field in fields(kind)]
-    return Command("train", HELP, resolve, job, (*_SETTINGS, *dotted), place).main(argv)
+    return Command("train", HELP, resolve, job, (*_SETTINGS, *dotted), place, MODEL).main(argv)

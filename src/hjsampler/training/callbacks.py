@@ -30,7 +30,7 @@ class Bar(Callback):
             total=module.max_steps, initial=module.first_step, unit="step", mininterval=pause, delay=1, disable=hidden
         )
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         self.bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
         self.bar.update()
 
@@ -117,7 +117,7 @@ class Saver(Callback):
             return 0
         return int(trainer.strategy.reduce(torch.tensor(number, device=module.device), reduce_op="max"))
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         number, note = self._agreed_signal(trainer, module), ""
         if self.path and trainer.is_global_zero and (number or time.monotonic() - self.saved_at >= self.every):
             self.save(self.path)
