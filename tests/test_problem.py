@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import torchsde
@@ -43,11 +44,72 @@ PLANE = hj.Gaussian([0.0, 0.0], 1.0)
         (lambda: hj.Problem(hj.Brownian(2, 1), PLANE, (0, 1), hj.Observations([1], [0], 1)), "data.matrix"),
         (lambda: hj.Observations([0, 1], [0], 1), "one row for each"),
         (lambda: hj.Observations([0], [0], 0), "must be positive"),
+        (lambda: hj.Observations([0, 7], [1, 2], [1, math.nan]), "nan at the time 7"),
+        (lambda: hj.Observations(np.array(["2020-01-01"], "datetime64[ns]"), [0], 1), "not dates"),
+        (lambda: hj.Problem(hj.SDE(lambda y, t: y.sqrt(), 1, 1), STANDARD, (0, 1)), r"drift is NaN.*y = \[-"),
     ],
 )
 def test_mistakes_are_named(make, message):
     with pytest.raises(hj.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("prior", [PLANE, hj.Gaussian([0.0, 2.0], 0.0)])
+@pytest.mark.parametrize(
+    "drift", [lambda y, t: y * (1 - y[0]), lambda y, t: -y * y.norm(), lambda y, t: y + torch.randn_like(y)]
+)
+def test_a_drift_that_mixes_the_rows_of_a_batch_is_refused(drift, prior):
+    with pytest.raises(hj.InputError, match="another batch"):
+        hj.Problem(hj.SDE(drift, 2, 1), prior, (0, 1))
+
+
+def with_noise(size, prior=STANDARD):
+    return hj.Problem(hj.SDE(lambda y, t: -y, 1, 1, lambda y, t: size(y)[:, :, None]), prior, (0, 1))
+
+
+@pytest.mark.parametrize("prior", [STANDARD, hj.Gaussian([0.5], 0.0)])
+@pytest.mark.parametrize(
+    "size",
+    [
+        lambda y: torch.from_numpy(2 + np.sin(y.detach().numpy())),
+        lambda y: torch.from_numpy(2 + np.sin(y.numpy())),
+        lambda y: 1 + y * y.detach(),
+    ],
+)
+def test_noise_whose_slope_torch_cannot_see_is_refused(size, prior):
+    with pytest.raises(hj.InputError, match="cannot differentiate sigma"):
+        with_noise(size, prior)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("mean", "std"), [(0.0, 1.0), (0.0, 0.0), (1e6, 1.0), (1e-6, 1e-7)])
+@pytest.mark.parametrize(
+    "size",
+    [torch.abs, torch.ones_like, lambda y: y.clamp(min=0).sqrt(), lambda y: (300 * y).sin(), lambda y: y.float() ** 2],
+)
+def test_kinks_wiggles_and_rounding_are_no_hidden_slope(size, mean, std):
+    assert with_noise(size, hj.Gaussian([mean], std)).process.state_dependent
+
+
+def test_noise_that_jumps_and_a_prior_that_repeats_itself_warn():
+    with pytest.warns(hj.HJWarning, match="sigma jumps with y"):
+        with_noise(lambda y: torch.where(y > 0, 1.0, 2.0))
+    with pytest.warns(hj.HJWarning, match="same draws on every call"):
+        with_noise(torch.ones_like, lambda n: np.random.default_rng(0).normal(size=n))
+
+
+def test_data_frames_are_matched_by_name():
+    frame = pd.DataFrame({"v": np.linspace(10, 11, 30), "x": np.linspace(0, 1, 30)})
+    for columns, matrix in ((["v", "x"], [[0, 1], [1, 0]]), (["v"], [[0, 1]])):
+        data = hj.Observations(frame.index, frame[columns], 1)
+        problem = hj.Problem(hj.Brownian(2, 1), frame, (0, 30), data, names=["x", "v"])
+        assert problem.measurements[0.0].matrix.tolist() == matrix
+    assert problem.prior.draws[0].tolist() == [0, 10]
+
+
+def test_masked_cells_are_not_measured():
+    data = hj.Observations([0, 1], np.ma.masked_equal([5, -999], -999), [1, math.nan])
+    assert list(data.measurements()) == [0]
 
 
 @pytest.mark.parametrize("written_in", [torch.float32, torch.float64])
@@ -119,6 +181,8 @@ def test_a_very_stiff_transition_reaches_the_stationary_law():
         (hj.LogNormal([-2.0], [0.5]), stats.lognorm(0.5, scale=math.exp(-2))),
         (distributions.Gamma(3.0, 2.0), stats.gamma(3, scale=0.5)),
         (distributions.Normal(torch.ones(1), 2.0), stats.norm(1, 2)),
+        (stats.beta(2, 5), stats.beta(2, 5)),
+        (hj.GaussianMixture([1, 1], [3.0, 3.0], [4.0, 4.0]), stats.norm(3, 2)),
         (lambda n: np.random.exponential(size=n), stats.expon()),
         (hj.RandomSeries([[2.0]], hj.Uniform([1.0], [2.0])), stats.uniform(2, 2)),
     ],
@@ -210,12 +274,63 @@ def test_linear_formulas_take_the_riccati_score(tmp_path):
         ("a: &a [*a]", "values"),
         ("a0: &a0 [1]\n" + "".join(f"a{k + 1}: &a{k + 1} [{f'*a{k}, ' * 9}]\n" for k in range(9)), "values"),
         ("", "mapping"),
+        ("process:\n\tdim: 2\n", "line 2.*not tabs"),
+        ("process:\n  dim: 2\n  eps:1\n" + PRIOR, "line 3.*space after each colon"),
+        ("process: {drift: [y[1], y[0]], eps: 1}\n" + PRIOR, "line 1.*formulas in quotes"),
+        ("process: {drift: [1, 1], sigma: [1, 2], eps: 1}\n" + PRIOR, "independent noise"),
+        ("process: {dim: 2, eps: 1:30}\n" + PRIOR, "'1:30'"),
+        ("process: {dim: 2, eps: 1}\nprior: {kind: samples}\nt_span: [0, 1]", "key 'file'"),
     ],
-    ids=range(9),
+    ids=range(15),
 )
 def test_bad_problem_files(tmp_path, text, message):
     with pytest.raises(hj.InputError, match=message):
         hj.load_problem(write(tmp_path, text))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_yaml_is_read_as_a_scientist_means_it(tmp_path, encoding):
+    text = "names: [NO]\nparameters: {on: 010}\nprocess:\u00a0{drift: [-on*NO], sigma: [NO], eps: 1e-3}\n"
+    (tmp_path / "p.yaml").write_text(text + "prior: {kind: normal, mean: 1, std: 0}\nt_span: [0, 1]", encoding)
+    process, y = hj.load_problem(tmp_path / "p.yaml").sde, torch.tensor([[2.0]])
+    assert (process.drift(y, 0.0).item(), process.sigma(y, 0.0).item(), process.eps) == (-20, 2, 0.001)
+
+
+def first_measurement(tmp_path, table, keys="noise_std: 1", names="names: [x, v]"):
+    (tmp_path / "series.csv").write_text(table)
+    text = f"{names}\nprocess: {{dim: 2, eps: 1}}\n{PRIOR}data: {{file: series.csv, {keys}}}"
+    first = hj.load_problem(write(tmp_path, text)).measurements[0.5]
+    return dict(
+        zip(first.matrix.argmax(1).tolist(), zip(first.value.tolist(), first.std.tolist(), strict=True), strict=True)
+    )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("header", "options"),
+    [
+        ("y1,y0", {"names": ""}),
+        ("y[1],y[0]", {"names": ""}),
+        ("speed,place", {"keys": "noise_std: 1, columns: [place, speed]"}),
+    ],
+)
+def test_columns_reach_their_coordinates(tmp_path, header, options):
+    assert first_measurement(tmp_path, f"t,{header}\n0.5,20,10\n1,21,11\n", **options) == {0: (10, 1), 1: (20, 1)}
+
+
+def test_columns_that_are_not_the_coordinates_are_not_taken_in_silence(tmp_path):
+    table = "t,x,sd\n0.5,10,2\n1,11,3\n"
+    with pytest.warns(hj.HJWarning, match="'x', 'sd' are read in that order as 'x', 'v'"):
+        first_measurement(tmp_path, table)
+    with pytest.raises(hj.InputError, match="against their names"):
+        first_measurement(tmp_path, table, "noise_std: 1, columns: [sd, x]")
+
+
+@pytest.mark.filterwarnings("error")
+def test_noise_from_columns_of_the_table(tmp_path):
+    table = "t,v,dv,x,dx\n1,,,11,0.3\n0.5,20,2,10,0.1\n"
+    assert first_measurement(tmp_path, table, "noise_std: [dx, dv]") == {0: (10, 0.1), 1: (20, 2)}
+    assert first_measurement(tmp_path, "t,sd,v\n1,3,21\n0.5,2,20\n", "noise_std: sd") == {1: (20, 2)}
 
 
 def test_tables_are_found_beside_the_problem_file(tmp_path):

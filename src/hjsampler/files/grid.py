@@ -81,8 +81,9 @@ def folded(name: str) -> str:
 
 
 def bare(name: str) -> str:
-    """The name with no unit: "Flow (m3/s)" gives "flow". An index, as in "y[0]", is part of the name."""
-    return re.sub(r" ?[(\[](?!\d+[)\]])[^(\[]*[)\]]$", "", folded(name))
+    """The name with no unit: "Flow (m3/s)" gives "flow". An index, as in "x[0]", is part of the name."""
+    name = re.sub(r" ?[(\[](?!\d+[)\]])[^(\[]*[)\]]$", "", folded(name))
+    return re.sub(r"^y[ \[](\d+)\]?$", r"y\1", name)  # Formulas write y0 as y[0].
 
 
 def listing(items: Iterable[object]) -> str:

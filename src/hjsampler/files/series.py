@@ -27,6 +27,7 @@ class Series:
         columns: The header of each column of `values`, if the table has one.
         time_label: What the times count, such as "year" or "days since 2020-01-01".
         coordinates: The coordinate that each column measures, if the columns are named after them.
+        stds: Shape (K, s): the columns that `std_columns` named.
     """
 
     times: np.ndarray
@@ -34,6 +35,7 @@ class Series:
     columns: list[str] | None
     time_label: str
     coordinates: list[int] | None
+    stds: np.ndarray
 
 
 def read_series(
@@ -45,8 +47,9 @@ def read_series(
     time_unit: str | None = None,
     time_origin: str | None = None,
     day_first: bool | None = None,
+    std_columns: Sequence[str] = (),
 ) -> Series:
-    """A table with a time column. But for `names`, the keywords are the user's keys under `data:`.
+    """A table with a time column. Most keywords are the user's keys under `data:`.
 
     Args:
         time_column: Its name, or its number from 1. By default the one named like a time, else the first.
@@ -55,6 +58,7 @@ def read_series(
         time_unit: What dates are counted in, such as "days".
         time_origin: The date of time 0. By default the earliest.
         day_first: Whether 01/02/2020 is the first of February.
+        std_columns: The names of columns that hold standard deviations, and are not measurements.
     """
     if day_first is not None and not isinstance(day_first, bool):
         raise InputError(f"data.day_first must be true or false, not {day_first!r}.")
@@ -62,14 +66,18 @@ def read_series(
         columns = [columns]
     listed = [str(name) for name in columns or ()]
     times_named = _TIME_NAMES + _UNIT_NAMES if time_column is None else [str(time_column)]
-    grid = read_grid(path, [*listed, *(names or ()), *times_named], 2)
+    grid = read_grid(path, [*listed, *std_columns, *(names or ()), *times_named], 2)
     clock = join_clock(grid)
 
     if time_column is None:
-        time = _time_column(grid, names or (), listed)
+        time = _time_column(grid, names or (), [*listed, *std_columns])
     else:
         (time,) = _look_up(grid, [time_column], "data.time_column")
-    chosen = _value_columns(grid, time, clock, names) if columns is None else _look_up(grid, columns, "data.columns")
+    stds = [_look_up(grid, [name], "data.noise_std")[0] for name in std_columns]
+    if columns is None:
+        chosen = _value_columns(grid, time, clock, names, stds)
+    else:
+        chosen = _look_up(grid, columns, "data.columns")
     if not chosen or len({time, *chosen}) <= len(chosen):
         raise InputError(
             f"{grid.source} needs a time column and other columns of measurements, each used once. It has "
@@ -78,13 +86,14 @@ def read_series(
 
     if _has_dates(grid, time):
         times, label = to_times(grid, time, unit=time_unit, origin=time_origin, day_first=day_first)
-        values = to_numbers(grid, chosen, allow_missing=True)
+        values = to_numbers(grid, [*chosen, *stds], allow_missing=True)
     else:
-        table = to_numbers(grid, [time, *chosen], allow_missing=True)  # Together: they share a decimal mark.
+        table = to_numbers(grid, [time, *chosen, *stds], allow_missing=True)  # Together: they share a decimal mark.
         times, values = table[:, 0], table[:, 1:]
         _check_numeric_times(grid, time, times, time_unit, time_origin)
         label = grid.name(time) or str(time_unit or "t")
 
+    values, spreads = np.hsplit(values, [len(chosen)])
     if empty := [column for column, unmeasured in zip(chosen, np.isnan(values).all(0), strict=True) if unmeasured]:
         message = f"{grid.source}: column {grid.describe(empty)} has no values. Check data.columns."
         if empty == chosen:
@@ -98,6 +107,7 @@ def read_series(
         columns=[grid.name(column) for column in chosen] if grid.header else None,
         time_label=label,
         coordinates=[coordinate[column] for column in chosen] if set(chosen) <= set(coordinate) else None,
+        stds=spreads[order],
     )
 
 
@@ -148,9 +158,9 @@ def _time_column(grid: Grid, names: Sequence[str], columns: Sequence[str]) -> in
     return candidates[0]
 
 
-def _value_columns(grid: Grid, time: int, clock: int | None, names: Sequence[str] | None) -> list[int]:
+def _value_columns(grid: Grid, time: int, clock: int | None, names: Sequence[str] | None, stds: list[int]) -> list[int]:
     found = grid.find(names or ())
-    others = [c for c in range(grid.width) if c != time and (c in found or not grid.is_index(c))]
+    others = [c for c in range(grid.width) if c not in (time, *stds) and (c in found or not grid.is_index(c))]
     filled = [column for column in others if not grid.is_blank(column)]
     if grid.header is None and filled:  # There an empty column keeps the place of a coordinate.
         first = min(time, filled[0])

@@ -128,10 +128,7 @@ def _parameters(parameters: Mapping[str, Any]) -> dict[str, float]:
     values = {}
     for name, value in parameters.items():
         if not isinstance(name, str) or not name.isidentifier():
-            raise InputError(
-                f"The parameter {_show(name)} needs another name: a letter, then letters, digits or _. "
-                "In YAML, put quotes around the names on, off, yes and no."
-            )
+            raise InputError(f"The parameter {_show(name)} needs another name: a letter, then letters, digits or _.")
         if (number := _number(value)) is None:
             raise InputError(f"The parameter {name!r} must be a finite number, not {_show(value)}.")
         values[str(name)] = number

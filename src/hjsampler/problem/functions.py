@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hjsampler.errors import HJError, InputError
+from hjsampler.errors import HJError, InputError, warn
 
 _Signature = tuple[torch.device, torch.dtype, torch.dtype]
 
@@ -42,6 +42,57 @@ class StateFunction:
             )
         return value
 
+    def check_rows(self, y: Tensor, t: float) -> None:
+        """Refuse NaN, and a value that depends on more than its own row, which no shape gives away."""
+        value = self(y, t).flatten(1)
+        if value.isnan().any():
+            state = ", ".join(f"{entry:.4g}" for entry in y[value.isnan().any(1)][0, :8].tolist())
+            raise InputError(
+                f"{self.name} is NaN at t = {t:g} and y = [{state}], a draw of the prior. Keep the prior where it "
+                "is defined, or clip the state, as in sqrt(max(y, 0))."
+            )
+        if (y == y[0]).all():  # a known start
+            y = y + 0.1 * (y.abs() + (y == 0)) * torch.linspace(0, 1, len(y), dtype=y.dtype)[:, None]
+            value = self(y, t).flatten(1)
+        rows = torch.arange(len(y) // 2, len(y)).repeat(3)
+        size = value.abs().amax(0)
+        if ((self(y[rows], t).flatten(1) - value[rows]).abs() > 1e-2 * size + 1e-5 * size.max()).any():
+            raise InputError(
+                f"{self.name}(y, t) gives another value for the same state in another batch. Each row of y is one "
+                "state: write a coordinate as y[:, i], take sums and norms over dim=1, and draw no random numbers."
+            )
+
+    def check_slope(self, y: Tensor, t: float) -> None:
+        """Refuse a function whose slope autograd does not see: the reversed drift would lose a term unnoticed."""
+        with torch.inference_mode(False), torch.enable_grad():
+            y = y.clone().requires_grad_()
+            try:
+                value = self(y, t).flatten(1)
+                weights = torch.linspace(1, 2, value.shape[1], dtype=y.dtype)
+                total = (value @ weights).sum()
+                slope = torch.autograd.grad(total, y, materialize_grads=True)[0] if total.requires_grad else 0 * y
+            except RuntimeError as error:
+                raise self._hidden_slope() from error
+        y, value = y.detach(), value.detach()
+        step = 1e-3 * torch.where(y.std(0) > 0, y.std(0), y.abs() + (y == 0)) * (1 + torch.rand_like(y))
+        ahead, behind = (sign * (self(y + sign * step, t).flatten(1) - value) @ weights for sign in (1, -1))
+        # Only where both sides agree, and exceed float32 rounding, is a difference a slope.
+        smooth = ((ahead - behind).abs() < 0.05 * ahead.abs()) & (ahead.abs() > 1e-5 * value.abs() @ weights)
+        missed = smooth & (((slope * step).sum(1) - ahead).abs() > 0.2 * ahead.abs())
+        if missed.sum() > len(y) // 4:
+            raise self._hidden_slope()
+        if not slope.any() and not torch.allclose(value, value[:1], rtol=1e-4, atol=0):
+            warn(
+                f"{self.name} jumps with y, and the reversed process needs its slope, so the posterior may be wrong. "
+                "Smooth the jump, as with tanh(y / width)."
+            )
+
+    def _hidden_slope(self) -> InputError:
+        return InputError(
+            f"torch cannot differentiate {self.name}(y, t) in y, and the reversed process needs that slope. "
+            "Write it with torch operations alone: no NumPy, .detach(), .item() or torch.no_grad()."
+        )
+
     def _call(self, function: Callable[..., Any], signature: _Signature, y: Tensor, t: float | Tensor) -> Tensor:
         device, dtype, time_dtype = signature
         # The copy protects the state from functions that write into their argument.
@@ -63,7 +114,8 @@ class StateFunction:
             function = self.function
             try:
                 if isinstance(function, nn.Module):
-                    function = copy.deepcopy(function).to(*signature[:2]).eval().requires_grad_(False)
+                    with torch.inference_mode(False):  # Later calls may need gradients.
+                        function = copy.deepcopy(function).to(*signature[:2]).eval().requires_grad_(False)
                 value = self._call(function, signature, y, t)
             except HJError:
                 raise

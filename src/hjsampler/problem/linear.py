@@ -18,7 +18,7 @@ class _Coefficient:
     def __init__(self, value: Any, name: str, *shape: int | None) -> None:
         self.name, self.shape = name, shape
         self.constant = not callable(value)
-        self.value = checks.shaped(value, name, *shape) if self.constant else value
+        self.value: Any = checks.shaped(value, name, *shape) if self.constant else value
 
     def __call__(self, t: float) -> Tensor:
         if self.constant:

@@ -42,19 +42,27 @@ class Problem:
             raise InputError(f"process must be an SDE or a JumpProcess, but is a {type(process).__name__}.")
         if data is not None and not isinstance(data, Observations):
             raise InputError(f"data must be an Observations, but is a {type(data).__name__}.")
-        self.process, self.prior, self.data, self.dim = process, as_prior(prior), data, process.dim
+        self.process, self.dim = process, process.dim
+        self.named = names is not None
+        self.names = checked_names(names, self.dim)
+        if set(getattr(prior, "columns", ())) >= set(self.names):  # a data frame
+            prior = prior[list(self.names)]
+        self.prior = as_prior(prior)
+        self.data = data = data and data.matched(self.names, self.named)
         if self.prior.dim != self.dim:
-            raise InputError(f"The prior has dimension {self.prior.dim}, but the process has dimension {self.dim}.")
+            raise InputError(
+                f"The prior has dimension {self.prior.dim}, but the process has dimension {self.dim}. "
+                "Give the prior one entry for each coordinate."
+            )
         self.start, self.end = checks.shaped(t_span, "t_span", 2).tolist()
         if self.start >= self.end:
             raise InputError(f"t_span must be [start, end] with start < end, but is [{self.start:g}, {self.end:g}].")
-        self.named = names is not None
-        self.names = checked_names(names, self.dim)
         if data is not None:
             if data.matrix.shape[1] != self.dim:
                 raise InputError(
                     f"The data measure {data.matrix.shape[1]} coordinates, but the process has {self.dim}. "
-                    f"Give data.matrix with shape ({len(data.matrix)}, {self.dim})."
+                    f"Give data.matrix with shape ({len(data.matrix)}, {self.dim}), "
+                    "or give the problem names and call each column after the coordinate that it measures."
                 )
             for time in (data.times[0], data.times[-1]):
                 self.checked_time(time, "The measurement time")
@@ -62,7 +70,7 @@ class Problem:
         self.edges: list[float] = sorted({self.start, *self.measurements, self.end})
         with seeded(0):
             # A batch size that no axis is likely to share, so that a transposed result is caught.
-            process.probe(self.prior.sample(13 if self.dim != 13 else 17), self.start)
+            process.check(self.prior.sample(13 if self.dim != 13 else 17), self.start)
 
     @property
     def t_span(self) -> tuple[float, float]:
@@ -101,8 +109,9 @@ class Problem:
 def checked_names(names: Any, dim: int) -> tuple[str, ...]:
     if names is None:
         return tuple(f"y{i}" for i in range(dim))
+    names = names.tolist() if hasattr(names, "tolist") else names
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
-        raise InputError("names must be a list of strings. In YAML, quote names that look like numbers.")
+        raise InputError("names must be a list of strings, as in [x, v]. In YAML, quote names that look like numbers.")
     if len(names) != dim or len(set(names)) != dim:
         raise InputError(f"names must hold {dim} different names, one for each coordinate, but is {list(names)}.")
     if not all(0 < len(name) <= 200 and name.isprintable() for name in names):

@@ -25,6 +25,10 @@ class Process(ABC):
         Raises if a user's function has the wrong shape. Checkpoints use the values to recognise a process.
         """
 
+    def check(self, draws: Tensor, t: float) -> None:
+        """Refuse a process that is written wrongly, judged at draws of the prior."""
+        self.probe(draws, t)
+
     def probe_points(self, draws: Tensor) -> Tensor:
         """States to `probe` at, from draws of the prior."""
         return draws

@@ -126,6 +126,13 @@ class SDE(Process):
         mixed = (sigma * torch.linspace(1, 2, self.dim, dtype=y.dtype)[:, None]).sum(1, keepdim=True)
         return torch.cat([drift, sigma.square().sum(-1), (sigma * mixed).sum(-1), levels], dim=1)
 
+    def check(self, draws: Tensor, t: float) -> None:
+        self.probe(draws, t)
+        self.drift.check_rows(draws, t)
+        if isinstance(self._sigma, StateFunction) and self.state_dependent:
+            self._sigma.check_rows(draws, t)
+            self._sigma.check_slope(draws, t)
+
     def probe_points(self, draws: Tensor) -> Tensor:
         # Paths leave the prior, which may be a single point.
         reach = torch.logspace(-1, 1, len(draws), dtype=draws.dtype)[:, None] * (1 + draws.std(0))

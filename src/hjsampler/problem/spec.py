@@ -25,6 +25,8 @@ PROBLEM_KEYS = ("process", "prior", "t_span", "names", "parameters", "data")
 
 def _formula_sde(drift: Any, eps: Any, sigma: Any = None, parameters: Any = None, *, names: Any = None) -> SDE:
     """An SDE written as formulas. An affine drift with additive noise becomes a `LinearSDE`."""
+    if isinstance(drift, Mapping):
+        raise InputError('process.drift must be a list, in the order of names, as in ["v", "-x"].')
     drift = drift if isinstance(drift, list | tuple) else [drift]
     dim = checks.integer(len(drift), "The length of process.drift", high=checks.MAX_DIM)
     scope: dict[str, Any] = {
@@ -38,11 +40,15 @@ def _formula_sde(drift: Any, eps: Any, sigma: Any = None, parameters: Any = None
     source = {"kind": "sde", "drift": formulas.entries, "parameters": formulas.parameters}
     noise: Any = None
     if sigma is not None:
-        noise = Expressions(sigma if isinstance(sigma, list | tuple) else [[sigma]], **scope, label="process.sigma")
+        sigma = sigma if isinstance(sigma, list | tuple) else [sigma]
+        if dim == len(sigma) == 1 and not isinstance(sigma[0], list | tuple):
+            sigma = [sigma]
+        noise = Expressions(sigma, **scope, label="process.sigma")
         if len(noise.shape) != 2 or noise.shape[0] != dim:
             raise InputError(
                 f"process.sigma must be a list of {dim} rows, with one column for each noise source, "
-                f"but has shape {tuple(noise.shape)}."
+                f"but has shape {tuple(noise.shape)}. In two dimensions, [[a, 0], [0, b]] is independent noise, "
+                "and [[a], [b]] is one noise that both share."
             )
         source["sigma"] = noise.entries
     origin = torch.zeros(1, dim, dtype=torch.float64)
@@ -109,6 +115,8 @@ PRIORS: Kinds = {
 
 def _arguments(spec: Any, name: str, kinds: Kinds, default: str) -> tuple[Callable[..., Any], dict[str, Any]]:
     kind = (spec.get("kind") if isinstance(spec, Mapping) else None) or default
+    if kinds is PRIORS and kind == "normal":  # whose nearest match would be lognormal
+        kind = "gaussian"
     builder, required, optional = kinds[checks.choice(kind, f"{name}.kind", kinds)]
     arguments = checks.keys(spec, f"{name} (kind {kind})", required, (*optional, "kind"))
     arguments.pop("kind", None)
@@ -134,13 +142,16 @@ def build_prior(spec: Any, name: str = "prior") -> priors.Prior:
 
 def build_problem(spec: Any) -> Problem:
     """The problem that `spec` describes. Files that it names must have been read into it already."""
-    spec = checks.keys(spec, "the problem", PROBLEM_KEYS[:3], PROBLEM_KEYS[3:])
+    spec = checks.keys(spec, "the problem", PROBLEM_KEYS[:2], PROBLEM_KEYS[2:])
     process = build_process(spec["process"], spec.get("names"), spec.get("parameters"))
     data = None
     if "data" in spec:
         required, optional = ("times", "values", "noise_std"), ("matrix", "time_label")
         data = Observations(**checks.keys(spec["data"], "data", required, optional))
-    return Problem(process, build_prior(spec["prior"]), spec["t_span"], data, spec.get("names"))
+    t_span = spec.get("t_span", data and data.times[[0, -1]])
+    if t_span is None:
+        raise InputError("the problem needs the key 't_span', as in t_span: [0, 1].")
+    return Problem(process, build_prior(spec["prior"]), t_span, data, spec.get("names"))
 
 
 def describe(problem: Problem) -> dict[str, Any]:

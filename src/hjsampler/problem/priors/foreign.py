@@ -1,4 +1,4 @@
-"""Priors that users bring as torch distributions, functions or arrays."""
+"""Priors that users bring as distributions, functions or arrays."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, distributions
 
 from hjsampler import checks
-from hjsampler.errors import HJError, InputError
+from hjsampler.errors import HJError, InputError, warn
 from hjsampler.numerics import seeded
 from hjsampler.problem.priors.base import Prior
 from hjsampler.problem.priors.draws import Draws
@@ -24,12 +24,14 @@ def as_prior(value: Any) -> Prior:
         if type(base) is distributions.MultivariateNormal and base.loc.ndim == 1:
             return Gaussian(base.loc, covariance=base.covariance_matrix)
         return TorchPrior(value)
+    if hasattr(value, "rvs"):  # SciPy's
+        return FunctionPrior(lambda n: value.rvs(size=n).reshape(n, -1))
     if callable(value):
         return FunctionPrior(value)
     if isinstance(value, list | tuple) or hasattr(value, "__array__"):
         return Draws(value)
     raise InputError(
-        "prior must be a built-in prior, a torch distribution, an (n, dim) array of draws "
+        "prior must be a built-in prior, a torch or SciPy distribution, an (n, dim) array of draws "
         f"or a function n -> (n, dim), but is a {type(value).__name__}."
     )
 
@@ -40,7 +42,13 @@ class FunctionPrior(Prior):
     def __init__(self, function: Callable[[int], Any]) -> None:
         self.function = function
         with seeded(0):
-            self.dim = self.sample(13).shape[1]
+            first, second = self.sample(101), self.sample(101)
+        self.dim = first.shape[1]
+        if torch.equal(first, second) and (first != first[0]).any():
+            warn(
+                "The prior gives the same draws on every call, so a network would learn those draws and not their "
+                "law. Make its random generator once, outside the function, or pass the array of draws itself."
+            )
 
     def sample(self, n: int) -> Tensor:
         try:

@@ -38,9 +38,13 @@ class GaussianMixture(Prior):
         weights: Shape `(k,)`; they are normalised.
         means: Shape `(k, dim)`.
         covariances: Shape `(k, dim, dim)`, positive semi-definite. Zero gives a known start.
+            In one dimension, `means` and `covariances` may both be flat.
     """
 
     def __init__(self, weights: Any, means: Any, covariances: Any) -> None:
+        means, covariances = checks.array(means, "means"), checks.array(covariances, "covariances")
+        if means.ndim == 1 and covariances.shape == means.shape:
+            means, covariances = means[:, None], covariances[:, None, None]
         self.means = checks.shaped(means, "means", None, None)
         count, self.dim = self.means.shape
         self.weights = checked_weights(weights, count)
