@@ -10,6 +10,7 @@ from hjsampler.files.atomic import PathLike
 from hjsampler.inference.result import Posterior
 from hjsampler.inference.summary import spread_indices
 from hjsampler.plots import panels
+from hjsampler.plots.posterior import heading
 from hjsampler.plots.style import DARK, plain, save_figure, styled_figure
 from hjsampler.plots.tracks import time_label, tracks
 
@@ -30,7 +31,7 @@ def plot_side_by_side(
         raise InputError("Results shown side by side must have the same coordinates and observations.")
     row = checks.integer(observation, "observation", 0, count - 1)
     chosen = spread_indices(len(first.names), SHOWN_COORDINATES)
-    with styled_figure(max(6.5, 0.8 + 3.2 * len(levels)), 1.5 + 2 * len(chosen)) as figure:
+    with styled_figure(max(6.5, 0.8 + 2.5 * len(levels)), 1.5 + 2 * len(chosen)) as figure:
         axes = figure.subplots(len(chosen), len(levels), sharex=True, sharey="row", squeeze=False)
         for column, eps in zip(axes.T, levels, strict=True):
             posterior = posteriors[eps]
@@ -42,8 +43,7 @@ def plot_side_by_side(
                 title += f"\nlog evidence {float(posterior.log_evidence[row]):.2f}"
             column[0].set_title(title)
             column[-1].set_xlabel(plain(time_label(posterior)))
-        if count > 1:
-            figure.suptitle(f"Observation {row} (of {count:,})", color=DARK)
+        figure.suptitle(heading(first, row), color=DARK, fontsize=12)
         panels.add_legend(figure)
     if path is not None:
         save_figure(figure, path)

@@ -8,7 +8,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hjsampler.plots.style import DARK, OBSERVED, POSTERIOR, PRIOR
+from hjsampler.plots.style import DARK, INK, OBSERVED, POSTERIOR, PRIOR
 from hjsampler.plots.tracks import Track
 
 LEGEND = ("median", "50% band", "90% band", "sample paths", "observed", "posterior", "prior")
@@ -77,7 +77,8 @@ def _view(draws: np.ndarray, prior: np.ndarray | None) -> tuple[float, float]:
     """All of the posterior, and as much of the prior as leaves the posterior's shape visible."""
     low, high = _extent(draws)
     wide = (low, high) if prior is None else _extent(prior)
-    return min(low, max(wide[0], low - 1.5 * (high - low))), max(high, min(wide[1], high + 1.5 * (high - low)))
+    reach = 0.75 * (high - low)
+    return min(low, max(wide[0], low - reach)), max(high, min(wide[1], high + reach))
 
 
 def has_spread(draws: np.ndarray) -> bool:
@@ -128,7 +129,7 @@ def _contours(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     spans = [np.array(_extent(column)) for column in draws.T]
     counts, x, y = np.histogram2d(draws[:, 0], draws[:, 1], 128, spans)
-    density = gaussian_filter(counts, 17 * len(draws) ** (-1 / 6), mode="constant").T
+    density = gaussian_filter(counts, max(3.2, 19 * len(draws) ** (-1 / 6)), mode="constant").T
     falling = np.sort(density, axis=None)[::-1]
     above = np.interp(-density, -falling, falling.cumsum() / falling.sum())
     return (x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2, above
@@ -140,7 +141,7 @@ def joint(ax: Axes, draws: np.ndarray, prior: np.ndarray | None) -> None:
     ax.contourf(*_contours(draws), levels=[0, *MASSES[::-1]], colors=shades)
     ax.fill([], [], color=POSTERIOR, alpha=0.65, linewidth=0, label="posterior")
     if prior is not None and all(map(has_spread, prior.T)):
-        ax.contour(*_contours(prior), levels=MASSES[::-2], colors=PRIOR, linewidths=1.1)
-        ax.plot([], [], color=PRIOR, label="prior")
+        ax.contour(*_contours(prior), levels=MASSES[::-2], colors=INK, linewidths=0.9, alpha=0.7)
+        ax.plot([], [], color=INK, linewidth=0.9, alpha=0.7, label="prior")
     views = [_view(draws[:, i], None if prior is None else prior[:, i]) for i in range(2)]
     ax.set(xlim=views[0], ylim=views[1])

@@ -59,7 +59,7 @@ def plot_posterior(
         grid = figure.add_gridspec(len(heights), across, height_ratios=heights)
         for k, row in enumerate(rows):
             block = figure.add_subfigure(grid[divmod(k, across)])
-            block.suptitle(_heading(posterior, row), color=DARK, fontsize=12)
+            block.suptitle(heading(posterior, row), color=DARK, fontsize=12)
             (scene.field if len(chosen) > MAX_COORDINATES else scene.coordinates)(block, row)
         if overview:
             scene.overview(figure.add_subfigure(grid[-1, :]))
@@ -86,9 +86,13 @@ def chosen_coordinates(posterior: Posterior, coordinates: Any) -> list[int]:
     return list(dict.fromkeys(chosen))
 
 
-def _heading(posterior: Posterior, row: int) -> str:
+def heading(posterior: Posterior, row: int) -> str:
+    """What one observation's posterior is conditioned on."""
     y, count = posterior.y_obs[row].tolist(), len(posterior.y_obs)
-    given = ["the data"] if (posterior.problem and posterior.problem.data) or all(map(math.isnan, y)) else []
+    given = ["the data"] if all(map(math.isnan, y)) else []
+    if posterior.problem and (data := posterior.problem.data):
+        used = int((~data.values[data.times <= posterior.t_obs].isnan()).sum())
+        given = [f"{used:,} measurement{'s' * (used != 1)}"]
     seen = [
         f"{plain(name, 16)} = {value:.7g}" + f" \u00b1 {noise:.3g}" * (noise > 0)
         for name, value, noise in zip(posterior.names, y, posterior.obs_noise.tolist(), strict=True)
@@ -155,7 +159,7 @@ class _Scene:
             panels.marginal(ax, draws[:, i], None if self.prior is None else self.prior[:, i], is_discrete(posterior))
 
     def field(self, block: SubFigure, row: int) -> None:
-        """Bands over the coordinates' index at up to three times, each with the observation for comparison."""
+        """Bands over the coordinates' index at up to three times, the last with the observation."""
         posterior, index = self.posterior, np.array(sorted(self.chosen))
         slots = sorted({self.slot, *spread_indices(len(posterior.times), 3)})[:3]
         axes = block.subplots(1, len(slots), sharey=True, squeeze=False)[0]

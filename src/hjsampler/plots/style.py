@@ -31,6 +31,7 @@ _SETTINGS: Any = {
     "axes.edgecolor": PRIOR,
     "axes.axisbelow": True,
     "axes.formatter.limits": (-4, 6),
+    "figure.constrained_layout.w_pad": 0.1,
     "legend.frameon": False,
     **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"), INK),
     **dict.fromkeys(("xtick.color", "ytick.color"), PRIOR),
