@@ -1,5 +1,6 @@
 """What the commands share: read the arguments, compose the config, then run one job or a sweep."""
 
+import gc
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -62,6 +63,8 @@ class Command:
         return hydra.compose(self.name, list(overrides), return_hydra_config=True)
 
     def main(self, argv: Sequence[str] | None) -> int:
+        if argv is None:  # the process is ours, so the collector need not walk through torch again, now or at exit
+            gc.freeze()
         words = list(sys.argv[1:] if argv is None else argv)
         if "-h" in words or "--help" in words:
             names = experiment_names()
