@@ -14,8 +14,10 @@ from hjsampler.scores.learned.score import LearnedScore
 from hjsampler.training.losses import LOSSES, implicit, sliced
 from hjsampler.training.module import ScoreMatching
 from hjsampler.training.moments import fit_whitening
+from hjsampler.training.optimizer import Muon
 from hjsampler.training.settings import LossSettings, TrainerSettings
 from hjsampler.training.stream import Steps, Stream
+from hjsampler.training.thinning import thin
 
 SETTINGS = TrainerSettings(max_steps=1)
 
@@ -75,7 +77,30 @@ def test_each_loss_estimates_the_squared_error_of_the_score(whitening, loss):
         (frame.mean - y) @ frame.precision
     )
     assert abs(expected) > 0.1
-    assert float(LOSSES[loss](network, stream.batch(0, 0))) == pytest.approx(expected, abs=0.02)
+    assert float(LOSSES[loss](network, stream.batch(0, 0)) / stream.fades[30]) == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_thinning_keeps_the_law_and_lowers_the_noise(size):
+    points = torch.randn(4000, 16 * 27, size)
+    kept, weights = thin(points, 27)
+    assert kept.shape == (4000, 27, size) and kept.square().mean() > 1.1
+    for feature, exact in ((torch.sin, 0), (torch.square, 1), (lambda x: x > 1.5, 0.0668072)):
+        means = (weights[:, :, None] * feature(kept)).mean(1)
+        assert ((means.mean(0) - exact).abs() < 4 * means.std(0) / math.sqrt(4000)).all()
+        assert means.std(0).max() < 0.85 * feature(points[:, :27]).float().mean(1).std(0).min()
+
+
+def test_muon_steps_as_the_one_in_torch_does():
+    ours, theirs = ([torch.zeros(32, 32, requires_grad=True) for _ in range(2)] for _ in range(2))
+    optimizers = Muon(ours), torch.optim.Muon(theirs, lr=0.01, weight_decay=0, adjust_lr_fn="match_rms_adamw")
+    optimizers[0].param_groups[0]["lr"] = 0.01
+    for _ in range(5):
+        for a, b in zip(ours, theirs, strict=True):
+            a.grad = b.grad = torch.randn(32, 32)
+        for optimizer in optimizers:
+            optimizer.step()
+    assert (torch.stack(ours) - torch.stack(theirs)).norm() < 0.05 * torch.stack(theirs).norm()  # bfloat16's error
 
 
 @pytest.mark.parametrize("time_weights", ["graded", "even", "likelihood"])

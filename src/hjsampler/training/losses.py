@@ -24,6 +24,7 @@ class Batch(NamedTuple):
         baseline: What the whitening contributes: `points`, or zero with no whitening.
         extra: For the sliced loss, probes `(times, k, batch, size)`. For the denoising and transition
             losses, `M` times the score of the Gaussian kernel that each point was drawn from.
+        weight: Of each point in the loss, `(times, batch)`.
     """
 
     points: Tensor
@@ -31,10 +32,12 @@ class Batch(NamedTuple):
     metric: Tensor
     baseline: Tensor
     extra: Tensor
+    weight: Tensor
 
 
 def _total(output: Tensor, trace: Tensor, batch: Batch) -> Tensor:
-    return ((output @ batch.metric - 2 * batch.baseline) * output).sum(-1).mean() + 2 * trace.mean()
+    fit = ((output @ batch.metric - 2 * batch.baseline) * output).sum(-1)
+    return (batch.weight * (fit + 2 * trace)).mean()
 
 
 def implicit(network: Network, batch: Batch) -> Tensor:
@@ -48,7 +51,7 @@ def implicit(network: Network, batch: Batch) -> Tensor:
 def sliced(network: Network, batch: Batch) -> Tensor:
     """Hutchinson's estimate. The probes are averaged: a sum would scale the score by their number."""
     output, slopes = network(batch.points, batch.context, batch.extra.unbind(1))
-    return _total(output, (torch.stack(slopes, 1) * (batch.extra @ batch.metric[:, None])).sum(-1), batch)
+    return _total(output, (torch.stack(slopes, 1) * (batch.extra @ batch.metric[:, None])).sum(-1).mean(1), batch)
 
 
 def kernel(network: Network, batch: Batch) -> Tensor:

@@ -1,14 +1,19 @@
 """The optimizer and its learning rate."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from hjsampler.scores.learned.network import Network
 from hjsampler.training.settings import TrainerSettings
 
 WARM_UP = 100
+MOMENTUM = 0.95
+# Five rounds of this odd quintic take every singular value in (0.002, 1] to about 1 (Jordan and others, 2024).
+QUINTIC = (3.4445, -4.7750, 2.0315)
 
 
 def learning_rate(settings: TrainerSettings, step: int, max_steps: int) -> float:
@@ -16,6 +21,30 @@ def learning_rate(settings: TrainerSettings, step: int, max_steps: int) -> float
         return settings.learning_rate
     share = (step + 1) / WARM_UP if step < WARM_UP else (max_steps - step) / (max_steps - WARM_UP)
     return settings.learning_rate * share
+
+
+class Muon(torch.optim.Optimizer):
+    """`torch.optim.Muon` for square matrices of one size, all at once and in float32.
+
+    That class always works in bfloat16, which takes a third of a training step on a CPU with no support for it.
+    """
+
+    def __init__(self, matrices: Sequence[Tensor]) -> None:
+        super().__init__(matrices, {"lr": 0.0})
+
+    @torch.no_grad()
+    def step(self, closure: None = None) -> None:  # type: ignore[override]
+        (group,), updates = self.param_groups, []
+        for matrix in group["params"]:
+            average = self.state[matrix].setdefault("momentum", torch.zeros_like(matrix))
+            updates.append(matrix.grad.lerp(average.lerp_(matrix.grad, 1 - MOMENTUM), MOMENTUM))
+        x, (a, b, c) = torch.stack(updates), QUINTIC
+        x /= x.norm(dim=(1, 2), keepdim=True).clamp(min=1e-7)
+        for _ in range(5):
+            gram = x @ x.mT
+            x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
+        for matrix, update in zip(group["params"], x, strict=True):
+            matrix.sub_(update, alpha=0.2 * math.sqrt(len(matrix)) * group["lr"])  # as large as a step of Adam
 
 
 class Combined(torch.optim.Optimizer):
@@ -26,10 +55,10 @@ class Combined(torch.optim.Optimizer):
         rest = [parameter for parameter in network.parameters() if not any(parameter is x for x in hidden)]
         self.parts: list[torch.optim.Optimizer] = [torch.optim.Adam(rest, fused=True)]
         if hidden:
-            self.parts.append(torch.optim.Muon(hidden, weight_decay=0.0, adjust_lr_fn="match_rms_adamw"))
+            self.parts.append(Muon(hidden))
         super().__init__(network.parameters(), {"lr": settings.learning_rate})
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
         for part in self.parts:
             part.param_groups[0]["lr"] = self.param_groups[0]["lr"]

@@ -5,8 +5,9 @@ from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
 from hjsampler import checks
+from hjsampler.problem.priors import GaussianMixture
 from hjsampler.problem.steppers import STEPPERS
-from hjsampler.scores.learned.whitening import Whitening
+from hjsampler.scores.learned.whitening import LinearWhitening, Whitening
 from hjsampler.training.losses import LOSSES
 
 TIME_WEIGHTS = ("graded", "even", "likelihood")
@@ -54,9 +55,9 @@ class TrainerSettings:
     """
 
     max_steps: int | None = None
-    batch_size: int = 2048
+    batch_size: int = 1024
     optimizer: str = "muon"
-    learning_rate: float = 6e-3
+    learning_rate: float = 4e-3
     schedule: str = "linear"
     gradient_clip: float | None = 1.0
     solver: str = "heun"
@@ -91,6 +92,14 @@ def settings_from(kind: type[Settings], given: Mapping[str, Any] | str | None, n
 
 
 def default_steps(whitening: Whitening) -> int:
-    """Steps that met the accuracy targets on problems of this kind, with room to spare."""
-    problem = whitening.problem
-    return 8000 * (2 if problem.data or problem.process.eps_range else 1)
+    """More steps the more there is to learn beyond the whitening."""
+    problem, prior = whitening.problem, whitening.problem.prior
+    if problem.process.eps_range:
+        return 14_000
+    if problem.data:
+        return 8000
+    if isinstance(whitening, LinearWhitening) and isinstance(prior, GaussianMixture):
+        if len(prior.weights) == 1:
+            return 500
+        return 3000 if len(prior.weights) <= 4 and whitening.size <= 2 else 7000
+    return 7000

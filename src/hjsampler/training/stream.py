@@ -11,34 +11,12 @@ from hjsampler.scores.learned.whitening import NoWhitening, Whitening
 from hjsampler.training.losses import LOSSES, Batch, kernel
 from hjsampler.training.settings import LossSettings, TrainerSettings
 from hjsampler.training.sources import source_for
+from hjsampler.training.thinning import SURPLUS, thin
 
 TIMES_PER_BATCH = 16
 STEPS_PER_POOL = 400
 VALIDATION_BATCHES = 16
-# Points drawn for each one trained on, by the number of inputs. In more dimensions thinning gains nothing.
-SURPLUS = {1: 16, 2: 16, 3: 4}
 _POOL, _BATCH, _VALIDATION = range(3)  # separate streams of random numbers
-
-
-def thin(points: Tensor, n: int) -> Tensor:
-    """`n` of each row of `points` `(times, surplus * n, size)`, one at random from each of `n` compact cells.
-
-    Every point is as likely to stay, but those that do are spread evenly. A point costs far less to draw
-    than to train on, so this removes most of the gradient's noise at little cost.
-    """
-    times, total, size = points.shape
-    if total == n:
-        return points
-    cells, left = points.numpy(), n
-    for axis in range(size):
-        order = cells[:, :, axis].argsort(1) + cells.shape[1] * np.arange(len(cells))[:, None]
-        slabs = min((k for k in range(1, left + 1) if left % k == 0), key=lambda k: abs(k ** (size - axis) - left))
-        cells, left = (
-            cells.reshape(-1, size).take(order.ravel(), 0).reshape(len(cells) * slabs, -1, size),
-            left // slabs,
-        )
-    picked = torch.from_numpy(cells)[torch.arange(times * n), torch.randint(total // n, (times * n,))]
-    return picked.view(times, n, size)
 
 
 class Stream:
@@ -54,6 +32,10 @@ class Stream:
         self.source = source_for(whitening, self.kind, settings)
         self.contexts = torch.stack([whitening.context(*node) for node in self.source.nodes])
         self.log_weights = self._time_weights(whitening, loss.time_weights).log()
+        # At the edge of a prior the score grows without bound toward the start, and its noisy gradients would drown
+        # those of later times. So the graded times fade in over the first half of the first segment.
+        clock, segment = self.contexts[:, 0], self.contexts[:, 3]
+        self.fades = (2 * clock + segment + (loss.time_weights != "graded")).clamp(max=1)
         self.times = max(1, min(TIMES_PER_BATCH * (1 if len(self.contexts) <= 512 else 2), settings.batch_size // 2))
         self.points = settings.batch_size // self.times
         self.prior, self.held_out = whitening.problem.prior.split()
@@ -78,13 +60,15 @@ class Stream:
             # Mirrored pairs cancel the part of the target that grows without bound as the kernel narrows.
             centre, kick, pull = self.source.draw(prior, nodes, self.points // 2)
             points, extra = torch.cat([centre + kick, centre - kick], 1), torch.cat([pull, -pull], 1)
+            weight = torch.ones(points.shape[:2])
         else:
             surplus = SURPLUS.get(self.source.metrics.shape[-1], 1)
             centre, kick, _ = self.source.draw(prior, nodes, self.points * surplus)
-            points = thin(centre + kick, self.points)
+            points, weight = thin(centre + kick, self.points)
             shape = (self.times, self.probes if self.kind == "sliced" else 0, *points.shape[1:])
             extra = torch.randint(2, shape, dtype=torch.float32) * 2 - 1
-        return Batch(points, self.contexts[nodes], self.source.metrics[nodes], points * self.whitened, extra)
+        metrics, baseline = self.source.metrics[nodes], points * self.whitened
+        return Batch(points, self.contexts[nodes], metrics, baseline, extra, weight * self.fades[nodes, None])
 
     def batch(self, rank: int, step: int) -> Batch:
         if self._pool != (rank, step // STEPS_PER_POOL):

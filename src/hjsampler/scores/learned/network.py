@@ -24,7 +24,7 @@ class NetworkSettings:
 
     Attributes:
         kind: "modulated", or "plain" for time as one more input.
-        width: By default 64 for one or two inputs, and more for more.
+        width: By default 64 for up to four inputs, and more for more.
         depth: The number of hidden layers.
         whiten: Learn only what the score adds to that of a Gaussian with the same moments.
     """
@@ -54,7 +54,7 @@ class Network(nn.Module, ABC):
     def __init__(self, settings: NetworkSettings, size: int, segments: int) -> None:
         super().__init__()
         self.settings = settings
-        self.width = settings.width or (64 if size <= 2 else 128 if size <= 32 else 256)
+        self.width = settings.width or (64 if size <= 4 else 128 if size <= 32 else 256)
         sizes = [size, *[self.width] * settings.depth, size]
         self.layers = nn.ModuleList(nn.Linear(a, b) for a, b in pairwise(sizes))
         self.segment = nn.Embedding(segments, self.width)
@@ -159,6 +159,10 @@ class ModulatedNetwork(Network):
         nn.init.normal_(self.segment.weight, std=0.5)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
+        # With PyTorch's small default weights the network starts almost linear, and learns sharp features late.
+        first, *hidden, _ = self.linears
+        for parameter, gain in ((first.weight, 4), (first.bias, 4), *((layer.weight, 2) for layer in hidden)):
+            parameter.data *= gain
 
     def weights(self, context: Tensor) -> list[tuple[Tensor, Tensor]]:
         orders = torch.arange(1, self.HARMONICS + 1, device=context.device)
