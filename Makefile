@@ -28,6 +28,8 @@ demo: install
 reproduce: install
 	$(BIN)/python scripts/reproduce.py
 
+# particles pins an old NumPy, though it runs on the new one, so the extra names what it needs.
 bench: install
 	$(PIP) --constraint constraints.txt --editable '.[bench]'
+	$(PIP) --no-deps particles==0.4
 	$(BIN)/python scripts/bench.py device=$(or $(device),cpu)

@@ -1,0 +1,188 @@
+"""Times hjsampler and its peers side by side at a stated accuracy. Run it on a quiet machine.
+
+python scripts/bench.py [device=cuda]     # all of it
+python scripts/bench.py ou2d_draws        # one part
+"""
+
+import json
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+
+import bench_alone as alone
+import numpy as np
+import peers
+from harness import PRETRAINED, Part, Row, Workspace, command_line, draws_at, exact, relative_errors, report, write_text
+from matplotlib.figure import Figure
+from other_problems import switching_well
+from paper_cells import OU2D, model_draws
+from timing import timed
+
+import hjsampler as hj
+from hjsampler.diagnostics.distances import wasserstein
+from hjsampler.plots.style import INK, OBSERVED, POSTERIOR, PRIOR, save_figure, styled_figure
+
+Curve = list[tuple[float, float]]  # seconds and error
+LADDER = [round(25 * 2 ** (k / 3)) for k in range(22)]
+PEER_PATHS = 50_000
+NPE_SECONDS = 300
+
+
+def until(limit: float, points: Iterable[tuple[float, float]]) -> Curve:
+    """The points up to the first whose error is within `limit`."""
+    curve = []
+    for point in points:
+        curve.append(point)
+        if point[1] <= limit:
+            break
+    return curve
+
+
+def keep_curves(work: Workspace, name: str, title: str, error: str, curves: dict[str, Curve]) -> None:
+    write_text(work.folder / f"{name}.curves", json.dumps([title, error, curves]))
+
+
+def against_torchsde(
+    work: Workspace, score: hj.Score, y: list[float], n: int, limit: float | None, factor: float
+) -> tuple[list[Row], dict[str, Curve]]:
+    """Ours with defaults, and torchsde on the coarsest even grid within `limit`; by default, 1.2 times our error.
+
+    The error of an even grid comes from our own code for the same scheme, which is quicker. torchsde is then
+    timed with that grid on `PEER_PATHS` paths, and the time is scaled.
+    """
+    truth = exact(score.problem).draw(y, 1, [0], 1_000_000)[:, 0]
+
+    def point(repeats: int = 1, **options: object) -> tuple[float, float]:
+        seconds, draws = timed(partial(draws_at, score, 0, 1, y, n, device=work.device, **options), repeats)
+        return seconds, wasserstein(draws, truth, 20)
+
+    seconds, error = point(3)
+    rows = [Row("ours: sliced W1", error, limit), Row("ours: seconds", seconds)]
+    curves, limit = {"ours": [*(point(steps=k) for k in (6, 9, 14)), (seconds, error)]}, limit or 1.2 * error
+    for method, ladder in (("euler", LADDER[6:]), ("heun", LADDER)):
+        errors = until(limit, ((k, point(solver=method, dt=1 / k)[1]) for k in ladder))
+        steps = int(errors[-1][0])
+        theirs, draws = timed(partial(peers.with_torchsde, score, y, PEER_PATHS, method, steps, work.device))
+        theirs *= n / PEER_PATHS
+        curves[f"torchsde, {method}"] = [(theirs * k / steps, each) for k, each in errors]
+        floor = wasserstein(truth[-PEER_PATHS:], truth[:-PEER_PATHS], 20)
+        rows += [
+            Row(f"torchsde, {steps} {method} steps: seconds, scaled from {PEER_PATHS:,} paths", theirs),
+            Row("sliced W1 of those paths", wasserstein(draws, truth, 20), floor=floor),
+            Row("times as long as ours", theirs / seconds, at_least=factor if method == "euler" else None),
+        ]
+    return rows, curves
+
+
+def ou2d_draws(work: Workspace) -> Iterator[Row]:
+    y = OU2D[0][2]
+    rows, curves = against_torchsde(work, hj.load(PRETRAINED / "ou2d.ckpt"), y, 1_000_000, 0.005, 30)
+    keep_curves(work, "ou2d_draws", "1e6 draws of Y(0), ou2d", "sliced W1", curves)
+    seconds = 100 * timed(partial(peers.paper_recipe, y, 1_000_000, 10, work.device))[0]
+    yield from rows
+    yield Row("the paper's recipe: seconds, scaled from 10 of its 1000 steps", seconds)
+    yield Row("times as long as ours", seconds / rows[1].measured, at_least=150)
+
+
+def mixture_draws(work: Workspace) -> Iterator[Row]:
+    score = work.model("mixture5d", alone.mixture(5), max_steps=2000)[0]
+    rows, curves = against_torchsde(work, score, model_draws(score.problem, 1)[0].tolist(), 100_000, None, 10)
+    keep_curves(work, "mixture_draws", "1e5 draws of Y(0), 5-D mixture", "sliced W1", curves)
+    yield from rows
+
+
+def training(work: Workspace) -> Iterator[Row]:
+    """Until all four observations of ou2d are within a sliced W1 of 0.006, judged on 1e5 draws."""
+    problem, train = hj.load_problem("ou2d"), hj.train
+    truths = [(y, exact(problem).draw(y, 1, [0], 400_000)[:, 0]) for _, _, y in OU2D]
+
+    def error(sampler: Callable[..., object]) -> float:
+        return max(wasserstein(sampler(y, 100_000), truth, 12) for y, truth in truths)
+
+    def ours() -> Iterator[tuple[float, float]]:
+        for steps in LADDER[6::2]:
+            options = {"validations": 0, "accelerator": work.device.type}
+            seconds, score = timed(partial(train, problem, 0, steps, trainer=options, progress=False))
+            yield seconds, error(partial(draws_at, score, 0, 1, device=work.device))
+
+    def theirs(kind: str) -> Iterator[tuple[float, float]]:
+        for seconds, sampler in peers.npe(problem, kind, work.device):
+            samplers[kind] = sampler
+            yield seconds, error(sampler)
+            if seconds > NPE_SECONDS:
+                return
+
+    samplers: dict[str, peers.Sampler] = {}
+    curves = {"ours": until(0.006, ours())}
+    seconds = curves["ours"][-1][0]
+    yield Row("ours: seconds of training", seconds)
+    yield Row("its worst sliced W1", curves["ours"][-1][1], 0.006)
+    for kind, name in (("nsf", "NPE, spline flow"), ("mdn", "NPE, mixture density")):
+        with warnings.catch_warnings(action="ignore"):
+            curves[name] = curve = until(0.006, theirs(kind))
+        yield Row(f"{name}: seconds of training{', stopped short of 0.006' * (curve[-1][1] > 0.006)}", curve[-1][0])
+        yield Row("its worst sliced W1, at the best epoch", min(each for _, each in curve))
+        yield Row("times as long as ours", curve[-1][0] / seconds, at_least=8 if kind == "nsf" else None)
+        yield Row("its seconds for 1e6 draws of Y(0)", timed(partial(samplers[kind], OU2D[0][2], 1_000_000))[0])
+    keep_curves(work, "training", "Training on ou2d", "worst sliced W1 of four", curves)
+
+
+def series(work: Workspace) -> Iterator[Row]:
+    """Paths of the measured double well, to a W1 of 3% of the sd and then 1.5%, averaged over 41 times."""
+    problem, times = switching_well(), np.linspace(0, 10, 41)
+    truth, sizes = exact(problem).draw(None, None, times, 100_000), [1000 * 2**k for k in range(8)]
+
+    def point(run: Callable[[], np.ndarray], before: float = 0) -> tuple[float, float]:
+        seconds, draws = timed(run)
+        return before + seconds, float(relative_errors(draws, truth).mean())
+
+    def ours(score: hj.Score, n: int) -> np.ndarray:
+        return (
+            hj.sample(score, times=times, num_samples=n, seed=0, device=work.device, progress=False).samples[0].numpy()
+        )
+
+    def theirs(n: int) -> tuple[float, float]:
+        return min((point(partial(peers.backward_sampling, problem, n, k)) for k in (4, 8, 16)), key=lambda x: x[1])
+
+    peers.backward_sampling(problem, 100, 1)  # compiles its resampling
+    stages = {"ours, grid": partial(hj.solve, problem, "grid"), "ours, learned": partial(hj.train, problem, 0, 1000)}
+    curves = {}
+    for name, stage in stages.items():
+        seconds, score = timed(stage)
+        curves[name] = until(0.015, (point(partial(ours, score, n), seconds) for n in sizes))
+    curves["particles"] = until(0.015, map(theirs, sizes))
+    keep_curves(work, "series", "Double well, 20 measurements", "W1 in sds", curves)
+    for limit in (0.03, 0.015):
+        for name, curve in curves.items():
+            seconds, error = until(limit, curve)[-1]
+            yield Row(f"{name}: seconds to {limit:.1%}{f' (stopped at {error:.1%})' * (error > limit)}", seconds)
+
+
+def error_against_time(work: Workspace) -> Figure:
+    panels = [json.loads(path.read_text()) for path in sorted(work.folder.glob("*.curves"))]
+    with styled_figure(3.4 * len(panels), 3.6) as figure:
+        for ax, (title, error, curves) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+            colours = {True: iter([POSTERIOR, INK]), False: iter([OBSERVED, PRIOR])}
+            for name, curve in curves.items():
+                ax.loglog(*np.transpose(curve), ".-", color=next(colours[name.startswith("ours")]), label=name)
+            ax.set(title=title, xlabel="seconds", ylabel=error)
+            ax.legend(fontsize=8)
+    return figure
+
+
+PARTS: dict[str, Part] = {
+    part.__name__: part
+    for part in (
+        *(ou2d_draws, mixture_draws, training, series, alone.matrix_rate, alone.many_observations),
+        *(alone.whole_command, alone.more_draws, alone.dimensions, alone.long_series, alone.shortcuts),
+    )
+}
+
+if __name__ == "__main__":
+    workspace, chosen = command_line(__doc__, PARTS, time.strftime("bench/%Y-%m-%d_%H-%M-%S"))
+    missed = report(workspace, PARTS, chosen)
+    if any(workspace.folder.glob("*.curves")):
+        save_figure(error_against_time(workspace), workspace.folder / "bench.png")
+    sys.exit(missed > 0)

@@ -1,0 +1,143 @@
+"""The parts of the benchmark that need no peer: how near the machine's limit we run, and how cost grows."""
+
+from collections.abc import Iterator
+from functools import cache, partial
+
+import torch
+from harness import PRETRAINED, ROOT, Row, Workspace
+from paper_cells import model_draws
+from timing import python_process, timed
+
+import hjsampler as hj
+from hjsampler.inference.plan import steps_along
+from hjsampler.inference.rollout import Rollout, roll_out
+
+STEPS = 20
+
+
+def mixture(dim: int) -> hj.Problem:
+    """Brownian motion from three Gaussian modes, whose means are about 2 apart in any dimension."""
+    means = torch.randn(3, dim, generator=torch.Generator().manual_seed(0)) * 1.5 / dim**0.5
+    covariances = torch.tensor([0.25, 0.16, 0.36])[:, None, None] * torch.eye(dim)
+    return hj.Problem(hj.Brownian(dim, 1.0), hj.GaussianMixture([1, 1, 1], means, covariances), (0, 1))
+
+
+@cache
+def untrained(dim: int) -> hj.Score:
+    return hj.train(mixture(dim), max_steps=1, trainer={"validations": 0}, progress=False)
+
+
+def rollout_seconds(score: hj.Score, n: int, device: torch.device) -> float:
+    """For `STEPS` steps of `n` paths, with no table and after all that depends on time alone is worked out."""
+    times, like = torch.linspace(1, 0.5, STEPS + 1).tolist(), torch.empty(0, device=device)
+    rollout = Rollout(times, steps_along(score, times, "heun", like), times[-1:])
+    starts = torch.from_numpy(model_draws(score.problem, 1)).expand(1, n, -1)
+    return timed(lambda: roll_out(rollout, starts, like, 0, False), 3)[0]
+
+
+def matrix_rate(work: Workspace) -> Iterator[Row]:
+    square = torch.randn(2048, 2048, device=work.device)
+    peak = 2 * 2048**3 / timed(lambda: square @ square, 10)[0]
+    yield Row("float32 product of two 2048 x 2048 matrices, GFLOP/s", peak / 1e9)
+    for name, score in (("5-D mixture", untrained(5)), ("field100d", hj.load(PRETRAINED / "field100d.ckpt"))):
+        # Two evaluations a step, each of the network's layers and the whitening's three products.
+        weights = sum(layer.weight.numel() for layer in score.network.linears)
+        operations = (
+            4 * STEPS * 100_000 * (weights + score.problem.dim * (score.problem.dim + 2 * score.whitening.size))
+        )
+        yield Row(
+            f"{name}: share of that rate",
+            operations / rollout_seconds(score, 100_000, work.device) / peak,
+            at_least=0.6,
+        )
+
+
+def many_observations(work: Workspace) -> Iterator[Row]:
+    score = hj.load(PRETRAINED / "ou2d.ckpt")
+    draw = partial(hj.sample, score, times=[0], seed=0, device=work.device, progress=False)
+    one = timed(partial(draw, [0.5, -0.5], num_samples=1_000_000), 5)[0]
+    many = timed(partial(draw, model_draws(score.problem, 1000), num_samples=1000), 5)[0]
+    yield Row("ou2d, 1 x 1e6 draws: seconds", one)
+    yield Row("ou2d, 1000 x 1000 draws: seconds", many)
+    yield Row("their ratio", many / one, 1.3)
+
+
+def whole_command(work: Workspace) -> Iterator[Row]:
+    command = [ROOT / "sample.py", f"ckpt={PRETRAINED / 'ou2d.ckpt'}", "y_obs=[0.5,-0.5]", "plot=false"]
+    run = partial(python_process, work.folder, *command, f"device={work.device}")
+    pairs = [(python_process(work.folder, "-c", "import torch")[0], run("num_samples=1000")[0]) for _ in range(5)]
+    bare, small = (min(column) for column in zip(*pairs, strict=True))
+    yield Row("`import torch`: seconds", bare)
+    yield Row("`sample.py`, 1000 draws: seconds", small)
+    yield Row("their ratio", small / bare, 2)
+    (seconds, memory), (more_seconds, more_memory) = (run("times=[0]", f"num_samples={10**k}") for k in (6, 7))
+    yield Row("`sample.py`, 1e6 draws at one time: seconds", seconds, 60)
+    yield Row("its peak memory, MB", memory, 1500)
+    yield Row("`sample.py`, 1e7 draws: seconds", more_seconds)
+    yield Row("its peak memory, MB", more_memory)
+
+
+def more_draws(work: Workspace) -> Iterator[Row]:
+    program = (
+        "import sys, time, hjsampler as hj\n"
+        "score, clock = hj.load(sys.argv[1]), time.perf_counter()\n"
+        "hj.sample(score, [0.5, -0.5], times=[0], num_samples=int(sys.argv[2]), device=sys.argv[3], progress=False)\n"
+        "open('seconds.txt', 'w').write(str(time.perf_counter() - clock))"
+    )
+    figures = []
+    for n in (10**6, 10**7):
+        memory = python_process(work.folder, "-c", program, PRETRAINED / "ou2d.ckpt", n, work.device)[1]
+        figures.append([float((work.folder / "seconds.txt").read_text()), memory])
+    yield Row("ou2d, time for 1e7 draws over time for 1e6", figures[1][0] / figures[0][0], 11)
+    yield Row("growth of peak memory, MB; the result grows by 72", figures[1][1] - figures[0][1], 72)
+
+
+def dimensions(work: Workspace) -> Iterator[Row]:
+    for dim in (2, 10, 100, 1000):
+        score, n = untrained(dim), 200_000 // max(1, dim // 5)
+        yield Row(
+            f"{dim}-D: microseconds for one step of one path", 1e6 * rollout_seconds(score, n, work.device) / n / STEPS
+        )
+        y = model_draws(score.problem, 1)
+        seconds = timed(partial(hj.sample, score, y, times=[0], seed=0, device=work.device, progress=False))[0]
+        yield Row(f"{dim}-D: seconds for 10,000 draws with default steps", seconds)
+
+
+def long_series(work: Workspace) -> Iterator[Row]:
+    program = (
+        "import sys, time, torch, hjsampler as hj\n"
+        "count, clock = int(sys.argv[1]), time.perf_counter()\n"
+        "values = torch.randn(count, generator=torch.Generator().manual_seed(0)).cumsum(0)\n"
+        "data = hj.Observations(torch.arange(count) + 1, values, 3.0)\n"
+        "problem = hj.Problem(hj.Brownian(1, 1.0), hj.Gaussian([0.0], 3), (0, count), data)\n"
+        "hj.sample(hj.solve(problem, 'riccati'), num_samples=1000, seed=0, progress=False)\n"
+        "open('seconds.txt', 'w').write(str(time.perf_counter() - clock))"
+    )
+    figures = []
+    for count in (10, 1000, 10_000):
+        memory = python_process(work.folder, "-c", program, count)[1]
+        figures.append([float((work.folder / "seconds.txt").read_text()), memory])
+    (_, base), (seconds, memory), (more_seconds, more_memory) = figures
+    yield Row("riccati and 1000 paths, 1,000 measurements: seconds", seconds)
+    yield Row("10,000 measurements: seconds", more_seconds, 12 * seconds)
+    yield Row("1,000 measurements: MB more than for 10", memory - base)
+    yield Row("10,000 measurements: MB more than for 10", more_memory - base, 12 * (memory - base))
+
+
+@torch.no_grad()
+def shortcuts(work: Workspace) -> Iterator[Row]:
+    """What `torch.compile` and bfloat16 would gain on the network alone."""
+    network, inputs = untrained(5).network, torch.randn(2048, 5, device=work.device)
+    ours = network.frozen(torch.zeros(4), work.device)
+    *hidden, last = [torch.nn.Linear(x.in_features, x.out_features, device=work.device) for x in network.linears]
+    plain = torch.nn.Sequential(*(module for layer in hidden for module in (layer, torch.nn.SiLU())), last)
+    seconds = timed(lambda: ours(inputs), 100)[0]
+    with torch.autocast(work.device.type, torch.bfloat16):
+        yield Row("bfloat16: speed over ours", seconds / timed(lambda: plain(inputs), 20)[0])
+    compiled = torch.compile(plain)
+    try:
+        yield Row("torch.compile: seconds for the first call", timed(lambda: compiled(inputs))[0])
+    except RuntimeError as error:
+        print(f"torch.compile does not work here: {str(error)[:200]}")
+    else:
+        yield Row("torch.compile: speed over ours", seconds / timed(lambda: compiled(inputs), 100)[0])
