@@ -116,6 +116,17 @@ def test_no_name_becomes_a_formula(tmp_path_factory, name):
 
 
 @BOTH
+def test_one_flipped_bit_in_the_draws_is_noticed(tmp_path, suffix):
+    posterior, path = normal(), tmp_path / f"flipped{suffix}"
+    posterior.save(path)
+    content = bytearray(path.read_bytes())
+    content[content.index(posterior.samples[0, 0, 0, 0].numpy().tobytes())] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="damaged"):
+        load_result(path)
+
+
+@BOTH
 @pytest.mark.parametrize("share", [0, 0.1, 0.5, 0.99])
 def test_truncated_files_are_refused_by_name(tmp_path, suffix, share):
     content, path = (DATA / f"result_format1{suffix}").read_bytes(), tmp_path / f"cut{suffix}"

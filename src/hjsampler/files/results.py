@@ -135,7 +135,11 @@ def _write_netcdf(posterior: Posterior, path: Path) -> None:
         "constant_data": xr.Dataset(rest, labels).drop_vars("time"),
     }
     for group, dataset in groups.items():
-        dataset.assign_attrs(attributes).to_netcdf(path, "w" if group == "/" else "a", group=group, engine="h5netcdf")
+        # Unlike a zip file, HDF5 keeps no checksum of its values unless it is asked to.
+        encoding = {"y": {"fletcher32": True}} if "y" in dataset else None
+        dataset.assign_attrs(attributes).to_netcdf(
+            path, "w" if group == "/" else "a", group=group, engine="h5netcdf", encoding=encoding
+        )
 
 
 def _read_netcdf(path: Path) -> dict[str, np.ndarray]:
