@@ -1,7 +1,8 @@
 """How large should eps be? Compare levels by the log evidence of what was observed.
 
 The model is y' = sin(4 pi t) + y^2, and the noise stands for doubt about its last term. Both observations
-come from equations in which that term is different.
+come from equations in which that term is different. One observation says little: log evidences that differ
+by less than 1 are a weak preference. Those of independent observations add up.
 
 Usage: python examples/choose_eps.py [draws]
 """

@@ -18,7 +18,7 @@ class Logistic(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.rate = nn.Parameter(torch.tensor(1.5))
-        self.volatility = nn.Parameter(torch.tensor(0.4))
+        self.volatility = nn.Parameter(torch.tensor(0.3))
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         return self.rate * y * (1 - y)
@@ -29,7 +29,7 @@ class Logistic(nn.Module):
 
 problem = hj.Problem(
     hj.SDE.from_torchsde(Logistic(), dim=1),
-    prior=torch.distributions.LogNormal(-2.0, 0.6),
+    prior=torch.distributions.LogNormal(-1.5, 0.3),
     t_span=(0, 1.5),
     names=["biomass"],
 )

@@ -59,7 +59,7 @@ def test_double_well_trained_and_on_the_grid():
     y = np.linspace(-4, 4, 240)
     weights = stats.norm.pdf(y) * likelihood_on_a_grid(y, lambda y, t: y - y**3, 0.5, 0.8)[:, 0]
     experiment = f"experiment={EXAMPLES / 'double_well.yaml'}"
-    assert train.main([experiment, "trainer.max_steps=400", "trainer.validations=0"]) == 0
+    assert train.main([experiment, "trainer.max_steps=500", "trainer.validations=0"]) == 0
     for source in (["ckpt=checkpoints/double_well.ckpt"], [experiment, "score=grid"]):
         assert sample.main([*source, "y_obs=0.8", "times=[0]", f"num_samples={DRAWS}", "out=r.npz", "plot=false"]) == 0
         assert error(hj.load_result("r.npz").samples.flatten(), y, weights) < 0.06
@@ -86,7 +86,7 @@ def test_lotka_volterra():
 def test_torchsde_model():
     module, n = example("torchsde_model"), 100_000
     posterior = module["main"](DRAWS)
-    start = torch.distributions.LogNormal(-2.0, 0.6).sample((n, 1))
+    start = torch.distributions.LogNormal(-1.5, 0.3).sample((n, 1))
     noise = torchsde.BrownianInterval(0.0, 1.5, size=(n, 1), entropy=0, dt=0.03)
     with torch.no_grad():
         paths = torchsde.sdeint(module["Logistic"](), start, [0, 0.75, 1.5], noise, "midpoint", dt=0.03)[:, :, 0]

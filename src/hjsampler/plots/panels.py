@@ -43,7 +43,7 @@ def bands(ax: Axes, x: np.ndarray, draws: np.ndarray, paths: int, discrete: bool
             "sample paths"
         )
     ax.plot(x, median, color=DARK, linewidth=2, drawstyle=style, label="median")
-    ax.margins(x=0.02)
+    ax.margins(x=0.03)
 
 
 def observed(ax: Axes, x: np.ndarray, values: np.ndarray, std: np.ndarray) -> None:

@@ -82,7 +82,7 @@ class Observations:
         times = checks.shaped(times, "data.times", None)
         self._columns = list(getattr(values, "columns", ())) if matrix is None else []
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         if len(times) > MAX_MEASUREMENTS:
             raise InputError(f"data has {len(times):,} times; the limit is {MAX_MEASUREMENTS:,}.")
         values = checks.array(values, "data.values", missing=True)
