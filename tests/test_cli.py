@@ -132,6 +132,8 @@ def test_observations_are_read_as_meant(words, meant):
         (train, ["experiment=ou2d", "trainer.num_nodes=2"], "launcher=slurm"),
         (train, ["experiment=ou2d", "trainer.accelerator=abacus"], "trainer.accelerator"),
         (train, ["-m", "experiment=ou2d", "seed=range(0,1000000000)"], "limit"),
+        (train, ["-m", "experiment=ou2d", "launcher=local", "launcher.jobs=0"], "launcher.jobs"),
+        (train, ["-m", "experiment=ou2d", "launcher=local", "launcher.partition=gpu"], "only for launcher=slurm"),
         (gather, ["."], "sweep.json"),
     ],
 )
@@ -263,6 +265,14 @@ def test_several_noise_levels_side_by_side(capsys):
     for eps in (0.1, 1.0):
         exact = -0.5 / (1 + eps) - 0.5 * np.log(2 * np.pi * (1 + eps))
         assert np.load(f"r-eps{eps}.npz")["log_evidence"] == pytest.approx([exact], abs=0.02)
+
+
+def test_a_jump_process_needs_no_score_named():
+    assert sample.main(["experiment=poisson", "y_obs=2.5", "num_samples=200", "plot=false", "out=r.npz"]) == 0
+    paths = np.load("r.npz")["samples"][0, :, :, 0]
+    assert np.allclose(paths[:, -1], 2.5)
+    assert (np.diff(paths) >= 0).all()
+    assert paths[:, 0].std() > 0.1
 
 
 def test_a_doubt_is_a_warning_on_stderr(capsys):

@@ -6,8 +6,10 @@ import json
 import logging
 import os
 import random
+import shutil
 import signal
 import socket
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,8 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 
 import hjsampler as hj
 from hjsampler.cli import gather, sample, train
+from hjsampler.cli.launchers import gpu_shares, minutes
+from hjsampler.files.problems import CONFIGS
 from hjsampler.training.engine import make_engine
 from hjsampler.training.module import ScoreMatching
 from hjsampler.training.settings import TrainerSettings
@@ -158,6 +162,9 @@ def test_an_unwritable_out_and_a_full_disk(capsys, monkeypatch, signal_at):
     assert train.main([*RUN, "out=m.ckpt/inside.ckpt"]) == 1
     assert "Cannot write m.ckpt/inside.ckpt" in capsys.readouterr().err
     assert not taken
+    monkeypatch.setattr(shutil, "copyfile", full)
+    assert train.main([*RUN, "out=m.ckpt"]) == 1
+    assert hj.load(capsys.readouterr().err.split()[-1].rstrip(".")).problem.dim == 1
     monkeypatch.setattr(Path, "write_bytes", full)
     assert train.main([*RUN, "out=m.ckpt"]) == 1
     assert "No space left" in capsys.readouterr().err
@@ -186,14 +193,63 @@ def test_a_sweep_survives_a_failed_job_and_shares_no_file(capsys):
     assert "another sweep" in capsys.readouterr().err
 
 
-def test_a_sweep_through_submitit_survives_a_killed_job(uninterrupted):
+def test_a_repeated_sweep_does_only_the_work_that_is_left(capsys, signal_at, uninterrupted):
+    Path("my.yaml").write_bytes((CONFIGS / "experiment/bm1d_mixture.yaml").read_bytes())
+    words = ["-m", *RUN, "experiment=my.yaml", "seed=2,3", "hydra.sweep.dir=s"]
+    taken = signal_at(signal.SIGINT, 27)
+    assert train.main(words) == 128 + signal.SIGINT
+    assert capsys.readouterr().err.endswith("hydra.sweep.dir=s\n")
+    assert train.main(words) == 0
+    assert taken == 2 * list(range(20))
+    assert torch.equal(weights("s/1/model.ckpt"), uninterrupted)
+    Path("my.yaml").write_text(Path("my.yaml").read_text().replace("eps: 1.0", "eps: 2.0"))
+    assert train.main(words) == 0
+    assert taken == 4 * list(range(20))
+
+
+def test_stopping_a_local_sweep_saves_its_job_and_starts_no_other():
+    ended = threading.Event()
+
+    def stop_once_it_trains():
+        while not ended.wait(0.1):
+            if Path("s/0/model.last.ckpt").exists():
+                return os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=stop_once_it_trains).start()
+    swept = ["trainer.max_steps=1000000,1", "launcher=local", "launcher.jobs=1", "hydra.sweep.dir=s"]
+    try:
+        assert train.main(["-m", *RUN, *swept]) == 128 + signal.SIGTERM
+    finally:
+        ended.set()
+    assert [row["status"] for row in table("s")] == ["stopped", "not started"]
+    assert f"Step {torch.load('s/0/model.last.ckpt')['training']['step']} is saved" in Path("s/0/run.log").read_text()
+
+
+def test_local_jobs_get_gpus_of_their_own(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,3,5,6,7")
+    assert gpu_shares(2) == ["2,3", "5,6"]
+    assert gpu_shares(0) == []
+    with pytest.raises(hj.InputError, match="shows 5 GPUs"):
+        gpu_shares(6)
+
+
+def test_time_limits():
+    assert [minutes(time) for time in (90, "0:00:01", "2:30:00", "1-01:00:00")] == [90, 1, 150, 1500]
+    with pytest.raises(hj.InputError, match="H:MM:SS"):
+        minutes("2h")
+
+
+def test_a_sweep_through_submitit_survives_a_killed_job(monkeypatch, capsys, uninterrupted):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "98,99")
     Path("model.py").write_text(
         "import os, signal, hjsampler as hj\n"
+        "assert os.environ['CUDA_VISIBLE_DEVICES'] == '98,99'\n"
         "def good(): return hj.load_problem('bm1d_mixture')\n"
         "def killed(): os.kill(os.getpid(), signal.SIGKILL)\n"
     )
     swept = ["problem=model.py:killed,model.py:good", "launcher=local", "launcher.jobs=1", "hydra.sweep.dir=s"]
-    assert train.main(["-m", *RUN[1:], *swept]) == 1
+    assert train.main(["-m", *RUN[1:], *swept, "launcher.gpus=2"]) == 1
+    assert "Job 0 (problem=model.py:killed): killed" in capsys.readouterr().err
     assert [row["status"] == "finished" for row in table("s")] == [False, True]
     assert torch.allclose(weights("s/1/model.ckpt"), uninterrupted, atol=1e-5)
     assert not Path("checkpoints").exists()

@@ -97,13 +97,15 @@ def resolve_score(config: Config) -> Config:
     ckpt, experiment, problem, score = (config[key] is not None for key in ("ckpt", "experiment", "problem", "score"))
     if ckpt and (experiment or score):
         raise InputError("A checkpoint alone says what the problem and the score are. Drop experiment= and score=.")
+    sections = problem_sections(config, read_experiment(config["experiment"])) if experiment else {}
+    if not score and isinstance(sections.get("process"), Mapping) and "jumps" in sections["process"]:
+        config, score = {**config, "score": "grid"}, True  # a jump process has no other
     if not ckpt and not (score and experiment != problem):
         raise InputError(
             f"Give ckpt=<a trained checkpoint>, or else score=<{'|'.join(METHODS)}> with one of "
             "experiment=<a name or a YAML file> and problem=model.py:name. See --help."
         )
-    sections = read_experiment(config["experiment"]) if experiment else {}
-    return {**plain_keys(config), **problem_sections(config, sections)}
+    return {**plain_keys(config), **(sections if experiment else problem_sections(config, {}))}
 
 
 def scores_of(config: Config, levels: list[float | None]) -> list[Solution]:

@@ -23,6 +23,8 @@ from hjsampler.cli.launchers import check_launcher, launch, minutes
 from hjsampler.cli.runs import Run, Terminated, exit_code, new_folder, program, write_record
 from hjsampler.errors import InputError
 
+LOCAL_KEYS = ("launcher.jobs", "launcher.gpus", "launcher.time")
+
 
 def read_status(folder: Path) -> dict[str, Any]:
     """What a job last recorded. One that was killed outright stays "running"."""
@@ -62,6 +64,8 @@ def _master(command: Command, arguments: list[Argument]) -> DictConfig:
             raise InputError(f"{key} must be the same for all the jobs of a sweep.")
         if key.startswith("launcher.") and "launcher" not in given:
             raise InputError(f"{key} needs launcher=local or launcher=slurm.")
+        if key.startswith("launcher.") and given["launcher"] == ("local",) and key not in LOCAL_KEYS:
+            raise InputError(f"{key} is only for launcher=slurm. launcher=local takes {', '.join(LOCAL_KEYS)}.")
     if "hydra.run.dir" in given:
         raise InputError("The folder of a sweep is hydra.sweep.dir, not hydra.run.dir.")
     if "launcher" in given and find_spec("submitit") is None:

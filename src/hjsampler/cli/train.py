@@ -95,6 +95,14 @@ def _name(config: Config, notes: dict[str, object]) -> str:
     return re.sub(r"[^\w. -]", "_", str(notes.get("name") or Path(config["resume"]).stem))[:100]
 
 
+def _copy(model: Path, out: Path) -> None:
+    try:
+        with atomic_path(out) as temporary:
+            shutil.copyfile(model, temporary)
+    except InputError as error:
+        raise InputError(f"{error} The trained model is safe in {model}.") from error
+
+
 def job(config: Config, run: Run) -> Figures | None:
     model = run.folder / MODEL
     problem, resume, notes = problem_of(config), config["resume"], {}
@@ -137,8 +145,7 @@ def job(config: Config, run: Run) -> Figures | None:
         )
         seconds = time.perf_counter() - began
         if run.leads and out.resolve() != model.resolve():
-            with atomic_path(out) as temporary:
-                shutil.copyfile(model, temporary)
+            _copy(model, out)
         log.picture(score)
     run.say(", ".join([f"Trained in {seconds:.0f} s", *(f"{key} {value:.4g}" for key, value in log.figures.items())]))
     run.say(f"Checkpoint: {out}")
