@@ -218,3 +218,9 @@ def test_jump_processes_go_to_the_lattice():
     process = hj.JumpProcess([[1]], lambda y, t: torch.full_like(y, 3.0))
     solution = hj.solve(hj.Problem(process, hj.Points([[0]]), (0, 1)), "grid")
     assert float(solution.draw_marginal(N, 1).mean()) == pytest.approx(3, abs=NOISE * math.sqrt(3))
+
+
+def test_a_drift_that_is_undefined_for_some_paths_is_reported():
+    problem = hj.Problem(hj.SDE(lambda y, t: (y + 3).sqrt(), 1, 0.5), hj.Gaussian([0.0], 1), (0, 1))
+    with pytest.raises(hj.DivergenceError):
+        hj.solve(problem, "grid")

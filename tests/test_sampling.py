@@ -6,6 +6,7 @@ import sys
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import GeometricScore, brownian_posterior, floor, normal_error
@@ -158,14 +159,27 @@ def test_a_coordinate_with_no_spread_is_named():
         hj.sample(hj.solve(hj.Problem(process, prior, (0, 1), names=["x", "mass"]), "riccati"), [0, 3])
 
 
+def test_a_data_frame_is_read_by_name_and_a_mask_hides(ou2d):
+    frame, masked = pd.DataFrame({"y1": [1.0], "y0": [2.0]}), np.ma.array([2.0, 9.0], mask=[False, True])
+    assert hj.sample(ou2d, frame, num_samples=2).y_obs.tolist() == [[2, 1]]
+    assert hj.sample(ou2d, masked, num_samples=2).y_obs.isnan().tolist() == [[False, True]]
+
+
+def test_simulation_checks_its_times(brownian):
+    paths = hj.simulate(brownian.problem, 20_000, torch.tensor([1.0, 0.3]))
+    assert paths.var(0).flatten().tolist() == pytest.approx([2, 1.3], rel=0.05)
+    with pytest.raises(hj.InputError, match="outside"):
+        hj.simulate(brownian.problem, 5, [2])
+
+
 def test_diverging_paths_are_counted_and_timed(brownian):
     class Exploding(hj.Score):
-        problem = brownian.problem
+        problem, method = brownian.problem, "learned"
 
         def at(self, t, like):
             return lambda y: y**3
 
-    with pytest.raises(hj.DivergenceError, match=r"\d+ of [\d,]+ .* diverged, the first near t = 0\.\d+.*shorten"):
+    with pytest.raises(hj.DivergenceError, match=r"\d+ of [\d,]+ .* diverged, the first near t = 0\.\d+.*train longer"):
         hj.sample(Exploding(), 0.5, times=[0])
 
 

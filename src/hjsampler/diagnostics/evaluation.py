@@ -83,7 +83,7 @@ def evaluate(
                 if cause is None and not all(check.passed for check in found):
                     cause, advice = _diagnose(trial, subject, base, found)
             except DivergenceError as error:
-                cause, advice = "divergence", f"{error} {TRAIN_LONGER * (score.method == 'learned')}".strip()
+                cause, advice = "divergence", str(error)
         notes += trial.notes
     settings = {"seed": seed, "tolerance": tolerance, "score": score.method, **chosen}
     return Report(results, cause, advice, list(dict.fromkeys(notes)), settings)

@@ -73,6 +73,10 @@ def observations(problem: Problem, y_obs: Any) -> Tensor:
         names = problem.names if problem.named else None
         y = checks.array(read_states(y_obs, dim=dim, names=names, allow_missing=True), "y_obs", missing=True)
     else:
+        if set(getattr(y_obs, "columns", ())) >= set(problem.names):  # a data frame
+            y_obs = y_obs[list(problem.names)]
+        elif isinstance(y_obs, np.ma.MaskedArray):
+            y_obs = y_obs.tolist()  # with None for what is masked
         y = checks.array(y_obs, "y_obs", missing=True)
         # Only None means unobserved: a NaN is more often the trace of an earlier mistake.
         written = (

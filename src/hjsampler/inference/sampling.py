@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hjsampler import checks
-from hjsampler.errors import InputError, warn
+from hjsampler.errors import DivergenceError, InputError, warn
 from hjsampler.inference import diffusion, jumps
 from hjsampler.inference.query import Query, kept_times, observations, pick_device
 from hjsampler.inference.result import Posterior
@@ -21,6 +21,9 @@ from hjsampler.scores.lattice import LatticeSolution
 
 # A larger share of draws outside the prior's support is worth a warning.
 MAX_OUTSIDE = 0.01
+UNDERTRAINED = (
+    "A network also loses paths that stray from where it was trained: check the observation, or train longer."
+)
 
 
 @singledispatch
@@ -100,7 +103,12 @@ def sample(
 
     ess = log_evidence = None
     with seeded(query.seed), torch.no_grad():
-        samples, log_weights = draw_paths(score, query)
+        try:
+            samples, log_weights = draw_paths(score, query)
+        except DivergenceError as error:
+            if score.method != "learned":
+                raise
+            raise DivergenceError(f"{error} {UNDERTRAINED}") from None
         if log_weights is not None:
             ess, log_evidence = resample_paths(samples, log_weights)
         elif y_obs is None:

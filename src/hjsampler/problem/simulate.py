@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from hjsampler import checks
 from hjsampler.errors import warn
 from hjsampler.numerics import effective_size, resample, standard_normal
 from hjsampler.problem.jumps import JumpProcess
@@ -117,8 +119,11 @@ def _starts(problem: Problem, n: int) -> Tensor:
     return process.starts(problem.prior, n) if isinstance(process, JumpProcess) else problem.prior.sample(n)
 
 
-def simulate(problem: Problem, n: int, times: Sequence[float]) -> Tensor:
-    """`n` paths of the prior process at rising `times`, as `(n, time, dim)`. Data play no part."""
+def simulate(problem: Problem, n: int, times: Any) -> Tensor:
+    """`n` paths of the prior process at `times`, as `(n, time, dim)`. Data play no part."""
+    n, given = checks.integer(n, "n"), checks.shaped(times, "times", None)
+    times = [problem.checked_time(t, "times: the time") for t in given]
+    checks.fits_in_memory(16 * n * len(times) * problem.dim, "This many paths", "Lower n, or keep fewer times.")
     knots = sorted({problem.start, *times})
     states = dict(zip(knots, Simulator(problem).advance(_starts(problem, n), knots), strict=True))
     return torch.stack([states[t] for t in times], dim=1)

@@ -52,7 +52,11 @@ def add_noise(y: Tensor, noise: Tensor, normal: Tensor, scale: float) -> Tensor:
         return torch.addcmul(y, normal, noise, value=scale)
     if noise.ndim == 2:
         return torch.addmm(y.T, noise, normal.T, alpha=scale).T
-    return torch.add(y, (noise * normal[:, None, :]).sum(-1), alpha=scale)
+    if noise.shape[2] > 8:
+        return torch.add(y, (noise * normal[:, None, :]).sum(-1), alpha=scale)
+    for column, kick in zip(noise.unbind(2), normal.unbind(1), strict=True):  # a sum over a short axis is slow
+        y = torch.addcmul(y, column, kick[:, None], value=scale)
+    return y
 
 
 def euler(

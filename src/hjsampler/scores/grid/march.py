@@ -105,6 +105,8 @@ class March:
             self._review()
             t, left = self._t, stop - self._t
             h = min(self._h, longest, NOISE_SHARE / max(rate, 1e-300))
+            if h < 1e-40 * self._span:
+                self._fail("needs steps too short for floating point")
             after = stop if h >= left or left < 64 * math.ulp(stop) else t + left / math.ceil(left / h)
             if after < stop and after - t < 8 * math.ulp(t):
                 self._fail("needs steps too short for floating point")

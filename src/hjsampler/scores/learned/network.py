@@ -161,8 +161,10 @@ class ModulatedNetwork(Network):
             nn.init.zeros_(parameter)
         # With PyTorch's small default weights the network starts almost linear, and learns sharp features late.
         first, *hidden, _ = self.linears
-        for parameter, gain in ((first.weight, 4), (first.bias, 4), *((layer.weight, 2) for layer in hidden)):
-            parameter.data *= gain
+        for start in (first.weight, first.bias):
+            start.data *= 4
+        for layer in hidden:
+            layer.weight.data *= 2
 
     def weights(self, context: Tensor) -> list[tuple[Tensor, Tensor]]:
         orders = torch.arange(1, self.HARMONICS + 1, device=context.device)
