@@ -95,10 +95,12 @@ def default_steps(whitening: Whitening) -> int:
     """More steps the more there is to learn beyond the whitening."""
     problem, prior = whitening.problem, whitening.problem.prior
     if problem.process.eps_range:
-        return 14_000
+        return 10_000
     if problem.data:
-        return 8000
-    if isinstance(whitening, LinearWhitening) and isinstance(prior, GaussianMixture):
+        return 6000
+    if not isinstance(whitening, LinearWhitening):
+        return 5000
+    if isinstance(prior, GaussianMixture):
         if len(prior.weights) == 1:
             return 500
         return 3000 if len(prior.weights) <= 4 and whitening.size <= 2 else 7000

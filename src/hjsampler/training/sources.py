@@ -15,6 +15,7 @@ from hjsampler.problem.steppers import add_noise
 from hjsampler.scores.learned.whitening import LinearWhitening, TabulatedWhitening, Whitening
 from hjsampler.training.moments import noise_levels
 from hjsampler.training.settings import TrainerSettings
+from hjsampler.training.thinning import even_draws
 
 POOL_PATHS = 32_768
 POOL_VALUES = 30_000_000
@@ -127,7 +128,7 @@ class PoolSource(Source):
         knots = self.whitening.knots.tolist()
         for eps, simulator in self.simulators.items():
             places = ((segment, k, t) for segment, stops in enumerate(self.stops) for k, t in enumerate(stops))
-            for (segment, k, t), y in zip(places, simulator.run(prior.sample(paths), self.stops), strict=True):
+            for (segment, k, t), y in zip(places, simulator.run(even_draws(prior, paths), self.stops), strict=True):
                 if k < len(knots[segment]) and (node := (segment, knots[segment][k], eps)) in self.frames:
                     yield node, t, y
 

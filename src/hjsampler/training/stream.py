@@ -14,7 +14,7 @@ from hjsampler.training.sources import source_for
 from hjsampler.training.thinning import SURPLUS, thin
 
 TIMES_PER_BATCH = 16
-STEPS_PER_POOL = 400
+STEPS_PER_POOL = 150  # with more, the network starts to learn the noise of one pool
 VALIDATION_BATCHES = 16
 _POOL, _BATCH, _VALIDATION = range(3)  # separate streams of random numbers
 

@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hjsampler.problem.priors import Prior
+
 # Points drawn for each one trained on, by the number of inputs. In more dimensions thinning gains nothing.
 SURPLUS = {1: 16, 2: 16, 3: 4}
 
@@ -39,3 +41,13 @@ def thin(points: Tensor, n: int) -> tuple[Tensor, Tensor]:
     places = (torch.arange(n) + torch.rand(times, n)) / n * running[:, -1:]
     picked = torch.searchsorted(running, places).clamp(max=total - 1)
     return ordered[torch.arange(times)[:, None], picked], running[:, -1:] / total / appeal.gather(1, picked)
+
+
+def even_draws(prior: Prior, n: int) -> Tensor:
+    """`n` equally weighted draws, spread more evenly than independent ones. With little noise, paths stay so."""
+    surplus = SURPLUS.get(prior.dim, 1)
+    draws = prior.sample(n * surplus)
+    if surplus == 1:
+        return draws
+    ordered = torch.from_numpy(_ordered(draws[None].numpy(), n)[0][0])
+    return ordered[torch.randperm(n) * surplus + torch.randint(surplus, (n,))]
