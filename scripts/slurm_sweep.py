@@ -1,7 +1,7 @@
 """Run launcher=slurm against a real SLURM of one node, which lives in a temporary folder and listens on loopback.
 
 apt-get install slurm-wlm munge
-python scripts/slurm_sweep.py [--checks sweep requeue ranks killed]      # as root
+python scripts/slurm_sweep.py [--checks sweep warned evicted batch ranks killed]  # as root
 """
 
 import argparse
@@ -9,7 +9,9 @@ import csv
 import os
 import re
 import secrets
+import shlex
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -17,16 +19,19 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 
 import torch
 
 import hjsampler as hj
 
-ROOT = Path(__file__).resolve().parents[1]
+TRAIN = Path(__file__).resolve().parents[1] / "train.py"
 PROGRAMS = ("munged", "slurmctld", "slurmd", "sbatch", "srun", "squeue", "sinfo", "scontrol", "scancel")
 SMALL = ["trainer.batch_size=64", "network.width=16", "trainer.accelerator=cpu"]
 SLURM = ["-m", "launcher=slurm", "launcher.partition=main", "launcher.time=0:30:00"]
+STEPS = 1500
+LONG = ["experiment=ou2d", f"trainer.max_steps={STEPS}", "trainer.validations=0"]
 PATIENCE = 900  # seconds
 CONFIG = """\
 ClusterName=loopback
@@ -49,9 +54,9 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
 ReturnToService=2
-KillWait=10
+KillWait=2
 NodeName={host} NodeAddr=127.0.0.1 CPUs=2
-PartitionName=main Nodes=ALL State=UP
+PartitionName=main Nodes=ALL Default=YES State=UP
 """
 
 
@@ -120,7 +125,7 @@ def cluster(home: Path) -> Iterator[None]:
 
 @contextmanager
 def submitted(folder: str, *words: str) -> Iterator[subprocess.Popen[bytes]]:
-    command = [sys.executable, str(ROOT / "train.py"), *SLURM, *SMALL, *words, f"hydra.sweep.dir={folder}"]
+    command = [sys.executable, str(TRAIN), *SLURM, *SMALL, *words, f"hydra.sweep.dir={folder}"]
     with started(Path(f"{folder}.log"), *command) as child:
         yield child
 
@@ -137,6 +142,7 @@ def weights(score: object) -> torch.Tensor:
     return torch.cat([value.flatten() for value in score.network.state_dict().values()])  # type: ignore[attr-defined]
 
 
+@cache
 def trained_here(experiment: str, seed: int, steps: int) -> torch.Tensor:
     trainer = {"batch_size": 64, "accelerator": "cpu", "validations": 0}
     problem = hj.load_problem(experiment)
@@ -149,27 +155,54 @@ def sweep() -> None:
         expect(child.wait(PATIENCE) == 0, "a sweep of 6 jobs ends with exit code 0")
     jobs = ask("scontrol", "--oneliner", "show", "job", array_of("sweep"))
     expect(re.search("ArrayTaskId=5 .*TimeLimit=00:30:00 .*Partition=main", jobs), "it ran as a job array, as asked")
-    subprocess.run([sys.executable, ROOT / "gather.py", "sweep"], check=True)
+    subprocess.run([sys.executable, TRAIN.with_name("gather.py"), "sweep"], check=True)
     rows = list(csv.DictReader(Path("sweep/summary.csv").read_text().splitlines()))
     models = [weights(hj.load(f"sweep/{row['job']}/model.ckpt")) for row in rows]
     here = [trained_here(row["experiment"], int(row["seed"]), 30) for row in rows]
     expect(len(rows) == 6 and all(map(torch.equal, models, here)), "each job has the weights of a run without SLURM")
 
 
-def requeue() -> None:
-    steps = 2000
-    with submitted("requeue", "experiment=ou2d", f"trainer.max_steps={steps}", "trainer.validations=0") as child:
-        job = array_of("requeue")
-        wait_for(Path("requeue/0/model.last.ckpt").exists, "the first save")
-        ask("scancel", "--signal=USR2", job)  # what SLURM sends before the time limit
-        wait_for(lambda: ask("squeue", "--noheader", "--format=%T", "--jobs", job) == "PENDING", "the requeue", 120)
-        ask("scontrol", "update", f"JobId={job}", "StartTime=now")
-        expect(child.wait(PATIENCE) == 0, "a job that is warned of its time limit finishes")
+def release(job: str) -> None:
+    """SLURM makes a requeued job wait for a while."""
+    wait_for(lambda: ask("squeue", "--noheader", "--format=%T", "--jobs", job) == "PENDING", "the requeue", 120)
+    ask("scontrol", "update", f"JobId={job}", "StartTime=now")
+
+
+def expect_resumed(job: str, folder: Path) -> None:
     expect("Restarts=1 " in ask("scontrol", "--oneliner", "show", "job", job), "it was requeued exactly once")
-    resumed = re.findall(r"from step (\d+)", Path("requeue/0/run.log").read_text())
-    expect(len(resumed) == 1 and 0 < int(resumed[0]) < steps, f"it resumed by itself, from step {' '.join(resumed)}")
-    same = torch.equal(weights(hj.load("requeue/0/model.ckpt")), trained_here("ou2d", 0, steps))
+    resumed = re.findall(r"from step (\d+)", (folder / "run.log").read_text())
+    expect(len(resumed) == 1 and 0 < int(resumed[0]) < STEPS, f"it resumed by itself, from step {' '.join(resumed)}")
+    same = torch.equal(weights(hj.load(folder / "model.ckpt")), trained_here("ou2d", 0, STEPS))
     expect(same, "it has the weights of an uninterrupted run")
+
+
+def interrupted(folder: str, what: str, *command: str) -> None:
+    with submitted(folder, *LONG) as child:
+        job = array_of(folder)
+        wait_for(Path(folder, "0/model.last.ckpt").exists, "the first save")
+        ask(*command, job)
+        release(job)
+        expect(child.wait(PATIENCE) == 0, f"a job that is {what} finishes")
+    expect_resumed(job, Path(folder, "0"))
+
+
+def warned() -> None:
+    interrupted("warned", "warned of its time limit", "scancel", "--signal=USR2")  # submitit requeues it
+
+
+def evicted() -> None:
+    interrupted("evicted", "requeued by SLURM", "scontrol", "requeue")  # SIGTERM, then SIGKILL, as in a pre-emption
+
+
+def batch() -> None:
+    job = ask("sbatch", "--parsable", "--wrap", shlex.join(["exec", sys.executable, str(TRAIN), *SMALL, *LONG]))
+    expect(job, "sbatch takes a plain batch script")
+    wait_for(lambda: any(Path().glob("outputs/train/*/model.last.ckpt")), "the first save")
+    ask("scontrol", "requeue", job)
+    release(job)
+    wait_for(lambda: not ask("squeue", "--noheader"), "the job to end")
+    expect(Path("checkpoints/ou2d.ckpt").exists(), "a user's own batch script that is requeued finishes")
+    expect_resumed(job, next(Path("outputs/train").iterdir()))
 
 
 def ranks() -> None:
@@ -192,7 +225,7 @@ def killed() -> None:
 
 
 def main() -> None:
-    checks = {check.__name__: check for check in (sweep, requeue, ranks, killed)}
+    checks = {check.__name__: check for check in (sweep, warned, evicted, batch, ranks, killed)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--checks", nargs="+", choices=checks, default=list(checks))
     chosen = parser.parse_args().checks
@@ -204,6 +237,7 @@ def main() -> None:
         )
     os.environ["OMP_NUM_THREADS"] = "1"  # sums, and so weights, depend on the number of threads
     torch.set_num_threads(1)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the daemons are shut down
     with tempfile.TemporaryDirectory(prefix="slurm-") as name:
         Path(name).chmod(0o755)  # munged insists that everyone can reach its socket
         os.chdir(name)

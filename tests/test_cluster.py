@@ -81,8 +81,8 @@ def test_a_signal_saves_and_spares_the_earlier_model(capsys, signal_at, uninterr
     taken = signal_at(number, 7)
     assert train.main([*RUN, "out=m.ckpt"]) == 128 + number
     assert Path("m.ckpt").read_text() == "an earlier model"
-    advice = capsys.readouterr().err.split()[-1]
-    assert train.main(["experiment=bm1d_mixture", advice, "out=m.ckpt"]) == 0
+    advice = capsys.readouterr().err.partition("Continue with")[2].split()
+    assert train.main(["experiment=bm1d_mixture", *advice]) == 0
     assert taken == list(range(20))
     assert torch.equal(weights("m.ckpt"), uninterrupted)
 

@@ -3,10 +3,12 @@
 import hashlib
 import os
 import re
+import shlex
 import shutil
 import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, fields, replace
 from itertools import count
 from pathlib import Path
@@ -14,7 +16,7 @@ from pathlib import Path
 from hjsampler import checks
 from hjsampler.cli.command import Command
 from hjsampler.cli.ranks import start_ranks
-from hjsampler.cli.runs import Config, Figures, Run, as_yaml
+from hjsampler.cli.runs import Config, Figures, Run, Terminated, as_yaml
 from hjsampler.cli.sources import import_problem, merged, plain_keys, problem_of, problem_sections
 from hjsampler.errors import InputError
 from hjsampler.files.atomic import atomic_path, check_writable
@@ -103,6 +105,17 @@ def _copy(model: Path, out: Path) -> None:
         raise InputError(f"{error} The trained model is safe in {model}.") from error
 
 
+@contextmanager
+def _naming_out(config: Config, out: Path) -> Iterator[None]:
+    """Completes the advice on resuming. A checkpoint does not say where to write, since it may be a stranger's."""
+    try:
+        yield
+    except (KeyboardInterrupt, Terminated) as stop:
+        if config["out"] is not None and hasattr(stop, "__notes__"):
+            stop.add_note(f"out={shlex.quote(str(out))}")
+        raise
+
+
 def job(config: Config, run: Run) -> Figures | None:
     model = run.folder / MODEL
     problem, resume, notes = problem_of(config), config["resume"], {}
@@ -133,7 +146,7 @@ def job(config: Config, run: Run) -> Figures | None:
     run.say(f"Training {name} in {run.folder}" + (f", from step {progress.step} of {resume}" if resume else ""))
     began = time.perf_counter()
     settings = LoggerSettings(**config["logger"]) if run.leads else LoggerSettings("none")
-    with run_loggers(settings, run.folder, run_id, name, run.sweep, config, run.say) as log:
+    with _naming_out(config, out), run_loggers(settings, run.folder, run_id, name, run.sweep, config, run.say) as log:
         score = train(
             problem,
             **{key: config[key] for key in ("seed", *SECTIONS)},

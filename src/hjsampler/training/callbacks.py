@@ -1,6 +1,7 @@
 """The progress bar, and saving: at intervals, and before a signal takes effect."""
 
 import math
+import shlex
 import signal
 import sys
 import threading
@@ -122,7 +123,7 @@ class Saver(Callback):
         if self.path and trainer.is_global_zero and (number or time.monotonic() - self.saved_at >= self.every):
             self.save(self.path)
             self.saved_at = time.monotonic()
-            note = f"Step {module.steps_done} is saved. Continue with resume={self.path}"
+            note = f"Step {module.steps_done} is saved. Continue with resume={shlex.quote(str(self.path))}"
         if number:
             trainer.strategy.barrier()  # no rank may end the job while rank 0 still writes
             self.pending = [other for other in self.pending if other != number]
