@@ -11,6 +11,7 @@ from harness import Row, Workspace, draws_at, error_and_floor, exact, moment_row
 from scipy.stats import gmean
 
 import hjsampler as hj
+from hjsampler.files.problems import read_experiment
 from hjsampler.numerics import seeded
 
 Query = tuple[float, float, Any]
@@ -51,10 +52,10 @@ OBSERVATIONS = 100
 
 def trained(work: Workspace, name: str, eps: float | None = None) -> tuple[hj.Score, list[Row]]:
     """The model of an experiment, at its own noise level or another, and how long it took."""
-    problem = hj.load_problem(name)
+    problem, sections = hj.load_problem(name), read_experiment(name)
     if eps not in (None, problem.sde.eps):
         name, problem = f"{name}_eps{eps:g}", problem.with_eps(eps)
-    score, seconds = work.model(name, problem)
+    score, seconds = work.model(name, problem, **{key: sections.get(key) for key in ("network", "loss", "trainer")})
     return score, training_time(name, seconds, 600 if name == "field100d" else 240)
 
 
@@ -63,8 +64,8 @@ def model_draws(problem: hj.Problem, n: int) -> np.ndarray:
         return hj.simulate(problem, n, [problem.end])[:, 0].numpy()
 
 
-def untrained_row(work: Workspace, score: hj.Score, query: Query, paper: float | None) -> Row:
-    error, floor = np.mean([error_and_floor(score, *query, work.draws, seed) for seed in range(SEEDS)], axis=0)
+def untrained_row(work: Workspace, score: hj.Score, query: Query, paper: float | None, seeds: int = SEEDS) -> Row:
+    error, floor = np.mean([error_and_floor(score, *query, work.draws, seed) for seed in range(seeds)], axis=0)
     return Row(f"{score.method} {query}", error, max(paper or 0, 1.5 * floor), floor=floor, paper=paper)
 
 
@@ -123,7 +124,8 @@ def bm1d_mixture_as_scripted(work: Workspace) -> Iterator[Row]:
 def bm1d_uniform(work: Workspace) -> Iterator[Row]:
     score, timing = trained(work, "bm1d_uniform")
     yield from timing
-    yield from (untrained_row(work, hj.solve(score.problem, "analytic"), query, None) for query in UNIFORM)
+    # The error is mostly chance in the share of one mode, a single number, so more seeds are averaged.
+    yield from (untrained_row(work, hj.solve(score.problem, "analytic"), query, None, 10) for query in UNIFORM)
     yield from learned_rows(work, score, UNIFORM, 0.005)
 
 
@@ -169,7 +171,7 @@ def at_each_level(work: Workspace, name: str) -> Iterator[Row]:
 
 def field100d(work: Workspace) -> Iterator[Row]:
     score, timing = trained(work, "field100d")
-    means, sds, n = [], [], work.draws // 100
+    means, sds, n = [], [], work.draws // 250
     for k, y in enumerate(model_draws(score.problem, 20)):
         draws, truth = draws_at(score, 0, 1, y, n, k), exact(score.problem).draw(y, 1, [0], 10 * n, k)[:, 0]
         means.append(np.sqrt(np.square(draws.mean(0) - truth.mean(0)).mean()))

@@ -11,3 +11,5 @@ prior:
     - [[0.25, 0.05], [0.05, 0.1111111111111111]]
     - [[0.0625, -0.05], [-0.05, 0.25]]
 t_span: [0, 1]
+trainer:
+  max_steps: 9000  # an observation between the modes needs the score where paths are few

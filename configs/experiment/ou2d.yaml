@@ -11,3 +11,5 @@ prior:
     - [[0.25, 0.1], [0.1, 0.16]]
     - [[0.25, -0.1], [-0.1, 0.16]]
 t_span: [0, 1]
+trainer:
+  max_steps: 2500  # the noise soon merges the modes, so there is little to learn

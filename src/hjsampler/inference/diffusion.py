@@ -32,7 +32,7 @@ def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | None]:
     last = problem.start if query.reweight else query.times[0]
     if last == query.t_obs:
         return starts[:, :, None].clone(), None
-    pilot = pilot_for(score, starts, query.t_obs, last)
+    pilot = pilot_for(score, starts, query, last)
     # Weights are sums of many large terms that nearly cancel.
     dtype = torch.float64 if pilot.needs_double or query.reweight else torch.float32
     like = torch.empty(0, dtype=dtype, device=query.device)

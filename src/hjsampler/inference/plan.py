@@ -25,17 +25,21 @@ def _edges(score: Score, first: float, last: float) -> list[float]:
     return [first, *(edge for edge in reversed(score.problem.edges) if last < edge < first), last]
 
 
-def pilot_for(score: Score, starts: Tensor, t_obs: float, last: float) -> Pilot:
+def pilot_for(score: Score, starts: Tensor, query: Query, last: float) -> Pilot:
     """A pilot run back to `last` from a few of the observations, the most extreme among them."""
     firsts = starts[:, 0]
     distance = ((firsts - firsts.mean(0)) / (firsts - firsts[0]).abs().amax(0).clamp(min=1e-300)).norm(dim=1)
     groups = distance.argsort()[spread_indices(len(firsts), PILOT_OBSERVATIONS)]
     cloud = starts[groups[:, None], torch.arange(PILOT_PATHS // len(groups)) % starts.shape[1]]
+    singular = score.singular_start and last == score.problem.start
+    # Only a time that is kept just after a known start needs the collapse toward it followed closely.
+    pinned = singular and not any(last < t < last + 1e-3 * (query.t_obs - last) for t in query.times)
     return run_pilot(
         lambda t: reversed_coefficients(score, t, cloud),
         cloud,
-        _edges(score, t_obs, last),
-        singular_end=score.singular_start and last == score.problem.start,
+        _edges(score, query.t_obs, last),
+        singular_end=singular,
+        end_spread=score.problem.prior.moments[1].diagonal().sqrt() if pinned else math.inf,
     )
 
 

@@ -21,6 +21,7 @@ MAX_STEPS = 1_000_000
 MAX_PILOT_TRIALS = 50_000  # between two stops
 # A spread that collapses, as it does toward a known start, is followed down to this share of its peak.
 SPREAD_FLOOR = 1e-3
+PINNED_FLOOR = 0.1  # where it collapses to a point, which forgets earlier errors
 # A singular end is reached in one jump once the noise still to come is this share of the spread.
 NEGLIGIBLE_NOISE = 0.02
 
@@ -73,7 +74,14 @@ def even_grid(first: float, last: float, dt: float, stops: Sequence[float]) -> l
     return sorted([*even[apart].tolist(), *fixed.tolist()], reverse=last < first)
 
 
-def run_pilot(dynamics: Dynamics, cloud: Tensor, stops: Sequence[float], *, singular_end: bool = False) -> Pilot:
+def run_pilot(
+    dynamics: Dynamics,
+    cloud: Tensor,
+    stops: Sequence[float],
+    *,
+    singular_end: bool = False,
+    end_spread: Tensor | float = math.inf,
+) -> Pilot:
     """Carry `cloud` through `stops`, comparing each Heun step with two half steps under the same noise.
 
     Args:
@@ -81,8 +89,9 @@ def run_pilot(dynamics: Dynamics, cloud: Tensor, stops: Sequence[float], *, sing
         cloud: Shape `(groups, paths, dim)`. Errors are judged against the spread within each group.
         stops: The first time, the times at which the drift may jump, and the last time.
         singular_end: Whether the drift must not be evaluated at the last time.
+        end_spread: A bound on each coordinate's spread at the last time.
     """
-    run = _Run(dynamics, cloud, stops[0], stops[-1])
+    run = _Run(dynamics, cloud, stops[0], stops[-1], end_spread)
     for stop in stops[1:]:
         run.advance(stop, singular_end and stop == stops[-1])
     refinement = min(max(math.sqrt(run.path_error / PATH_TOLERANCE), 1.0), 6.0)
@@ -98,8 +107,10 @@ def _smooth_step(start: Coefficients, end: Coefficients, y: Tensor, h: float, ki
 
 
 class _Run:
-    def __init__(self, dynamics: Dynamics, cloud: Tensor, first: float, last: float) -> None:
-        self.dynamics, self.shape, self.last = dynamics, cloud.shape, last
+    def __init__(
+        self, dynamics: Dynamics, cloud: Tensor, first: float, last: float, end_spread: Tensor | float
+    ) -> None:
+        self.dynamics, self.shape, self.last, self.end_spread = dynamics, cloud.shape, last, end_spread
         self.origin = self.fine = self.coarse = cloud.flatten(0, 1)
         self.times, self.duration = [first], abs(last - first)
         self.generator = torch.Generator().manual_seed(0)
@@ -165,7 +176,9 @@ class _Run:
 
         spread = self._spread(fine)
         travelled = self._grouped(fine - self.origin).abs().mean(1, keepdim=True)
-        floor = SPREAD_FLOOR * torch.maximum(self.peak, travelled * self.silent)
+        floor = torch.where(self.end_spread < 1e-9 * self.peak, PINNED_FLOOR, SPREAD_FLOOR) * torch.maximum(
+            self.peak, travelled * self.silent
+        )
         size = self._grouped(fine).abs().amax(1, keepdim=True)
         scale = torch.maximum(spread, floor).maximum(1e-11 * size).clamp(min=1e-150)
         young = abs(self.times[-1] - self.times[0]) < 0.999e-3 * self.duration

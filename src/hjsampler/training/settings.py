@@ -95,13 +95,7 @@ def default_steps(whitening: Whitening) -> int:
     """More steps the more there is to learn beyond the whitening."""
     problem, prior = whitening.problem, whitening.problem.prior
     if problem.process.eps_range:
-        return 10_000
-    if problem.data:
-        return 6000
+        return 8000
     if not isinstance(whitening, LinearWhitening):
-        return 5000
-    if isinstance(prior, GaussianMixture):
-        if len(prior.weights) == 1:
-            return 500
-        return 3000 if len(prior.weights) <= 4 and whitening.size <= 2 else 7000
-    return 7000
+        return 4000
+    return 500 if isinstance(prior, GaussianMixture) and len(prior.weights) == 1 else 5000

@@ -13,7 +13,6 @@ from hjsampler.training.settings import LossSettings, TrainerSettings
 from hjsampler.training.sources import source_for
 from hjsampler.training.thinning import SURPLUS, thin
 
-TIMES_PER_BATCH = 16
 STEPS_PER_POOL = 150  # with more, the network starts to learn the noise of one pool
 VALIDATION_BATCHES = 16
 _POOL, _BATCH, _VALIDATION = range(3)  # separate streams of random numbers
@@ -36,7 +35,9 @@ class Stream:
         # those of later times. So the graded times fade in over the first half of the first segment.
         clock, segment = self.contexts[:, 0], self.contexts[:, 3]
         self.fades = (2 * clock + segment + (loss.time_weights != "graded")).clamp(max=1)
-        self.times = max(1, min(TIMES_PER_BATCH * (1 if len(self.contexts) <= 512 else 2), settings.batch_size // 2))
+        # Thinning gains more from many points at each of a few times, but many contexts need more times.
+        times = (4 if whitening.size in SURPLUS else 16) * (1 if len(self.contexts) <= 256 else 2)
+        self.times = max(1, min(times, settings.batch_size // 2))
         self.points = settings.batch_size // self.times
         self.prior, self.held_out = whitening.problem.prior.split()
         self._pool: tuple[int, int] | None = None

@@ -28,14 +28,14 @@ def _ordered(points: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
 def thin(points: Tensor, n: int) -> tuple[Tensor, Tensor]:
     """`n` of each row of `points` `(times, surplus * n, size)`, and weights `(times, n)` that leave means unbiased.
 
-    The picks are spread evenly, which removes most of the gradient's noise. Their density is the square root of
-    that of the points, so that tails and the gaps between modes, which decide each mode's share, get enough.
+    The picks are spread evenly, which removes most of the gradient's noise. Their density is that of the
+    points to the power 2/3, so that tails and the gaps between modes, which decide each mode's share, get enough.
     """
     times, total, _ = points.shape
     if total == n:
         return points, torch.ones(times, n)
     ordered, volume = map(torch.from_numpy, _ordered(points.numpy(), n))
-    appeal = volume.sqrt()
+    appeal = volume ** (1 / 3)
     appeal += 0.1 * appeal.mean(1, keepdim=True) + 1e-20
     running = appeal.cumsum(1)
     places = (torch.arange(n) + torch.rand(times, n)) / n * running[:, -1:]
