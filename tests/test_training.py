@@ -4,11 +4,12 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import brownian_posterior, normal_error, quick_train
+from helpers import GeometricScore, brownian_posterior, floor, normal_error, quick_train
 from lightning.pytorch import Trainer
 from torch.utils.data import DataLoader
 
 import hjsampler as hj
+from hjsampler.problem.simulate import Simulator
 from hjsampler.scores.learned.network import NETWORKS, NetworkSettings
 from hjsampler.scores.learned.score import LearnedScore
 from hjsampler.training.losses import LOSSES, implicit, sliced
@@ -17,7 +18,7 @@ from hjsampler.training.moments import fit_whitening
 from hjsampler.training.optimizer import Muon
 from hjsampler.training.settings import LossSettings, TrainerSettings
 from hjsampler.training.stream import Steps, Stream
-from hjsampler.training.thinning import thin
+from hjsampler.training.thinning import arranged, even_draws, thin
 
 SETTINGS = TrainerSettings(max_steps=1)
 
@@ -82,13 +83,25 @@ def test_each_loss_estimates_the_squared_error_of_the_score(whitening, loss):
 
 @pytest.mark.parametrize("size", [1, 2, 3])
 def test_thinning_keeps_the_law_and_lowers_the_noise(size):
-    points = torch.randn(4000, 16 * 27, size)
-    kept, weights = thin(points, 27)
-    assert kept.shape == (4000, 27, size) and kept.square().mean() > 1.1
+    points = torch.randn(600, 16 * 256, size)
+    kept, weights = thin(points, 256)
+    assert kept.shape == (600, 256, size) and kept.square().mean() > 1.1
     for feature, exact in ((torch.sin, 0), (torch.square, 1), (lambda x: x > 1.5, 0.0668072)):
         means = (weights[:, :, None] * feature(kept)).mean(1)
-        assert ((means.mean(0) - exact).abs() < 4 * means.std(0) / math.sqrt(4000)).all()
-        assert means.std(0).max() < 0.85 * feature(points[:, :27]).float().mean(1).std(0).min()
+        assert ((means.mean(0) - exact).abs() < 4 * means.std(0) / math.sqrt(600)).all()
+        assert means.std(0).max() < 0.85 * feature(points[:, :256]).float().mean(1).std(0).min()
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_paired_neighbours_keep_the_law_and_lower_the_noise(dim):
+    problem = hj.Problem(hj.SDE(lambda y, t: -y, dim, 2.0), hj.Gaussian([0.0] * dim, 1), (0, 1))  # stationary
+
+    def errors(simulator):
+        ends = [list(simulator.advance(even_draws(problem.prior, 4096), [0, 1]))[-1] for _ in range(12)]
+        return np.mean([normal_error(y[:, 0], 0, 1) for y in ends]), normal_error(torch.cat(ends)[:, -1], 0, 1)
+
+    (each, pooled), (plain, _) = errors(Simulator(problem, arrange=arranged)), errors(Simulator(problem))
+    assert each < 0.7 * plain and pooled < floor(12 * 4096)
 
 
 def test_muon_steps_as_the_one_in_torch_does():
@@ -159,6 +172,12 @@ def test_one_network_for_a_range_of_eps(linear, tmp_path):
     for eps, message in ((None, "Choose one"), (3.0, "outside")):
         with pytest.raises(hj.InputError, match=message):
             hj.sample(score, 1.0, eps=eps)
+
+
+def test_beyond_all_simulated_paths_the_score_points_inward():
+    score = quick_train(GeometricScore.problem, 1)
+    score.network.linears[-1].bias.data += 1000
+    assert score([[2.0], [500.0]], 0.5).sign().flatten().tolist() == [1, -1]
 
 
 def test_a_low_rank_prior_needs_a_small_network():

@@ -14,7 +14,7 @@ from hjsampler.numerics import effective_size, resample, standard_normal
 from hjsampler.problem.jumps import JumpProcess
 from hjsampler.problem.linear import LinearSDE
 from hjsampler.problem.problem import Problem
-from hjsampler.problem.steppers import STEPPERS, Coefficients
+from hjsampler.problem.steppers import STEPPERS, Coefficients, Field
 from hjsampler.problem.timegrid import divergence, even_grid, run_pilot
 from hjsampler.problem.transitions import transition
 
@@ -30,13 +30,17 @@ class Simulator:
     Args:
         solver: The scheme, where no exact transition is used.
         dt: An even step to use in all cases.
+        arrange: Reorders states so that neighbours are close. Before each step it is applied, and neighbours get
+            opposite noise. Rows are then no longer paths, but their law at each time has far less Monte Carlo error.
 
     Attributes:
         log_evidence: After `run`, the log density of the measurements so far, at each measurement time.
     """
 
-    def __init__(self, problem: Problem, solver: str = "heun", dt: float | None = None) -> None:
-        self.problem, self.solver, self.dt = problem, solver, dt
+    def __init__(
+        self, problem: Problem, solver: str = "heun", dt: float | None = None, arrange: Field | None = None
+    ) -> None:
+        self.problem, self.solver, self.dt, self.arrange = problem, solver, dt, arrange
         self.log_evidence: dict[float, float] = {}
         self._grids: dict[tuple[float, ...], list[float]] = {}
         self._warned = False
@@ -77,14 +81,20 @@ class Simulator:
         first_loss = None
         for s, t in pairwise(self.grid(y, knots)):
             start, end = self._dynamics(s), self._dynamics(t)
-            chunks = y.split(max(256, CHUNK_VALUES // process.dim))
-            y = torch.cat([step(start, end, x, t - s, standard_normal(len(x), start.noise_dim)) for x in chunks])
+            chunks = (self.arrange(y) if self.arrange else y).split(max(256, CHUNK_VALUES // process.dim))
+            y = torch.cat([step(start, end, x, t - s, self._normal(len(x), start.noise_dim)) for x in chunks])
             if first_loss is None and not math.isfinite(y.square().sum()):
                 first_loss = t
             if t in wanted and first_loss is None:
                 yield y
         if first_loss is not None:
             raise divergence(max(1, int((~(y.abs() < 1e100)).any(1).sum())), len(y), first_loss, "prior paths")
+
+    def _normal(self, n: int, size: int) -> Tensor:
+        if self.arrange is None:
+            return standard_normal(n, size)
+        half = standard_normal((n + 1) // 2, size)
+        return torch.stack([half, -half], 1).flatten(0, 1)[:n]
 
     def assimilate(self, y: Tensor, t: float) -> Tensor:
         """Resample `y` by the likelihood of what was measured at `t`, if anything was."""

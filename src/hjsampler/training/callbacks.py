@@ -41,6 +41,9 @@ class Bar(Callback):
 
     on_exception = on_train_end
 
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        self.bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
+
 
 class _Carrier(Exception):
     """Takes a handler's exception past Lightning, which would answer Ctrl-C by ending the interpreter."""

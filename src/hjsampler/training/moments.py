@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
-from hjsampler.numerics import RANK_TOLERANCE, correlation_spectrum, mean_and_covariance, root, seeded
+from hjsampler.numerics import RANK_TOLERANCE, correlation_spectrum, inverse_root, mean_and_covariance, root, seeded
 from hjsampler.problem.linear import LinearSDE
 from hjsampler.problem.problem import Problem
 from hjsampler.problem.simulate import Simulator
@@ -90,7 +90,7 @@ def fit_whitening(problem: Problem, whiten: bool, settings: TrainerSettings) -> 
         check_spread(problem, linear.transition(problem.end, levels[0]).push(mean, covariance)[1], problem.end)
         return linear, []
 
-    dim, moments = problem.dim, []
+    dim, moments, reach = problem.dim, [], 1.0
     checks.fits_in_memory(
         32 * len(levels) * knots.numel() * dim**2, "The table of covariances", "Use fewer dimensions."
     )
@@ -99,7 +99,9 @@ def fit_whitening(problem: Problem, whiten: bool, settings: TrainerSettings) -> 
         simulator = Simulator(problem.with_eps(eps), settings.solver, settings.dt)
         with seeded(1):  # the same noise at every level keeps the table smooth in eps
             for y in simulator.run(problem.prior.sample(paths), knots.tolist()):
-                moments.append(mean_and_covariance(y))
+                mean, covariance = mean_and_covariance(y)
+                moments.append((mean, covariance))
+                reach = max(reach, float((inverse_root(covariance) @ (y - mean).T).square().sum(0).max().sqrt()))
             simulator.assimilate(y, problem.end)
         check_spread(problem, moments[-1][1], problem.end)
     evidence = list(simulator.log_evidence.values())
@@ -108,4 +110,4 @@ def fit_whitening(problem: Problem, whiten: bool, settings: TrainerSettings) -> 
     means, covariances = (
         torch.stack(part).unflatten(0, (len(levels), *knots.shape)) for part in zip(*moments, strict=True)
     )
-    return TabulatedWhitening(problem, knots, levels, means, covariances), evidence
+    return TabulatedWhitening(problem, knots, levels, means, covariances, reach), evidence

@@ -15,7 +15,7 @@ from hjsampler.problem.steppers import add_noise
 from hjsampler.scores.learned.whitening import LinearWhitening, TabulatedWhitening, Whitening
 from hjsampler.training.moments import noise_levels
 from hjsampler.training.settings import TrainerSettings
-from hjsampler.training.thinning import even_draws
+from hjsampler.training.thinning import SURPLUS, arranged, even_draws
 
 POOL_PATHS = 32_768
 POOL_VALUES = 30_000_000
@@ -99,7 +99,10 @@ class PoolSource(Source):
             frames = zip(self.nodes, self.frames.values(), strict=True)
             gains = [frame.features @ whitening.transition(*node[1:]).matrix for node, frame in frames]
             self.metrics = (torch.stack(gains) @ whitening.factor).float()
-        self.simulators = {eps: Simulator(problem.with_eps(eps), settings.solver, settings.dt) for eps in levels}
+        arrange = arranged if problem.dim in SURPLUS else None
+        self.simulators = {
+            eps: Simulator(problem.with_eps(eps), settings.solver, settings.dt, arrange) for eps in levels
+        }
         knots = whitening.knots
         # The transition loss takes its own last step, from just before each knot.
         early = torch.cat([knots[:, :1], knots[:, 1:] - SHORT_STEP * knots.diff(), knots[:, -1:]], dim=1)
@@ -111,7 +114,7 @@ class PoolSource(Source):
 
     def refresh(self, prior: Prior) -> None:
         paths = POOL_PATHS // math.isqrt(len(self.simulators)) // max(1, self.problem.dim // 16)
-        self._simulate(prior, max(paths, 1024))
+        self._simulate(prior, max(paths // 1024, 1) * 1024)  # a round number divides into even slabs
 
     def _simulate(self, prior: Prior, paths: int) -> None:
         parts, size = 3 if self.loss == "transition" else 1, self.whitening.size

@@ -43,11 +43,15 @@ def thin(points: Tensor, n: int) -> tuple[Tensor, Tensor]:
     return ordered[torch.arange(times)[:, None], picked], running[:, -1:] / total / appeal.gather(1, picked)
 
 
+def arranged(y: Tensor) -> Tensor:
+    """States `(n, dim)` in an order in which neighbours are close."""
+    if y.shape[1] == 1:
+        return torch.from_numpy(np.sort(y.numpy(), 0))
+    return torch.from_numpy(_ordered(y[None].numpy(), len(y))[0][0])
+
+
 def even_draws(prior: Prior, n: int) -> Tensor:
-    """`n` equally weighted draws, spread more evenly than independent ones. With little noise, paths stay so."""
+    """`n` equally weighted draws, spread more evenly than independent ones."""
     surplus = SURPLUS.get(prior.dim, 1)
     draws = prior.sample(n * surplus)
-    if surplus == 1:
-        return draws
-    ordered = torch.from_numpy(_ordered(draws[None].numpy(), n)[0][0])
-    return ordered[torch.randperm(n) * surplus + torch.randint(surplus, (n,))]
+    return draws if surplus == 1 else arranged(draws)[torch.randperm(n) * surplus + torch.randint(surplus, (n,))]

@@ -56,7 +56,8 @@ class LearnedScore(Score):
 
         def score(y: Tensor) -> Tensor:
             centred = y.T - mean
-            learned = network((features @ centred).T.float()).to(y.dtype)
+            inputs = (features @ centred).T.float()
+            learned = self.whitening.guarded(inputs, network(inputs)).to(y.dtype)
             total = torch.mm(slope, centred).addmm_(features.T, learned.T).T
             return total if last is None else total + last.gradient(y)
 

@@ -48,6 +48,10 @@ class Whitening(ABC):
     @abstractmethod
     def frame(self, segment: int, t: float, eps: float) -> Frame: ...
 
+    def guarded(self, inputs: Tensor, outputs: Tensor) -> Tensor:
+        """The network's `outputs` `(batch, size)`, corrected where they cannot be right."""
+        return outputs
+
     def state(self) -> dict[str, Any]:
         """The kind, and the arguments that rebuild this object."""
         return {"kind": self.kind, "knots": self.knots}
@@ -105,12 +109,17 @@ class LinearWhitening(Whitening):
 
 
 class TabulatedWhitening(Whitening):
-    """Moments of simulated paths at each of `levels` and `knots`, with cubic interpolation between."""
+    """Moments of simulated paths at each of `levels` and `knots`, with cubic interpolation between.
+
+    Attributes:
+        reach: The largest length of a whitened state among those paths.
+    """
 
     kind = "tabulated"
 
-    def __init__(self, problem: Problem, knots: Any, levels: Any, means: Any, covariances: Any) -> None:
+    def __init__(self, problem: Problem, knots: Any, levels: Any, means: Any, covariances: Any, reach: float) -> None:
         super().__init__(problem, knots)
+        self.reach = checks.positive(reach, "reach")
         self.levels: list[float] = checks.shaped(levels, "levels", None).tolist()
         shape = (len(self.levels), *self.knots.shape, problem.dim)
         self.means = checks.shaped(means, "means", *shape)
@@ -130,8 +139,19 @@ class TabulatedWhitening(Whitening):
         whiten = inverse_root(covariance)
         return Frame(weights @ self.means[rows, segment, columns].flatten(0, 1), whiten.T @ whiten, whiten)
 
+    def guarded(self, inputs: Tensor, outputs: Tensor) -> Tensor:
+        """Beyond `reach`, the density must fall at least like `radius^-(size + 1)`.
+
+        Past a heavy tail the network's guess can point outward, and noise that grows with the state then
+        carries a path to infinity.
+        """
+        square = inputs.square().sum(1, keepdim=True)
+        excess = ((inputs * outputs).sum(1, keepdim=True) - square + (self.size + 1)).clamp(min=0)
+        return outputs - torch.where(square > self.reach**2, excess / square, 0.0) * inputs
+
     def state(self) -> dict[str, Any]:
-        return {**super().state(), "levels": self.levels, "means": self.means, "covariances": self.covariances}
+        table = {"levels": self.levels, "means": self.means, "covariances": self.covariances}
+        return {**super().state(), **table, "reach": self.reach}
 
 
 WHITENINGS = {"none": NoWhitening, "linear": LinearWhitening, "tabulated": TabulatedWhitening}
