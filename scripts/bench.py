@@ -25,9 +25,8 @@ from hjsampler.diagnostics.distances import wasserstein
 from hjsampler.plots.style import INK, OBSERVED, POSTERIOR, PRIOR, save_figure, styled_figure
 
 Curve = list[tuple[float, float]]  # seconds and error
-LADDER = [round(25 * 2 ** (k / 3)) for k in range(22)]
-PEER_PATHS = 50_000
-NPE_SECONDS = 300
+PEER_PATHS = 20_000
+NPE_PATIENCE = 15  # a peer that has trained this many times as long as we did is stopped
 
 
 def until(limit: float, points: Iterable[tuple[float, float]]) -> Curve:
@@ -58,11 +57,18 @@ def against_torchsde(
         seconds, draws = timed(partial(draws_at, score, 0, 1, y, n, device=work.device, **options), repeats)
         return seconds, wasserstein(draws, truth, 20)
 
+    def refined(method: str, order: int) -> Iterator[tuple[float, float]]:
+        """Even grids, each finer by what the scheme's order says is at least still needed, from 15% to twice."""
+        steps = 25 * (3 - order)
+        while steps < 5000:
+            yield steps, (error := point(solver=method, dt=1 / steps)[1])
+            steps = round(steps * min(max((error / limit) ** (1 / order), 1.15), 2))
+
     seconds, error = point(3)
     rows = [Row("ours: sliced W1", error, limit), Row("ours: seconds", seconds)]
     curves, limit = {"ours": [*(point(steps=k) for k in (6, 9, 14)), (seconds, error)]}, limit or 1.2 * error
-    for method, ladder in (("euler", LADDER[6:]), ("heun", LADDER)):
-        errors = until(limit, ((k, point(solver=method, dt=1 / k)[1]) for k in ladder))
+    for method, order in (("euler", 1), ("heun", 2)):
+        errors = until(limit, refined(method, order))
         steps = int(errors[-1][0])
         theirs, draws = timed(partial(peers.with_torchsde, score, y, PEER_PATHS, method, steps, work.device))
         theirs *= n / PEER_PATHS
@@ -102,7 +108,7 @@ def training(work: Workspace) -> Iterator[Row]:
         return max(wasserstein(sampler(y, 100_000), truth, 12) for y, truth in truths)
 
     def ours() -> Iterator[tuple[float, float]]:
-        for steps in LADDER[6::2]:
+        for steps in (100, 150, 200, 300, 450, 700, 1000, 1500, 2500):
             options = {"validations": 0, "accelerator": work.device.type}
             seconds, score = timed(partial(train, problem, 0, steps, trainer=options, progress=False))
             yield seconds, error(partial(draws_at, score, 0, 1, device=work.device))
@@ -111,7 +117,7 @@ def training(work: Workspace) -> Iterator[Row]:
         for seconds, sampler in peers.npe(problem, kind, work.device):
             samplers[kind] = sampler
             yield seconds, error(sampler)
-            if seconds > NPE_SECONDS:
+            if seconds > NPE_PATIENCE * curves["ours"][-1][0]:
                 return
 
     samplers: dict[str, peers.Sampler] = {}

@@ -71,7 +71,7 @@ def npe(problem: hj.Problem, kind: str, device: torch.device) -> Iterator[tuple[
         for last_epoch in range(1, 1000, 2):
             clock = time.perf_counter()
             with contextlib.redirect_stdout(io.StringIO()):
-                # sbi's default batch of 200 takes three times as long an epoch.
+                # Larger batches than sbi's default of 200 make an epoch cheaper.
                 flow = trainer.train(
                     training_batch_size=1000,
                     learning_rate=1e-3,
