@@ -99,7 +99,7 @@ class Problem:
         """The index `j` with `edges[j] <= t < edges[j + 1]`; the end belongs to the last segment."""
         return min(max(bisect.bisect_right(self.edges, t) - 1, 0), len(self.edges) - 2)
 
-    def with_eps(self, eps: float) -> "Problem":
+    def with_eps(self, eps: Any) -> "Problem":
         """The same problem at another noise level."""
         other = copy.copy(self)
         other.process = self.process.with_eps(eps)

@@ -37,6 +37,6 @@ class Process(ABC):
     def spec(self) -> dict[str, Any] | None:
         """The `process` section of a problem file, or None when the process holds Python code."""
 
-    def with_eps(self, eps: float) -> Self:
+    def with_eps(self, eps: Any) -> Self:
         """The same process at another noise level."""
         raise InputError(f"A {type(self).__name__} has no noise level; leave out eps.")

@@ -63,9 +63,9 @@ class SDE(Process):
             raise InputError(f"This problem covers eps from {low:g} to {high:g}. Choose one value with eps=...")
         return self._eps
 
-    def with_eps(self, eps: float) -> Self:
+    def with_eps(self, eps: Any) -> Self:
         other = copy.copy(self)
-        other._set_eps(checks.number(eps, "eps"))
+        other._set_eps(eps)
         return other
 
     def sigma(self, y: Tensor, t: float | Tensor) -> Tensor:

@@ -110,7 +110,9 @@ class ScoreMatching(LightningModule):
 
     def _log_loss(self, name: str, batch: Batch) -> None:
         loss = LOSSES[self.stream.kind](self.network, batch)
-        self.log(name, loss, batch_size=1, prog_bar=True, logger=False, sync_dist=True)
+        # `validate` and `test` return only what goes to a logger. During `fit`, `_record` sends it.
+        logged = False if self.trainer.state.fn == "fit" else None
+        self.log(name, loss, batch_size=1, prog_bar=True, logger=logged, sync_dist=True)
 
     def on_validation_epoch_end(self) -> None:
         from hjsampler.diagnostics.evaluation import quick_check
