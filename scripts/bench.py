@@ -66,7 +66,9 @@ def against_torchsde(
 
     seconds, error = point(3)
     rows = [Row("ours: sliced W1", error, limit), Row("ours: seconds", seconds)]
-    curves, limit = {"ours": [*(point(steps=k) for k in (6, 9, 14)), (seconds, error)]}, limit or 1.2 * error
+    curves, limit = {"ours": [*(point(steps=k) for k in (6, 9, 13, 18)), (seconds, error)]}, limit or 1.2 * error
+    tuned = until(limit, curves["ours"])[-1][0]
+    rows.append(Row("ours with the fewest steps that reach the same error: seconds", tuned))
     for method, order in (("euler", 1), ("heun", 2)):
         errors = until(limit, refined(method, order))
         steps = int(errors[-1][0])
@@ -78,6 +80,7 @@ def against_torchsde(
             Row(f"torchsde, {steps} {method} steps: seconds, scaled from {PEER_PATHS:,} paths", theirs),
             Row("sliced W1 of those paths", wasserstein(draws, truth, 20), floor=floor),
             Row("times as long as ours", theirs / seconds, at_least=factor if method == "euler" else None),
+            Row("times as long as ours with the fewest steps", theirs / tuned),
         ]
     return rows, curves
 
