@@ -34,7 +34,8 @@ def _density(ax: Axes, draws: np.ndarray, truth: np.ndarray) -> None:
         ax.stairs(theirs, edges[0], color=INK, label="exact")
         return
     ax.pcolormesh(*edges, ours.T, cmap="Blues")
-    ax.contour(*((x[1:] + x[:-1]) / 2 for x in edges), gaussian_filter(theirs.T, 0.7), 5, colors=INK, linewidths=0.7)
+    centres, smooth = [(x[1:] + x[:-1]) / 2 for x in edges], gaussian_filter(theirs.T, 0.7)
+    ax.contour(*centres, smooth, np.linspace(0.1, 0.9, 5) * smooth.max(), colors=INK, linewidths=0.7)
     ax.fill([], [], color=POSTERIOR, label="learned score")
     ax.plot([], [], color=INK, linewidth=0.7, label="exact")
 
