@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 STATISTICS = ("mean", "sd", "q05", "q50", "q95")
+BLOCK = 2**18
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,10 +59,23 @@ def spread_indices(size: int, most: int) -> list[int]:
     return np.unique(np.linspace(0, size - 1, min(size, most)).round().astype(int)).tolist()
 
 
+def _statistics(draws: np.ndarray) -> np.ndarray:
+    """The five figures `(5, ...)` of `draws` `(..., draw)`, with one copy of them in memory and no more."""
+    draws, count = np.array(draws, order="C"), draws.shape[-1]
+    mean = draws[..., :1] + (sum(x.sum(-1, keepdims=True) for x in _blocks(draws, draws[..., :1])) / count)
+    squares = sum(np.square(x).sum(-1) for x in _blocks(draws, mean))
+    quantiles = np.quantile(draws, np.array([0.05, 0.5, 0.95]), axis=-1, overwrite_input=True)
+    return np.stack([mean[..., 0], np.sqrt(squares / max(count - 1, 1)), *quantiles])
+
+
+def _blocks(draws: np.ndarray, centre: np.ndarray) -> Iterator[np.ndarray]:
+    return (draws[..., i : i + BLOCK].astype(float) - centre for i in range(0, draws.shape[-1], BLOCK))
+
+
 def summarise(samples: Tensor, times: Tensor, names: tuple[str, ...], index: Tensor) -> Summary:
-    columns = []
-    for k in index.tolist():
-        draws = np.ascontiguousarray(samples[:, :, k].numpy().transpose(0, 2, 1), dtype=np.float64)
-        sd = (draws - draws[..., :1]).std(-1, ddof=min(1, draws.shape[-1] - 1))
-        columns.append(np.stack([draws.mean(-1), sd, *np.quantile(draws, [0.05, 0.5, 0.95], axis=-1)]))
+    by_coordinate = samples.numpy().transpose(2, 0, 3, 1)
+    parts = len(names) if samples.shape[0] * samples.shape[1] > BLOCK else 1
+    columns = [
+        np.concatenate([_statistics(x) for x in np.split(by_coordinate[k], parts, 1)], 2) for k in index.tolist()
+    ]
     return Summary(times[index], names, *torch.from_numpy(np.stack(columns, axis=2)))
