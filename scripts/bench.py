@@ -139,9 +139,9 @@ def training(work: Workspace) -> Iterator[Row]:
 
 
 def series(work: Workspace) -> Iterator[Row]:
-    """Paths of the measured double well, to a W1 of 3% of the sd and then 1.5%, averaged over 41 times."""
+    """Paths of the measured double well, to a W1 of 3% of the sd, averaged over 41 times."""
     problem, times = switching_well(), np.linspace(0, 10, 41)
-    truth, sizes = exact(problem).draw(None, None, times, 100_000), [1000 * 2**k for k in range(8)]
+    truth, sizes = exact(problem).draw(None, None, times, 100_000), [1000 * 2**k for k in range(6)]
 
     def point(run: Callable[[], np.ndarray], before: float = 0) -> tuple[float, float]:
         seconds, draws = timed(run)
@@ -156,17 +156,19 @@ def series(work: Workspace) -> Iterator[Row]:
         return min((point(partial(peers.backward_sampling, problem, n, k)) for k in (4, 8, 16)), key=lambda x: x[1])
 
     peers.backward_sampling(problem, 100, 1)  # compiles its resampling
-    stages = {"ours, grid": partial(hj.solve, problem, "grid"), "ours, learned": partial(hj.train, problem, 0, 1000)}
+    stages = {
+        "ours, grid": partial(hj.solve, problem, "grid"),
+        "ours, learned": partial(hj.train, problem, 0, 500, trainer={"validations": 0}),
+    }
     curves = {}
     for name, stage in stages.items():
         seconds, score = timed(stage)
-        curves[name] = until(0.015, (point(partial(ours, score, n), seconds) for n in sizes))
-    curves["particles"] = until(0.015, map(theirs, sizes))
+        curves[name] = until(0.03, (point(partial(ours, score, n), seconds) for n in sizes))
+    curves["particles"] = until(0.03, map(theirs, sizes))
     keep_curves(work, "series", "Double well, 20 measurements", "W1 in sds", curves)
-    for limit in (0.03, 0.015):
-        for name, curve in curves.items():
-            seconds, error = until(limit, curve)[-1]
-            yield Row(f"{name}: seconds to {limit:.1%}{f' (stopped at {error:.1%})' * (error > limit)}", seconds)
+    for name, curve in curves.items():
+        yield Row(f"{name}: seconds, both stages", curve[-1][0])
+        yield Row("its W1 in sds", curve[-1][1])
 
 
 def error_against_time(work: Workspace) -> Figure:

@@ -106,20 +106,21 @@ def dimensions(work: Workspace) -> Iterator[Row]:
 def long_series(work: Workspace) -> Iterator[Row]:
     program = (
         "import sys, time, torch, hjsampler as hj\n"
-        "count, clock = int(sys.argv[1]), time.perf_counter()\n"
+        "torch.set_num_threads(1)\n"
+        "count, clock = int(sys.argv[1]), time.process_time()\n"
         "values = torch.randn(count, generator=torch.Generator().manual_seed(0)).cumsum(0)\n"
         "data = hj.Observations(torch.arange(count) + 1, values, 3.0)\n"
         "problem = hj.Problem(hj.Brownian(1, 1.0), hj.Gaussian([0.0], 3), (0, count), data)\n"
         "hj.sample(hj.solve(problem, 'riccati'), num_samples=1000, seed=0, progress=False)\n"
-        "open('seconds.txt', 'w').write(str(time.perf_counter() - clock))"
+        "open('seconds.txt', 'w').write(str(time.process_time() - clock))"
     )
     figures = []
     for count in (10, 1000, 10_000):
         memory = python_process(work.folder, "-c", program, count)[1]
         figures.append([float((work.folder / "seconds.txt").read_text()), memory])
     (_, base), (seconds, memory), (more_seconds, more_memory) = figures
-    yield Row("riccati and 1000 paths, 1,000 measurements: seconds", seconds)
-    yield Row("10,000 measurements: seconds", more_seconds, 12 * seconds)
+    yield Row("riccati and 1000 paths, 1,000 measurements: CPU seconds", seconds)
+    yield Row("10,000 measurements: CPU seconds", more_seconds, 12 * seconds)
     yield Row("1,000 measurements: MB more than for 10", memory - base)
     yield Row("10,000 measurements: MB more than for 10", more_memory - base, 12 * (memory - base))
 
