@@ -1,6 +1,5 @@
 """Timers for the benchmark."""
 
-import os
 import subprocess
 import sys
 import time
@@ -11,6 +10,14 @@ from typing import TypeVar
 import torch
 
 Result = TypeVar("Result")
+
+# A child's peak memory starts from its parent's, so the parent must be a small process.
+LAUNCHER = """
+import resource, subprocess, sys, time
+clock = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - clock, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def timed(work: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
@@ -26,9 +33,6 @@ def timed(work: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
 
 def python_process(folder: Path, *arguments: object) -> tuple[float, float]:
     """The wall time of a fresh interpreter, and its peak memory in MB."""
-    clock = time.perf_counter()
-    with subprocess.Popen([sys.executable, *map(str, arguments)], cwd=folder, stdout=subprocess.DEVNULL) as child:
-        _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise RuntimeError(f"python {arguments} failed.")
-    return time.perf_counter() - clock, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    command = [sys.executable, "-c", LAUNCHER, sys.executable, *map(str, arguments)]
+    seconds, peak = map(float, subprocess.check_output(command, cwd=folder).split())
+    return seconds, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)

@@ -38,4 +38,5 @@ def test_format_1_opens_with_the_same_score_and_resumes(kind):
     score = hj.load(path)
     np.testing.assert_allclose(score(expected["y"], 0.3), expected[kind], rtol=1e-4, atol=1e-5)
     further = hj.train(score.problem, resume=path, max_steps=70, progress=False)
-    assert 0 < (further(expected["y"], 0.3) - score(expected["y"], 0.3)).abs().max() < 0.5
+    before, after = (torch.nn.utils.parameters_to_vector(x.network.parameters()) for x in (score, further))
+    assert 0 < (after - before).abs().max() < 10 * 0.004  # ten steps, each of about the learning rate at most
