@@ -158,7 +158,7 @@ def series(work: Workspace) -> Iterator[Row]:
     peers.backward_sampling(problem, 100, 1)  # compiles its resampling
     stages = {
         "ours, grid": partial(hj.solve, problem, "grid"),
-        "ours, learned": partial(hj.train, problem, 0, 500, trainer={"validations": 0}),
+        "ours, learned": partial(hj.train, problem, 0, 1000, trainer={"validations": 0}),
     }
     curves = {}
     for name, stage in stages.items():
