@@ -16,6 +16,7 @@ import numpy as np
 import peers
 from harness import PRETRAINED, Part, Row, Workspace, command_line, draws_at, exact, relative_errors, report, write_text
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from other_problems import switching_well
 from paper_cells import OU2D, model_draws
 from timing import timed
@@ -179,6 +180,8 @@ def error_against_time(work: Workspace) -> Figure:
             for name, curve in curves.items():
                 ax.loglog(*np.transpose(curve), ".-", color=next(colours[name.startswith("ours")]), label=name)
             ax.set(title=title, xlabel="seconds", ylabel=error)
+            for axis in (ax.xaxis, ax.yaxis):
+                axis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter="")
             ax.legend(fontsize=8)
     return figure
 
