@@ -191,6 +191,7 @@ PARTS: dict[str, Part] = {
     for part in (
         *(ou2d_draws, mixture_draws, training, series, alone.matrix_rate, alone.many_observations),
         *(alone.whole_command, alone.more_draws, alone.dimensions, alone.long_series, alone.shortcuts),
+        alone.thousand_dimensions,
     )
 }
 

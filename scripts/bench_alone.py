@@ -92,8 +92,12 @@ def more_draws(work: Workspace) -> Iterator[Row]:
     yield Row("growth of peak memory, MB; the result grows by 72", figures[1][1] - figures[0][1], 72)
 
 
-def dimensions(work: Workspace) -> Iterator[Row]:
-    for dim in (2, 10, 100, 1000):
+def thousand_dimensions(work: Workspace) -> Iterator[Row]:
+    return dimensions(work, (1000,))
+
+
+def dimensions(work: Workspace, dims: tuple[int, ...] = (2, 10, 100)) -> Iterator[Row]:
+    for dim in dims:
         score, n = untrained(dim), 200_000 // max(1, dim // 5)
         yield Row(
             f"{dim}-D: microseconds for one step of one path", 1e6 * rollout_seconds(score, n, work.device) / n / STEPS
