@@ -26,7 +26,7 @@ from hjsampler.diagnostics.distances import wasserstein
 from hjsampler.plots.style import INK, OBSERVED, POSTERIOR, PRIOR, save_figure, styled_figure
 
 Curve = list[tuple[float, float]]  # seconds and error
-PEER_PATHS = 20_000
+PEER_PATHS = 100_000
 NPE_PATIENCE = 15  # a peer that has trained this many times as long as we did is stopped
 
 
@@ -67,9 +67,8 @@ def against_torchsde(
 
     seconds, error = point(3)
     rows = [Row("ours: sliced W1", error, limit), Row("ours: seconds", seconds)]
-    curves, limit = {"ours": [*(point(steps=k) for k in (6, 9, 13, 18)), (seconds, error)]}, limit or 1.2 * error
-    tuned = until(limit, curves["ours"])[-1][0]
-    rows.append(Row("ours with the fewest steps that reach the same error: seconds", tuned))
+    curves = {"ours, default": [(seconds, error)], "ours, steps=6 to 48": [point(steps=k) for k in (6, 12, 24, 48)]}
+    limit, scaled = limit or 1.2 * error, f", scaled from {PEER_PATHS:,} paths" * (n > PEER_PATHS)
     for method, order in (("euler", 1), ("heun", 2)):
         errors = until(limit, refined(method, order))
         steps = int(errors[-1][0])
@@ -78,10 +77,9 @@ def against_torchsde(
         curves[f"torchsde, {method}"] = [(theirs * k / steps, each) for k, each in errors]
         floor = wasserstein(truth[-PEER_PATHS:], truth[:-PEER_PATHS], 20)
         rows += [
-            Row(f"torchsde, {steps} {method} steps: seconds, scaled from {PEER_PATHS:,} paths", theirs),
+            Row(f"torchsde, {steps} {method} steps: seconds{scaled}", theirs),
             Row("sliced W1 of those paths", wasserstein(draws, truth, 20), floor=floor),
             Row("times as long as ours", theirs / seconds, at_least=factor if method == "euler" else None),
-            Row("times as long as ours with the fewest steps", theirs / tuned),
         ]
     return rows, curves
 
@@ -97,7 +95,7 @@ def ou2d_draws(work: Workspace) -> Iterator[Row]:
 
 
 def mixture_draws(work: Workspace) -> Iterator[Row]:
-    score = work.model("mixture5d", alone.mixture(5), max_steps=2000)[0]
+    score = work.model("mixture5d", alone.mixture(5))[0]
     rows, curves = against_torchsde(work, score, model_draws(score.problem, 1)[0].tolist(), 100_000, None, 10)
     keep_curves(work, "mixture_draws", "1e5 draws of Y(0), 5-D mixture", "sliced W1", curves)
     yield from rows
@@ -178,7 +176,7 @@ def error_against_time(work: Workspace) -> Figure:
         for ax, (title, error, curves) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
             colours = {True: iter([POSTERIOR, INK]), False: iter([OBSERVED, PRIOR])}
             for name, curve in curves.items():
-                ax.loglog(*np.transpose(curve), ".-", color=next(colours[name.startswith("ours")]), label=name)
+                ax.loglog(*np.transpose(curve), "o-", ms=4, color=next(colours[name.startswith("ours")]), label=name)
             ax.set(title=title, xlabel="seconds", ylabel=error)
             for axis in (ax.xaxis, ax.yaxis):
                 axis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter="")
@@ -191,7 +189,6 @@ PARTS: dict[str, Part] = {
     for part in (
         *(ou2d_draws, mixture_draws, training, series, alone.matrix_rate, alone.many_observations),
         *(alone.whole_command, alone.more_draws, alone.dimensions, alone.long_series, alone.shortcuts),
-        alone.thousand_dimensions,
     )
 }
 

@@ -1,7 +1,8 @@
 """The parts of the benchmark that need no peer: how near the machine's limit we run, and how cost grows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
+from statistics import median
 
 import torch
 from harness import PRETRAINED, ROOT, Row, Workspace
@@ -9,10 +10,11 @@ from paper_cells import model_draws
 from timing import python_process, timed
 
 import hjsampler as hj
+from hjsampler.inference.multistep import MultistepRollout
 from hjsampler.inference.plan import steps_along
-from hjsampler.inference.rollout import Rollout, roll_out
+from hjsampler.inference.rollout import chunk_size, roll_out
 
-STEPS = 20
+STEPS = 30
 
 
 def mixture(dim: int) -> hj.Problem:
@@ -27,29 +29,32 @@ def untrained(dim: int) -> hj.Score:
     return hj.train(mixture(dim), max_steps=1, trainer={"validations": 0}, progress=False)
 
 
-def rollout_seconds(score: hj.Score, n: int, device: torch.device) -> float:
-    """For `STEPS` steps of `n` paths, with no table and after all that depends on time alone is worked out."""
+def rollout(score: hj.Score, n: int, device: torch.device) -> Callable[[], object]:
+    """`STEPS` default steps of `n` paths, with no table and after all that depends on time alone is worked out."""
     times, like = torch.linspace(1, 0.5, STEPS + 1).tolist(), torch.empty(0, device=device)
-    rollout = Rollout(times, steps_along(score, times, "heun", like), times[-1:])
+    steps = MultistepRollout(times, steps_along(score, times, "heun", like), times[-1:])
     starts = torch.from_numpy(model_draws(score.problem, 1)).expand(1, n, -1)
-    return timed(lambda: roll_out(rollout, starts, like, 0, False), 3)[0]
+    return partial(roll_out, steps, starts, like, 0, False)
 
 
 def matrix_rate(work: Workspace) -> Iterator[Row]:
+    """A shared machine's speed drifts, so products and rollouts take turns of about the same length."""
     square = torch.randn(2048, 2048, device=work.device)
-    peak = 2 * 2048**3 / timed(lambda: square @ square, 10)[0]
-    yield Row("float32 product of two 2048 x 2048 matrices, GFLOP/s", peak / 1e9)
+    product = torch.empty_like(square)
+
+    def peak() -> float:
+        return 2 * 2048**3 / timed(partial(torch.mm, square, square, out=product), 9)[0]
+
+    yield Row("float32 product of two 2048 x 2048 matrices, GFLOP/s", peak() / 1e9)
     for name, score in (("5-D mixture", untrained(5)), ("field100d", hj.load(PRETRAINED / "field100d.ckpt"))):
-        # Two evaluations a step, each of the network's layers and the whitening's three products.
-        weights = sum(layer.weight.numel() for layer in score.network.linears)
-        operations = (
-            4 * STEPS * 100_000 * (weights + score.problem.dim * (score.problem.dim + 2 * score.whitening.size))
-        )
-        yield Row(
-            f"{name}: share of that rate",
-            operations / rollout_seconds(score, 100_000, work.device) / peak,
-            at_least=0.6,
-        )
+        dim, n = score.problem.dim, 4 * chunk_size(10**7, score.problem.dim, work.device)
+        # An evaluation has the network's layers and the whitening's three products.
+        weights = sum(layer.weight.numel() for layer in score.network.linears) + dim * (dim + 2 * score.whitening.size)
+        run = rollout(score, n, work.device)
+        shares = [2 * (STEPS + 1) * n * weights / timed(run)[0] / peak() for _ in range(9)]
+        yield Row(f"{name}: share of that rate, median of 9 turns", median(shares), at_least=0.6)
+        yield Row("its lowest", min(shares))
+        yield Row("its highest", max(shares))
 
 
 def many_observations(work: Workspace) -> Iterator[Row]:
@@ -66,7 +71,7 @@ def whole_command(work: Workspace) -> Iterator[Row]:
     command = [ROOT / "sample.py", f"ckpt={PRETRAINED / 'ou2d.ckpt'}", "y_obs=[0.5,-0.5]", "plot=false"]
     run = partial(python_process, work.folder, *command, f"device={work.device}")
     pairs = [(python_process(work.folder, "-c", "import torch")[0], run("num_samples=1000")[0]) for _ in range(5)]
-    bare, small = (min(column) for column in zip(*pairs, strict=True))
+    bare, small = (median(column) for column in zip(*pairs, strict=True))
     yield Row("`import torch`: seconds", bare)
     yield Row("`sample.py`, 1000 draws: seconds", small)
     yield Row("their ratio", small / bare, 2)
@@ -74,7 +79,7 @@ def whole_command(work: Workspace) -> Iterator[Row]:
     yield Row("`sample.py`, 1e6 draws at one time: seconds", seconds, 60)
     yield Row("its peak memory, MB", memory, 1500)
     yield Row("`sample.py`, 1e7 draws: seconds", more_seconds)
-    yield Row("its peak memory, MB", more_memory)
+    yield Row("growth of peak memory, MB; the result grows by 72", more_memory - memory, 72)
 
 
 def more_draws(work: Workspace) -> Iterator[Row]:
@@ -92,16 +97,11 @@ def more_draws(work: Workspace) -> Iterator[Row]:
     yield Row("growth of peak memory, MB; the result grows by 72", figures[1][1] - figures[0][1], 72)
 
 
-def thousand_dimensions(work: Workspace) -> Iterator[Row]:
-    return dimensions(work, (1000,))
-
-
-def dimensions(work: Workspace, dims: tuple[int, ...] = (2, 10, 100)) -> Iterator[Row]:
-    for dim in dims:
-        score, n = untrained(dim), 200_000 // max(1, dim // 5)
-        yield Row(
-            f"{dim}-D: microseconds for one step of one path", 1e6 * rollout_seconds(score, n, work.device) / n / STEPS
-        )
+def dimensions(work: Workspace) -> Iterator[Row]:
+    for dim in (2, 10, 100, 1000):
+        score, n = untrained(dim), max(4096, 500_000 // max(dim, 5))
+        seconds = timed(rollout(score, n, work.device), 3)[0]
+        yield Row(f"{dim}-D: microseconds for one step of one path", 1e6 * seconds / n / STEPS)
         y = model_draws(score.problem, 1)
         seconds = timed(partial(hj.sample, score, y, times=[0], seed=0, device=work.device, progress=False))[0]
         yield Row(f"{dim}-D: seconds for 10,000 draws with default steps", seconds)

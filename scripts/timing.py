@@ -1,5 +1,6 @@
 """Timers for the benchmark."""
 
+import statistics
 import subprocess
 import sys
 import time
@@ -21,14 +22,14 @@ print(time.perf_counter() - clock, resource.getrusage(resource.RUSAGE_CHILDREN).
 
 
 def timed(work: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
-    """The shortest of `repeats` wall times, and the result."""
+    """The median of `repeats` wall times, and the result."""
     seconds = []
     for _ in range(repeats):
         clock, result = time.perf_counter(), work()
         if torch.cuda.is_initialized():
             torch.cuda.synchronize()
         seconds.append(time.perf_counter() - clock)
-    return min(seconds), result
+    return statistics.median(seconds), result
 
 
 def python_process(folder: Path, *arguments: object) -> tuple[float, float]:

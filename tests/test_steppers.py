@@ -71,7 +71,7 @@ def test_a_tenth_makes_exactly_ten_steps():
 
 @given(st.lists(st.floats(0, 1), max_size=6), st.integers(8, 200), st.floats(0.003, 2))
 def test_grids_fall_through_every_stop(stops, steps, dt):
-    pilot = Pilot([1.0, 0.5, 0.2, 0.05, 0.0], 1.0, False, False)
+    pilot = Pilot([1.0, 0.5, 0.2, 0.05, 0.0], np.array([1, 2.5, 1, 1.2]), False, False, np.zeros(4), True)
     for times in (pilot.grid(stops, steps), pilot.grid(stops), even_grid(1.0, 0.0, dt, stops)):
         assert {1.0, 0.0, *stops} <= set(times)
         assert (np.diff(times) < 0).all()

@@ -39,6 +39,18 @@ def inverse_root(covariance: Tensor) -> Tensor:
     return scaled @ vectors.mT / torch.where(std > 0, std, 1.0)[..., None, :]
 
 
+def inverse(covariance: Tensor) -> Tensor:
+    """The precision, finite where `covariance` is singular. Elsewhere it comes from Cholesky's factor, for speed."""
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    if not failed:
+        precision = torch.cholesky_inverse(factor)
+        # The sum bounds the largest eigenvalue of the inverse correlation matrix.
+        if precision.diagonal() @ covariance.diagonal() < 1 / math.sqrt(RANK_TOLERANCE):
+            return precision
+    whiten = inverse_root(covariance)
+    return whiten.T @ whiten
+
+
 def mean_and_covariance(y: Tensor) -> tuple[Tensor, Tensor]:
     """Moments of draws `(n, dim)`. A constant coordinate gets a variance of exactly 0."""
     shifted = y - y[0]

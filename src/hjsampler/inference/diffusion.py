@@ -5,18 +5,14 @@ from torch import Tensor
 
 from hjsampler.inference import weights
 from hjsampler.inference.novelty import REFERENCE_DRAWS, warn_if_unusual
-from hjsampler.inference.plan import pilot_for, steps_along, time_grid
+from hjsampler.inference.plan import pilot_for, plan
 from hjsampler.inference.query import Query
-from hjsampler.inference.rollout import Rollout, roll_out
+from hjsampler.inference.rollout import roll_out
 from hjsampler.inference.starts import draw_starts
 from hjsampler.inference.table import tabulated
 from hjsampler.numerics import mean_and_covariance
 from hjsampler.problem.spread import check_spread
 from hjsampler.scores.base import Score
-
-# How many steps each first-order scheme takes for one of Heun's.
-EULER_FACTOR = 16
-WEIGHTED_FACTOR = 6
 
 
 def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | None]:
@@ -38,9 +34,7 @@ def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | None]:
     like = torch.empty(0, dtype=dtype, device=query.device)
     query.check_memory(like.element_size())
 
-    factor = WEIGHTED_FACTOR if query.reweight else EULER_FACTOR if query.solver == "euler" else 1
-    times = time_grid(score, query, pilot, factor)
-    rollout = tabulated(Rollout(times, steps_along(score, times, query.solver, like), query.times), starts, like)
+    rollout = tabulated(plan(score, query, pilot, like), starts, like)
     if query.reweight:
         starts, log_weights = weights.propose_starts(starts, query)
         rollout = weights.WeightedRollout(problem, rollout, like)

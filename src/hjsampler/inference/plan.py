@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import InputError
+from hjsampler.inference.multistep import MultistepRollout, eased, step_factors
 from hjsampler.inference.query import Query
 from hjsampler.inference.reverse import reversed_coefficients
-from hjsampler.inference.rollout import Step
+from hjsampler.inference.rollout import Rollout, Step
 from hjsampler.inference.summary import spread_indices
 from hjsampler.problem.steppers import STEPPERS, euler
 from hjsampler.problem.timegrid import MAX_STEPS, Pilot, even_grid, run_pilot
@@ -19,6 +20,9 @@ from hjsampler.scores.base import Score
 
 PILOT_PATHS = 384
 PILOT_OBSERVATIONS = 8
+# How many steps each first-order scheme takes for one of Heun's.
+EULER_FACTOR = 16
+WEIGHTED_FACTOR = 6
 
 
 def _edges(score: Score, first: float, last: float) -> list[float]:
@@ -43,15 +47,25 @@ def pilot_for(score: Score, starts: Tensor, query: Query, last: float) -> Pilot:
     )
 
 
-def time_grid(score: Score, query: Query, pilot: Pilot, factor: float) -> list[float]:
-    """Falling times from `t_obs` to the end of the pilot, through every kept time and measurement."""
+def plan(score: Score, query: Query, pilot: Pilot, like: Tensor) -> Rollout:
+    """The rollout from `t_obs` to the end of the pilot, through every kept time and measurement."""
     first, last = pilot.times[0], pilot.times[-1]
-    stops = [*_edges(score, first, last), *query.times]
+    edges = _edges(score, first, last)
+    stops, kind = [*edges, *query.times], Rollout
+    factor = WEIGHTED_FACTOR if query.reweight else EULER_FACTOR if query.solver == "euler" else 1
     if query.dt is None:
-        return pilot.grid(stops, query.steps, factor)
-    if (first - last) / query.dt > MAX_STEPS:
+        times = pilot.grid(stops, query.steps, factor)
+    elif (first - last) / query.dt > MAX_STEPS:
         raise InputError(f"dt={query.dt:g} needs more than {MAX_STEPS:,} steps. Use a larger dt.")
-    return even_grid(first, last, query.dt, stops)
+    else:
+        times = even_grid(first, last, query.dt, stops)
+    if factor == 1 and query.steps is None and query.dt is None and not score.problem.sde.state_dependent:
+        factors = step_factors(pilot, len(query.y_obs) * query.num_samples)
+        single = eased(pilot.grid(stops, None, factors), edges)
+        # Evaluations of the drift: one a step and one a restart, against two a step.
+        if len(single) + len(edges) < 2 * len(times):
+            times, kind = single, MultistepRollout
+    return kind(times, steps_along(score, times, query.solver, like), query.times)
 
 
 def steps_along(score: Score, times: Sequence[float], solver: str, like: Tensor) -> list[Step]:

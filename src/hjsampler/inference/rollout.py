@@ -73,7 +73,7 @@ def chunk_size(total: int, dim: int, device: torch.device) -> int:
     """
     if device.type != "cpu":
         return max(1024, 2**23 // max(dim, 16))
-    most = max(512, min(32_768, 2**17 // dim))
+    most = max(2048, min(32_768, 2**17 // dim))
     pairs = math.ceil(total / most / 2)
     return total if total <= most // 8 else math.ceil(total / pairs / 2)
 

@@ -1,5 +1,6 @@
 """Statistics of posterior draws, and their table."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 STATISTICS = ("mean", "sd", "q05", "q50", "q95")
+LEVELS = np.array([0.05, 0.5, 0.95])
 BLOCK = 2**18
 
 
@@ -60,22 +62,43 @@ def spread_indices(size: int, most: int) -> list[int]:
 
 
 def _statistics(draws: np.ndarray) -> np.ndarray:
-    """The five figures `(5, ...)` of `draws` `(..., draw)`, with one copy of them in memory and no more."""
-    draws, count = np.array(draws, order="C"), draws.shape[-1]
-    mean = draws[..., :1] + (sum(x.sum(-1, keepdims=True) for x in _blocks(draws, draws[..., :1])) / count)
-    squares = sum(np.square(x).sum(-1) for x in _blocks(draws, mean))
-    quantiles = np.quantile(draws, np.array([0.05, 0.5, 0.95]), axis=-1, overwrite_input=True)
-    return np.stack([mean[..., 0], np.sqrt(squares / max(count - 1, 1)), *quantiles])
+    """The five figures `(5, rows)` of `draws` `(rows, draw)`. Rows longer than a block are never copied whole."""
+    count = draws.shape[1]
+    mean = draws[:, 0] + sum((x - draws[:, :1]).sum(1) for x in _blocks(draws)) / count
+    squares = sum(np.square(x - mean[:, None]).sum(1) for x in _blocks(draws))
+    quantiles = np.quantile(draws, LEVELS, axis=1) if count <= BLOCK else np.transpose([*map(_quantiles, draws)])
+    return np.stack([mean, np.sqrt(squares / max(count - 1, 1)), *quantiles])
 
 
-def _blocks(draws: np.ndarray, centre: np.ndarray) -> Iterator[np.ndarray]:
-    return (draws[..., i : i + BLOCK].astype(float) - centre for i in range(0, draws.shape[-1], BLOCK))
+def _blocks(draws: np.ndarray) -> Iterator[np.ndarray]:
+    return (draws[..., i : i + BLOCK].astype(float, order="C") for i in range(0, draws.shape[-1], BLOCK))
+
+
+def _quantiles(row: np.ndarray) -> list[float]:
+    """Exact quantiles. A sample of the row brackets each, and only the draws inside the bracket are sorted."""
+    sample, found = row[:: math.ceil(4 * len(row) / BLOCK)], []
+    for level in LEVELS:
+        low, high = np.quantile(sample, [level - 0.01, level + 0.01])
+        parts = [
+            ((x < low).sum(), (x <= low).sum(), x[(low < x) & (x < high)], (x <= high).sum()) for x in _blocks(row)
+        ]
+        below, to_low, inside, to_high = zip(*parts, strict=True)
+        rank = level * (len(row) - 1)
+        if sum(below) <= rank <= sum(to_high) - 1:
+            ordered = np.concatenate([[low], np.sort(np.concatenate(inside)), [high]])
+            found.append(float(np.interp(rank - sum(to_low) + 1, np.arange(len(ordered)), ordered)))
+        else:  # the sample was not typical of the row
+            found.append(float(np.quantile(row, level)))
+    return found
 
 
 def summarise(samples: Tensor, times: Tensor, names: tuple[str, ...], index: Tensor) -> Summary:
-    by_coordinate = samples.numpy().transpose(2, 0, 3, 1)
-    parts = len(names) if samples.shape[0] * samples.shape[1] > BLOCK else 1
-    columns = [
-        np.concatenate([_statistics(x) for x in np.split(by_coordinate[k], parts, 1)], 2) for k in index.tolist()
-    ]
-    return Summary(times[index], names, *torch.from_numpy(np.stack(columns, axis=2)))
+    count, draws, _, dim = samples.shape
+    table = np.empty((len(STATISTICS), count, len(index), dim))
+    # As many coordinates, and then observations, at once as fill a block.
+    columns, rows = max(1, BLOCK // draws), max(1, BLOCK // (draws * dim))
+    for (slot, k), o, i in product(enumerate(index.tolist()), range(0, count, rows), range(0, dim, columns)):
+        block = samples.numpy()[o : o + rows, :, k, i : i + columns].transpose(0, 2, 1)
+        figures = _statistics(block.reshape(-1, draws))
+        table[:, o : o + rows, slot, i : i + columns] = figures.reshape(-1, *block.shape[:2])
+    return Summary(times[index], names, *torch.from_numpy(table))

@@ -88,4 +88,4 @@ def tabulated(rollout: Rollout, starts: Tensor, like: Tensor) -> Rollout:
             pair.append(tables[id(coefficients)])
         steps.append(Step(step.stepper, pair[0], pair[1], step.h))
         here = there
-    return Rollout(rollout.times, steps, list(rollout.slots))
+    return type(rollout)(rollout.times, steps, list(rollout.slots))

@@ -14,10 +14,14 @@ from hjsampler.errors import DivergenceError
 from hjsampler.problem.steppers import Coefficients, Dynamics, add_noise, euler
 
 # Errors are in units of the spread of the pilot paths.
-STEP_TOLERANCE = 6e-4
+STEP_TOLERANCE = 4.6e-4
+STEP_ORDER = 2.5  # the power of the step to which its error is proportional
+# The pilot takes steps about twice as long as those it prescribes, which halves its cost.
+PILOT_TOLERANCE = STEP_TOLERANCE * 2**STEP_ORDER
 PATH_TOLERANCE = 4e-3
 MIN_STEPS = 12
 MAX_STEPS = 1_000_000
+MAX_REFINEMENT = 12
 MAX_PILOT_TRIALS = 50_000  # between two stops
 # A spread that collapses, as it does toward a known start, is followed down to this share of its peak.
 SPREAD_FLOOR = 1e-3
@@ -32,35 +36,41 @@ class Pilot:
 
     Attributes:
         times: Its steps, in the order of travel.
-        refinement: How many steps each should become, because small errors added up along the way.
+        refinement: How many of Heun's steps each should become, for its own error and for those that add up.
         needs_double: Whether float32 is too coarse for these states or times.
         jumps_to_end: Whether the last step lands on a time at which the drift is singular.
+        stiffness: For each step, its length times the fastest rate at which any path was pulled back.
+        constant_noise: Whether the noise was the same all along.
     """
 
     times: list[float]
-    refinement: float
+    refinement: np.ndarray
     needs_double: bool
     jumps_to_end: bool
+    stiffness: np.ndarray
+    constant_noise: bool
 
-    def grid(self, stops: Sequence[float], steps: int | None = None, factor: float = 1.0) -> list[float]:
+    def grid(self, stops: Sequence[float], steps: int | None = None, factor: float | np.ndarray = 1.0) -> list[float]:
         """Times graded like the pilot's that pass through all of `stops`.
 
         Args:
             steps: How many in all, though never fewer than one between two stops.
                 By default, `factor` times as many as Heun's scheme needs.
+            factor: One number, or one for each of the pilot's steps.
         """
         sign = math.copysign(1.0, self.times[-1] - self.times[0])
         final = self.times[-1:] if self.jumps_to_end and len(self.times) > 2 and steps != 1 else []
         known = sign * np.array(self.times[: len(self.times) - len(final)])
         ends = np.unique(np.concatenate([known[[0, -1]], (sign * np.array(stops)).clip(known[0], known[-1])]))
-        marks = np.interp(ends, known, np.arange(len(known)))
+        taken = np.concatenate([[0.0], (factor * self.refinement).cumsum()])[: len(known)]
+        marks = np.interp(ends, known, taken)
         if steps is None:
-            counts = np.ceil(np.diff(marks) * self.refinement * factor - 0.01).clip(min=1).astype(int)
+            counts = np.ceil(np.diff(marks) - 0.01).clip(min=1).astype(int)
         else:
             spare = max(steps - len(final) - (len(ends) - 1), 0)
             counts = 1 + np.diff(np.round(marks / marks[-1] * spare)).astype(int)
         inner = [np.linspace(a, b, n + 1)[1:-1] for (a, b), n in zip(pairwise(marks), counts, strict=True)]
-        between = np.interp(np.concatenate(inner), np.arange(len(known)), known)
+        between = np.interp(np.concatenate(inner), taken, known)
         return sorted({*(sign * between).tolist(), *(sign * ends).tolist(), *stops, *final}, reverse=sign < 0)
 
 
@@ -94,16 +104,28 @@ def run_pilot(
     run = _Run(dynamics, cloud, stops[0], stops[-1], end_spread)
     for stop in stops[1:]:
         run.advance(stop, singular_end and stop == stops[-1])
-    refinement = min(max(math.sqrt(run.path_error / PATH_TOLERANCE), 1.0), 6.0)
+    errors, stiffness = np.transpose(run.found)
+    # Heun's scheme is stable up to a stiffness of 2.
+    least = np.maximum(stiffness, math.sqrt(run.path_error / PATH_TOLERANCE))
+    refinement = np.maximum(_splits(errors, abs(np.diff(run.times))), least).clip(1, MAX_REFINEMENT)
     awkward_time = not 1e-6 < run.duration < 1e9 or max(abs(stops[0]), abs(stops[-1])) > 300 * run.duration
-    return Pilot(run.times, refinement, run.needs_double or awkward_time, singular_end)
+    needs_double = run.needs_double or awkward_time
+    return Pilot(run.times, refinement, needs_double, singular_end, stiffness, run.constant_noise)
 
 
-def _smooth_step(start: Coefficients, end: Coefficients, y: Tensor, h: float, kick: Tensor) -> Tensor:
-    """Heun's step with the noise as a given displacement, so that halving it is well defined."""
-    drift = start.drift(y)
-    guess = y + kick + h * drift
-    return guess + h / 2 * (end.drift(guess) - drift)
+def _splits(errors: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Into how many parts to split each step, for its error to be within the tolerance."""
+    roughness = np.pad(errors / (lengths / lengths.max()) ** STEP_ORDER, 1, mode="reflect")
+    # A step far rougher than both its neighbours holds a jump or a kink in time, whose error falls slowly.
+    sudden = roughness[1:-1] > 4 * np.maximum(roughness[:-2], roughness[2:])
+    return (errors / STEP_TOLERANCE) ** np.where(sudden, 1, 1 / STEP_ORDER)
+
+
+def _stiffness(apart: Tensor, pull: Tensor) -> float:
+    """The largest rate among pairs of states `apart`, whose drifts differ by `pull`, that are not driven apart."""
+    distance, strength = apart.norm(dim=-1), pull.norm(dim=-1)
+    rates = strength / (distance + 1e-4)  # closer than that, rounding would decide
+    return float((rates * ((apart * pull).sum(-1) < 0.5 * distance * strength)).max())
 
 
 class _Run:
@@ -115,7 +137,8 @@ class _Run:
         self.times, self.duration = [first], abs(last - first)
         self.generator = torch.Generator().manual_seed(0)
         self.peak = self.scale = self._spread(self.origin)
-        self.path_error, self.needs_double = 0.0, False
+        self.path_error, self.needs_double, self.constant_noise = 0.0, False, True
+        self.found: list[tuple[float, float]] = []  # the error and the stiffness of each step
         start = dynamics(math.nextafter(first, last))
         # A coordinate with no spread and no noise of its own grows like a power of time, with the same
         # relative error at any step size. It is judged once a thousandth of the time has passed.
@@ -146,6 +169,7 @@ class _Run:
                 close = left < 1e-3 * self.duration and (to_come <= NEGLIGIBLE_NOISE * self.scale).all()
                 if close or left < 100 * smallest:
                     self.times.append(stop)
+                    self.found.append((0.0, 0.0))
                     return
                 h = min(self.h, 0.5 * left)
             else:
@@ -155,9 +179,9 @@ class _Run:
             after = stop if h == left else t + math.copysign(h, stop - t)
             end = self.dynamics(after)
             error = self._attempt(start, self.dynamics((t + after) / 2), end, h)
-            growth = min(max(0.9 * (STEP_TOLERANCE / max(error, 1e-30)) ** 0.4, 0.2), 2.0)
+            growth = min(max((PILOT_TOLERANCE / max(error, 1e-30)) ** (1 / STEP_ORDER), 0.2), 2.0)
             self.h = min(max(h * growth, self.h if growth == 2.0 else 0), self.duration / MIN_STEPS)
-            if error <= 1.5 * STEP_TOLERANCE:
+            if error <= 2 * PILOT_TOLERANCE:
                 self.times.append(after)
                 start = end
                 if after == stop:
@@ -169,9 +193,18 @@ class _Run:
         y, count, zero = self.fine, len(self.fine), torch.zeros_like(self.fine)
         normal = torch.randn(count, start.noise_dim, generator=self.generator, dtype=torch.float32).double()
         kick = add_noise(zero, start.noise_at(y), normal, math.sqrt(h))
-        fine = _smooth_step(middle, end, _smooth_step(start, middle, y, h / 2, kick / 2), h / 2, kick / 2)
         coarse_kick = add_noise(zero, start.noise_at(self.coarse), normal, math.sqrt(h))
-        both = _smooth_step(start, end, torch.cat([y, self.coarse]), h, torch.cat([kick, coarse_kick]))
+        # The noise is a given displacement, so that halving a step is well defined.
+        both = torch.cat([y, self.coarse])
+        drifts = start.drift(both)
+        half = y + (kick + h * drifts[:count]) / 2
+        half = half + h / 4 * (middle.drift(half) - drifts[:count])
+        later = middle.drift(half)
+        guesses = torch.cat([both + torch.cat([kick, coarse_kick]) + h * drifts, half + (kick + h * later) / 2])
+        ends = end.drift(guesses)
+        whole, coarse, fine = (
+            guesses + h / 2 * torch.cat([ends[:-count] - drifts, (ends[-count:] - later) / 2])
+        ).chunk(3)
         later_kick = add_noise(zero, end.noise_at(fine), normal, math.sqrt(h))
 
         spread = self._spread(fine)
@@ -190,11 +223,14 @@ class _Run:
         # The noise is frozen over a step, so a change in it is an error of its own.
         change = relative(later_kick - kick)
         share = change / torch.maximum(relative(kick), relative(later_kick)).clamp(min=1e-150)
-        error = float((relative(both[:count] - fine) + change * share**2 / 4).max())
-        if not error <= 1.5 * STEP_TOLERANCE or not spread.isfinite().all():
-            return error if error > 1.5 * STEP_TOLERANCE else math.inf
+        error = float((relative(whole - fine) + change * share**2 / 4).max())
+        if not error <= 2 * PILOT_TOLERANCE or not spread.isfinite().all():
+            return error if error > 2 * PILOT_TOLERANCE else math.inf
 
-        self.fine, self.coarse, self.scale = fine, both[count:], scale
+        self.fine, self.coarse, self.scale = fine, coarse, scale
+        apart, pull = (self._grouped(x[:count] - x[-count:]) / judged for x in (guesses, ends))
+        self.found.append((error, h * _stiffness(apart, pull)))
+        self.constant_noise &= not change.any()
         self.peak = torch.maximum(self.peak, spread)
         wide = torch.maximum(judged, 0.3 * self.peak)
         drifted = (self._grouped(self.coarse - fine).abs() / wide).flatten(0, 1).nanmedian(0).values

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import InputError
-from hjsampler.numerics import inverse_root, is_singular, root, seeded, standard_normal
+from hjsampler.numerics import inverse, inverse_root, is_singular, root, seeded, standard_normal
 from hjsampler.problem.priors import Prior
 from hjsampler.problem.simulate import Simulator
 from hjsampler.problem.steppers import add_noise
@@ -61,17 +61,19 @@ class ExactSource(Source):
         self.mean, unit = whitening.mean, whitening.covariance.diagonal().sqrt()
         unit = torch.where(unit > 0, unit, 1.0)
         self.to_white = torch.linalg.pinv(whitening.factor / unit[:, None]) / unit
-        metrics, noises = [], []
-        for node in self.nodes:
+        # One node at a time, because in a thousand dimensions these matrices take gigabytes.
+        shape = (len(self.nodes), whitening.size, whitening.size)
+        self.metrics, self.kicks = torch.empty(2, *shape, dtype=torch.float32)
+        self.pulls = torch.empty(shape if loss == "denoising" else 0, dtype=torch.float32)
+        for k, node in enumerate(self.nodes):
             features, moved = whitening.frame(*node).features, whitening.transition(*node[1:])
-            metrics.append(features @ moved.matrix @ whitening.factor)
-            noises.append(features @ moved.covariance @ features.T)
-        metric, noise = torch.stack(metrics), torch.stack(noises)
-        if loss == "denoising" and whitening.factor.any() and is_singular(noise[-1]):
+            metric, noise = features @ moved.matrix @ whitening.factor, features @ moved.covariance @ features.T
+            factor = root(noise)
+            self.metrics[k], self.kicks[k] = metric, factor
+            if loss == "denoising":
+                self.pulls[k] = -metric @ inverse(noise) @ factor
+        if loss == "denoising" and whitening.factor.any() and is_singular(noise):
             raise InputError("loss=denoising needs noise that reaches every direction. Use loss=implicit or sliced.")
-        factor, whiten = root(noise), inverse_root(noise)
-        pull = -metric @ whiten.mT @ whiten @ factor if loss == "denoising" else torch.zeros_like(factor)
-        self.metrics, self.kicks, self.pulls = metric.float(), factor.float(), pull.float()
 
     def draw(self, prior: Prior, nodes: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
         # Coordinates first, which is several times faster when they are few.

@@ -63,7 +63,7 @@ class Stream:
             points, extra = torch.cat([centre + kick, centre - kick], 1), torch.cat([pull, -pull], 1)
             weight = torch.ones(points.shape[:2])
         else:
-            surplus = SURPLUS.get(self.source.metrics.shape[-1], 1)
+            surplus = SURPLUS.get(self.source.whitening.size, 1)
             centre, kick, _ = self.source.draw(prior, nodes, self.points * surplus)
             points, weight = thin(centre + kick, self.points)
             shape = (self.times, self.probes if self.kind == "sliced" else 0, *points.shape[1:])

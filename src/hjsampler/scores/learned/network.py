@@ -1,8 +1,10 @@
 """Perceptrons that carry directional derivatives forward with their values."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -13,9 +15,8 @@ from torch.nn import functional
 from hjsampler import checks
 from hjsampler.problem.steppers import Field
 
-ACTIVATIONS = {"silu": "swish", "tanh": "tanh"}  # with oneDNN's name for each
+ACTIVATIONS: dict[str, Field] = {"silu": partial(functional.silu, inplace=True), "tanh": torch.tanh_}  # in place
 MAX_WIDTH, MAX_DEPTH = 4096, 16
-_FUSED = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 
 
 @dataclass
@@ -83,29 +84,31 @@ class Network(nn.Module, ABC):
                 v, derivative = _WithDerivative.apply(z, self.settings.activation)
                 slopes = [torch.bmm(slope, matrix.mT) * derivative for slope in slopes]
             else:
-                v = getattr(functional, self.settings.activation)(z)
+                v = ACTIVATIONS[self.settings.activation](z)
         return torch.baddbmm(offset[:, None], v, last.mT), [torch.bmm(slope, last.mT) for slope in slopes]
 
     def frozen(self, context: Tensor, device: torch.device) -> Field:
         """The network at one context `(4,)`, as a map on float32 `(batch, size)` that is made for speed."""
         with torch.no_grad():
             layers = self.weights(context[None].to(self.segment.weight))
-        *hidden, (last, offset) = ((matrix[0].to(device), bias[0].to(device)) for matrix, bias in layers)
-        name = self.settings.activation
+        hidden = [(matrix[0].T.contiguous().to(device), bias[0].to(device)) for matrix, bias in layers[:-1]]
+        last, offset = layers[-1][0][0].to(device), layers[-1][1].T.to(device)
+        activate = ACTIVATIONS[self.settings.activation]
 
-        def network(v: Tensor) -> Tensor:
-            # oneDNN applies the activation while the products are in registers, but has a start-up cost.
-            fused = _FUSED and v.is_cpu and len(v) >= 1024 and not v.requires_grad
+        def columns(v: Tensor) -> Tensor:
             for matrix, bias in hidden:
-                if fused:
-                    v = torch.ops.mkldnn._linear_pointwise(v.contiguous(), matrix, bias, ACTIVATIONS[name], [], "")
-                else:
-                    v = getattr(functional, name)(functional.linear(v, matrix, bias))
-            return functional.linear(v, last, offset)
+                v = activate(torch.addmm(bias, v, matrix))
+            return torch.addmm(offset, last, v.T)
 
         # The widest activations must stay in a core's cache.
         rows = max(1024, 2**18 // self.width)
-        return lambda v: torch.cat([network(part) for part in v.split(rows)]) if v.is_cpu else network(v)
+
+        def network(v: Tensor) -> Tensor:
+            if len(v) <= rows or not v.is_cpu:
+                return columns(v).T
+            return torch.cat([columns(part) for part in v.tensor_split(math.ceil(len(v) / rows))], 1).T
+
+        return network
 
 
 class _WithDerivative(torch.autograd.Function):

@@ -50,15 +50,17 @@ class LearnedScore(Score):
         place = self.problem.segment(t), t, self.problem.sde.eps
         frame = self.whitening.frame(*place)
         network = self.network.frozen(self.whitening.context(*place), like.device)
-        mean, features, slope = frame.mean[:, None].to(like), frame.features.to(like), -frame.precision.to(like)
+        mean, stacked = frame.mean[:, None].to(like), torch.cat([frame.features, -frame.precision]).to(like)
+        size = len(frame.features)
+        back = stacked[:size].T
         # No segment follows a measurement at the very end, so the network has not seen that one.
         last = self.problem.measurements.get(t) if t == self.problem.end else None
 
         def score(y: Tensor) -> Tensor:
-            centred = y.T - mean
-            inputs = (features @ centred).T.float()
+            products = stacked @ (y.T - mean)
+            inputs = products[:size].T.float()
             learned = self.whitening.guarded(inputs, network(inputs)).to(y.dtype)
-            total = torch.mm(slope, centred).addmm_(features.T, learned.T).T
+            total = products[size:].addmm_(back, learned.T).T
             return total if last is None else total + last.gradient(y)
 
         return score

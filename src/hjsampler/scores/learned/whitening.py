@@ -14,7 +14,7 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
-from hjsampler.numerics import inverse_root, is_singular, stencil
+from hjsampler.numerics import inverse, inverse_root, is_singular, stencil
 from hjsampler.problem.linear import LinearSDE
 from hjsampler.problem.problem import Problem
 from hjsampler.problem.transitions import Flow, Transition
@@ -100,9 +100,9 @@ class LinearWhitening(Whitening):
 
     def frame(self, segment: int, t: float, eps: float) -> Frame:
         moved = self.transition(t, eps)
-        mean, covariance = moved.push(self.mean, self.covariance)
-        whiten = inverse_root(covariance)
-        return Frame(mean, whiten.T @ whiten, (whiten @ moved.matrix @ self.factor).T @ whiten)
+        factor = moved.matrix @ self.factor
+        precision = inverse(torch.addmm(moved.covariance, factor, factor.T))
+        return Frame(torch.addmv(moved.offset, moved.matrix, self.mean), precision, factor.T @ precision)
 
     def state(self) -> dict[str, Any]:
         return {**super().state(), "mean": self.mean, "factor": self.factor}
