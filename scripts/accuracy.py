@@ -49,7 +49,7 @@ def command(work: Workspace, devices: int) -> Iterator[Row]:
 
 def losses(work: Workspace) -> Iterator[Row]:
     problem = hj.load_problem("bm2d_mixture")
-    for loss in ("implicit", "sliced", "denoising", "transition"):
+    for loss in ("implicit", "sliced", "denoising", "transition", "target"):
         score, seconds = work.model(f"bm2d_mixture_{loss}", problem, loss=loss)
         errors = [error_and_floor(score, *query, work.draws // 4) for query, *_ in cells.PUBLISHED["bm2d_mixture"]]
         yield from training_time(loss, seconds, 240)

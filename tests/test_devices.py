@@ -5,6 +5,7 @@ import torch
 from helpers import GeometricScore, quick_train
 
 import hjsampler as hj
+from hjsampler.inference.multistep import MultistepRollout
 from hjsampler.inference.plan import steps_along
 from hjsampler.inference.rollout import Rollout
 from hjsampler.training.losses import LOSSES, Batch
@@ -25,8 +26,9 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a C
 def test_a_rollout_never_waits_on_the_device(kind):
     score, times = SCORES[kind](), [1.0, 0.5, 0.0]
     y = torch.empty(7, score.problem.dim, device="meta")
-    for solver in ("heun", "euler"):
-        *_, last = Rollout(times, steps_along(score, times, solver, y), [0.0]).walk(y, None, y[:, 0])
+    remembering = [] if score.problem.sde.state_dependent else [(MultistepRollout, "heun")]
+    for kind, solver in [(Rollout, "heun"), (Rollout, "euler"), *remembering]:
+        *_, last = kind(times, steps_along(score, times, solver, y), [0.0]).walk(y, None, y[:, 0])
         assert (last.device, last.shape, last.dtype) == (y.device, y.shape, y.dtype)
 
 

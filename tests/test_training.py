@@ -194,7 +194,12 @@ def test_an_exploding_drift_is_reported_before_training(power, tmp_path):
 
 @pytest.mark.parametrize(
     ("experiment", "loss", "reason"),
-    [("nonlinear_ode", "denoising", "exact transition"), ("oscillator", "transition", "invertible D")],
+    [
+        ("nonlinear_ode", "denoising", "exact transition"),
+        ("oscillator", "transition", "invertible D"),
+        ("bm1d_uniform", "target", "smooth"),
+        ("nonlinear_ode", "target", "linear SDE"),
+    ],
 )
 def test_a_loss_that_does_not_apply_says_why(experiment, loss, reason):
     with pytest.raises(hj.InputError, match=reason):

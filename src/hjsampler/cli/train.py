@@ -36,7 +36,7 @@ out             the checkpoint to write (checkpoints/<experiment>.ckpt)
 resume          a checkpoint to continue from, with its settings
 process, prior  replace a section (prior=uniform), or one key (process.eps=0.1)
 network         default or paper; network.width, network.depth
-loss            implicit, sliced, denoising or transition
+loss            implicit, sliced, denoising, transition or target
 trainer         default or paper; trainer.max_steps, trainer.devices
 logger, seed    csv, wandb or none (csv); the seed (0)
 -m              sweep over values: in turn, or with launcher=local or slurm

@@ -1,4 +1,4 @@
-"""Four estimates of one quantity: the squared error of the whitened score, up to a constant.
+"""Estimates of one quantity: the squared error of the whitened score, up to a constant.
 
 With features `v`, their covariance `M` and the network's output `n`, that quantity is
 
@@ -23,7 +23,8 @@ class Batch(NamedTuple):
         metric: `M`, `(times, size, size)`.
         baseline: What the whitening contributes: `points`, or zero with no whitening.
         extra: For the sliced loss, probes `(times, k, batch, size)`. For the denoising and transition
-            losses, `M` times the score of the Gaussian kernel that each point was drawn from.
+            losses, `M` times the score of the Gaussian kernel that each point was drawn from. For the target
+            loss, a less noisy quantity with the same mean at each point.
         weight: Of each point in the loss, `(times, batch)`.
     """
 
@@ -55,7 +56,7 @@ def sliced(network: Network, batch: Batch) -> Tensor:
 
 
 def kernel(network: Network, batch: Batch) -> Tensor:
-    """Integration by parts against a Gaussian kernel, which needs no derivative."""
+    """Integration by parts, which needs no derivative of the network."""
     output, _ = network(batch.points, batch.context)
     return _total(output, -(output * batch.extra).sum(-1), batch)
 
@@ -66,4 +67,5 @@ LOSSES: dict[str, Callable[[Network, Batch], Tensor]] = {
     "sliced": sliced,
     "denoising": kernel,
     "transition": kernel,
+    "target": kernel,
 }

@@ -22,8 +22,8 @@ class LossSettings:
     """The `loss` section.
 
     Attributes:
-        kind: "implicit", "sliced", "denoising" or "transition". By default implicit, and sliced
-            when the network has more than four inputs.
+        kind: "implicit", "sliced", "denoising", "transition" or "target". By default target where it applies and
+            the network has more than two inputs; otherwise implicit, and sliced for more than four inputs.
         probes: Random directions for each point, for the sliced loss.
         time_weights: "graded" favours the times near the start, where the score is sharpest; "even" weighs
             all times alike; "likelihood" weighs each by how much an error there moves the paths.

@@ -76,11 +76,15 @@ class ExactSource(Source):
             raise InputError("loss=denoising needs noise that reaches every direction. Use loss=implicit or sliced.")
 
     def draw(self, prior: Prior, nodes: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
-        # Coordinates first, which is several times faster when they are few.
-        z = (self.to_white @ (prior.sample(len(nodes) * n) - self.mean).T).float().unflatten(1, (-1, n)).transpose(0, 1)
+        z = by_node(self.to_white @ (prior.sample(len(nodes) * n) - self.mean).T, n)
         normal = torch.randn(z.shape, dtype=torch.float32)
         pull = (self.pulls[nodes] @ normal).mT if self.loss == "denoising" else torch.zeros(())
         return (self.metrics[nodes] @ z).mT, (self.kicks[nodes] @ normal).mT, pull
+
+
+def by_node(columns: Tensor, n: int) -> Tensor:
+    """`(size, nodes * n)` as `(nodes, size, n)`. Coordinates first is several times faster when they are few."""
+    return columns.float().unflatten(1, (-1, n)).transpose(0, 1)
 
 
 class PoolSource(Source):
@@ -156,9 +160,3 @@ class PoolSource(Source):
         if self.loss == "transition":
             return picked[:, :, 0], picked[:, :, 1], picked[:, :, 2]
         return picked[:, :, 0], torch.zeros(()), torch.zeros(())
-
-
-def source_for(whitening: Whitening, loss: str, settings: TrainerSettings) -> Source:
-    if isinstance(whitening, LinearWhitening) and loss != "transition" and settings.dt is None:
-        return ExactSource(whitening, loss)
-    return PoolSource(whitening, loss, settings)

@@ -5,17 +5,35 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from hjsampler.errors import InputError
 from hjsampler.numerics import resample, seeded
 from hjsampler.problem.priors import Prior
-from hjsampler.scores.learned.whitening import NoWhitening, Whitening
+from hjsampler.scores.learned.whitening import LinearWhitening, NoWhitening, Whitening
 from hjsampler.training.losses import LOSSES, Batch, kernel
 from hjsampler.training.settings import LossSettings, TrainerSettings
-from hjsampler.training.sources import source_for
+from hjsampler.training.sources import ExactSource, PoolSource, Source
+from hjsampler.training.targets import TargetSource, smooth_draws
 from hjsampler.training.thinning import SURPLUS, thin
 
 STEPS_PER_POOL = 150  # with more, the network starts to learn the noise of one pool
 VALIDATION_BATCHES = 16
 _POOL, _BATCH, _VALIDATION = range(3)  # separate streams of random numbers
+
+
+def _source(whitening: Whitening, loss: str | None, settings: TrainerSettings) -> Source:
+    """The source for `loss`, or for the best loss that applies."""
+    linear = whitening if isinstance(whitening, LinearWhitening) and settings.dt is None else None
+    # With one or two inputs, thinning removes most of the noise without the prior's density.
+    wanted = loss == "target" or (loss is None and whitening.size > 2)
+    if wanted and linear and (smooth := smooth_draws(whitening.problem.prior)):
+        return TargetSource(linear, *smooth)
+    if loss == "target":
+        raise InputError(
+            "loss=target needs a linear SDE with no data, whitening, no trainer.dt, and a prior whose density is "
+            "smooth everywhere and can be differentiated by torch. Use loss=implicit or sliced."
+        )
+    loss = loss or ("implicit" if whitening.size <= 4 else "sliced")
+    return ExactSource(linear, loss) if linear and loss != "transition" else PoolSource(whitening, loss, settings)
 
 
 class Stream:
@@ -26,9 +44,9 @@ class Stream:
     """
 
     def __init__(self, whitening: Whitening, loss: LossSettings, settings: TrainerSettings, seed: int) -> None:
-        self.kind = loss.kind or ("implicit" if whitening.size <= 4 else "sliced")
         self.seed, self.probes, self.whitened = seed, loss.probes, not isinstance(whitening, NoWhitening)
-        self.source = source_for(whitening, self.kind, settings)
+        self.source = _source(whitening, loss.kind, settings)
+        self.kind = self.source.loss
         self.contexts = torch.stack([whitening.context(*node) for node in self.source.nodes])
         self.log_weights = self._time_weights(whitening, loss.time_weights).log()
         # At the edge of a prior the score grows without bound toward the start, and its noisy gradients would drown
@@ -36,7 +54,8 @@ class Stream:
         clock, segment = self.contexts[:, 0], self.contexts[:, 3]
         self.fades = (2 * clock + segment + (loss.time_weights != "graded")).clamp(max=1)
         # Thinning gains more from many points at each of a few times, but many contexts need more times.
-        times = (4 if whitening.size in SURPLUS else 16) * (1 if len(self.contexts) <= 256 else 2)
+        thinned = whitening.size in SURPLUS and self.kind != "target"
+        times = (4 if thinned else 16) * (1 if len(self.contexts) <= 256 else 2)
         self.times = max(1, min(times, settings.batch_size // 2))
         self.points = settings.batch_size // self.times
         self.prior, self.held_out = whitening.problem.prior.split()
@@ -57,7 +76,10 @@ class Stream:
 
     def _batch(self, prior: Prior) -> Batch:
         nodes = resample(self.log_weights, self.times)
-        if LOSSES[self.kind] is kernel:
+        if self.kind == "target":
+            points, _, extra = self.source.draw(prior, nodes, self.points)
+            weight = torch.ones(points.shape[:2])
+        elif LOSSES[self.kind] is kernel:
             # Mirrored pairs cancel the part of the target that grows without bound as the kernel narrows.
             centre, kick, pull = self.source.draw(prior, nodes, self.points // 2)
             points, extra = torch.cat([centre + kick, centre - kick], 1), torch.cat([pull, -pull], 1)

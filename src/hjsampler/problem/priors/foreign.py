@@ -89,5 +89,6 @@ class TorchPrior(FunctionPrior):
         if inside is None:
             return super().log_prob(y)
         safe = torch.where(inside[:, None], y, self._example.to(y).flatten())
-        density = self.distribution.log_prob(self._native(safe)).detach().reshape(len(y), -1).sum(1)
+        with torch.set_grad_enabled(y.requires_grad):
+            density = self.distribution.log_prob(self._native(safe)).reshape(len(y), -1).sum(1)
         return torch.where(inside, density.to(y), -torch.inf)
