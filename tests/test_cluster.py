@@ -96,6 +96,15 @@ def test_a_requeued_job_resumes_by_itself(monkeypatch, signal_at, uninterrupted)
     assert torch.equal(weights("checkpoints/bm1d_mixture.ckpt"), uninterrupted)
 
 
+def test_a_requeued_job_keeps_the_network_that_was_chosen_for_it(monkeypatch, signal_at):
+    monkeypatch.setenv("SLURM_JOB_ID", "42")
+    run = [word for word in RUN if not word.startswith("network.")]
+    taken = signal_at(signal.SIGTERM, 7)
+    assert train.main(run) != 0
+    assert train.main(run) == 0
+    assert taken == list(range(20))
+
+
 def test_a_launchers_handler_runs_after_the_save(signal_at):
     saved = []
     before = signal.signal(signal.SIGUSR2, lambda *_: saved.append(torch.load("m.last.ckpt")["training"]["step"]))

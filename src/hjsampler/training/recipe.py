@@ -56,6 +56,8 @@ class Recipe:
             given, saved = sections[name], asdict(getattr(self, name))
             changes = {"kind": given} if isinstance(given, str) else given or {}
             checks.keys(changes, name, (), saved)
+            if name == "network":  # None leaves the choice to the first run, which has made it
+                changes = {key: value for key, value in changes.items() if value is not None}
             merged[name] = {**saved, **changes}
         recipe = Recipe.of(self.seed if seed is None else seed, **merged)
         if recipe.network != self.network:
