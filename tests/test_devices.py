@@ -14,6 +14,7 @@ from hjsampler.training.stream import Stream
 
 SCORES = {
     "learned": lambda: quick_train(hj.load_problem("ou2d"), 1),
+    "ramp": lambda: quick_train(hj.load_problem("ou2d"), 1, network={"activation": "ramp"}),
     "riccati": lambda: hj.solve(hj.load_problem("ou2d"), "riccati"),
     "boxes": lambda: hj.solve(hj.load_problem("bm1d_uniform"), "analytic"),
     "grid": lambda: hj.solve(hj.load_problem("nonlinear_ode"), "grid"),

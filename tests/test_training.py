@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 
 import hjsampler as hj
 from hjsampler.problem.simulate import Simulator
-from hjsampler.scores.learned.network import NETWORKS, NetworkSettings
+from hjsampler.scores.learned.network import ACTIVATIONS, NETWORKS, NetworkSettings
 from hjsampler.scores.learned.score import LearnedScore
 from hjsampler.training.losses import LOSSES, implicit, sliced
 from hjsampler.training.module import ScoreMatching
@@ -35,7 +35,7 @@ def random_network(kind="modulated", activation="silu"):
     return network
 
 
-@pytest.mark.parametrize(("kind", "activation"), [("modulated", "silu"), ("plain", "tanh")])
+@pytest.mark.parametrize(("kind", "activation"), [("modulated", "silu"), ("plain", "tanh"), ("modulated", "ramp")])
 def test_carried_derivatives_and_their_gradients_match_autograd(kind, activation):
     network = random_network(kind, activation)
     v, tangent, context = (
@@ -49,6 +49,21 @@ def test_carried_derivatives_and_their_gradients_match_autograd(kind, activation
     weight = network.linears[0].weight
     torch.testing.assert_close(*(torch.autograd.grad(x.square().mean(), weight)[0] for x in (slope, expected)))
     torch.testing.assert_close(network.frozen(context[0], v.device)(v[0].detach()), output[0].detach())
+
+
+def test_the_ramp_is_a_parabola_between_two_lines():
+    z = torch.linspace(-5, 5, 101)
+    expected = torch.where(z < -2, 0, torch.where(z > 2, z, (z + 2) ** 2 / 8)) - 0.5
+    torch.testing.assert_close(ACTIVATIONS["ramp"](z.clone()), expected)
+
+
+@pytest.mark.parametrize(("dim", "activation"), [(4, "silu"), (5, "ramp")])
+def test_a_checkpoint_names_the_activation_that_was_chosen_for_it(tmp_path, dim, activation):
+    problem = hj.Problem(hj.Brownian(dim, 1.0), hj.Uniform([0] * dim, [1] * dim), (0, 1))
+    score, y = quick_train(problem, 5), torch.rand(9, dim)
+    hj.save(score, tmp_path / "m.ckpt")
+    assert torch.load(tmp_path / "m.ckpt")["network"]["activation"] == activation
+    torch.testing.assert_close(hj.load(tmp_path / "m.ckpt").at(0.5, y)(y), score.at(0.5, y)(y))
 
 
 @pytest.mark.parametrize("probes", [1, 2, 3])

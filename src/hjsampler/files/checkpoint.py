@@ -40,7 +40,7 @@ def write_checkpoint(score: Solution, path: PathLike, training: dict[str, Any] |
         "training": training,
     }
     if isinstance(score, LearnedScore):
-        content["network"] = {**asdict(score.network.settings), "width": score.network.width}
+        content["network"] = asdict(score.network.settings)
         content["state_dict"] = {name: value.cpu() for name, value in score.network.state_dict().items()}
         content["whitening"] = score.whitening.state()
         content["evidence"] = score.evidence

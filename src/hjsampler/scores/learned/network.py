@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -15,8 +15,18 @@ from torch.nn import functional
 from hjsampler import checks
 from hjsampler.problem.steppers import Field
 
-ACTIVATIONS: dict[str, Field] = {"silu": partial(functional.silu, inplace=True), "tanh": torch.tanh_}  # in place
 MAX_WIDTH, MAX_DEPTH = 4096, 16
+BEND = 2.0
+
+
+def _ramp(z: Tensor) -> Tensor:
+    """Flat below `-BEND`, of slope 1 above `BEND`, and a parabola between. With no exponential, it is cheap."""
+    zeros = z.new_zeros(()).expand_as(z)
+    return functional.smooth_l1_loss(z, zeros, reduction="none", beta=BEND).lerp_(z, 0.5)
+
+
+# Each may overwrite its input. A jump in the derivative, as in ReLU, would bias the losses that use it.
+ACTIVATIONS: dict[str, Field] = {"silu": partial(functional.silu, inplace=True), "tanh": torch.tanh_, "ramp": _ramp}
 
 
 @dataclass
@@ -27,18 +37,20 @@ class NetworkSettings:
         kind: "modulated", or "plain" for time as one more input.
         width: By default 64 for up to four inputs, and more for more.
         depth: The number of hidden layers.
+        activation: "silu", "tanh" or "ramp". By default silu for up to four inputs, and ramp for more.
         whiten: Learn only what the score adds to that of a Gaussian with the same moments.
     """
 
     kind: str = "modulated"
     width: int | None = None
     depth: int = 3
-    activation: str = "silu"
+    activation: str | None = None
     whiten: bool = True
 
     def __post_init__(self) -> None:
         checks.choice(self.kind, "network.kind", NETWORKS)
-        checks.choice(self.activation, "network.activation", ACTIVATIONS)
+        if self.activation is not None:
+            checks.choice(self.activation, "network.activation", ACTIVATIONS)
         checks.flag(self.whiten, "network.whiten")
         self.depth = checks.integer(self.depth, "network.depth", high=MAX_DEPTH)
         if self.width is not None:
@@ -54,8 +66,9 @@ class Network(nn.Module, ABC):
 
     def __init__(self, settings: NetworkSettings, size: int, segments: int) -> None:
         super().__init__()
-        self.settings = settings
         self.width = settings.width or (64 if size <= 4 else 128 if size <= 32 else 256)
+        self.activation = settings.activation or ("silu" if size <= 4 else "ramp")
+        self.settings = replace(settings, width=self.width, activation=self.activation)
         sizes = [size, *[self.width] * settings.depth, size]
         self.layers = nn.ModuleList(nn.Linear(a, b) for a, b in pairwise(sizes))
         self.segment = nn.Embedding(segments, self.width)
@@ -81,10 +94,10 @@ class Network(nn.Module, ABC):
         for matrix, bias in hidden:
             z = torch.baddbmm(bias[:, None], v, matrix.mT)
             if slopes:
-                v, derivative = _WithDerivative.apply(z, self.settings.activation)
+                v, derivative = _WithDerivative.apply(z, self.activation)
                 slopes = [torch.bmm(slope, matrix.mT) * derivative for slope in slopes]
             else:
-                v = ACTIVATIONS[self.settings.activation](z)
+                v = ACTIVATIONS[self.activation](z)
         return torch.baddbmm(offset[:, None], v, last.mT), [torch.bmm(slope, last.mT) for slope in slopes]
 
     def frozen(self, context: Tensor, device: torch.device) -> Field:
@@ -93,7 +106,7 @@ class Network(nn.Module, ABC):
             layers = self.weights(context[None].to(self.segment.weight))
         hidden = [(matrix[0].T.contiguous().to(device), bias[0].to(device)) for matrix, bias in layers[:-1]]
         last, offset = layers[-1][0][0].to(device), layers[-1][1].T.to(device)
-        activate = ACTIVATIONS[self.settings.activation]
+        activate = ACTIVATIONS[self.activation]
 
         def columns(v: Tensor) -> Tensor:
             for matrix, bias in hidden:
@@ -121,6 +134,10 @@ class _WithDerivative(torch.autograd.Function):
             value = z * gate
             first = torch.add(gate, value).addcmul_(gate, value, value=-1)
             second = torch.add(first, gate).addcmul_(gate, first, value=-2)
+        elif name == "ramp":
+            value = _ramp(z)
+            first = z.add(BEND).div_(2 * BEND).clamp_(0, 1)
+            second = z.abs().lt_(BEND).div_(2 * BEND)
         else:
             value = z.tanh()
             first = 1 - value * value
