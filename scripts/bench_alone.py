@@ -1,9 +1,11 @@
 """The parts of the benchmark that need no peer: how near the machine's limit we run, and how cost grows."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from statistics import median
 
+import numpy as np
 import torch
 from harness import PRETRAINED, ROOT, Row, Workspace
 from paper_cells import model_draws
@@ -13,6 +15,7 @@ import hjsampler as hj
 from hjsampler.inference.multistep import MultistepRollout
 from hjsampler.inference.plan import steps_along
 from hjsampler.inference.rollout import chunk_size, roll_out
+from hjsampler.scores.learned.network import ACTIVATIONS
 
 STEPS = 30
 
@@ -61,7 +64,8 @@ def many_observations(work: Workspace) -> Iterator[Row]:
     score = hj.load(PRETRAINED / "ou2d.ckpt")
     draw = partial(hj.sample, score, times=[0], seed=0, device=work.device, progress=False)
     one = timed(partial(draw, [0.5, -0.5], num_samples=1_000_000), 5)[0]
-    many = timed(partial(draw, model_draws(score.problem, 1000), num_samples=1000), 5)[0]
+    with warnings.catch_warnings(action="ignore"):  # one observation in a thousand is unusual
+        many = timed(partial(draw, model_draws(score.problem, 1000), num_samples=1000), 5)[0]
     yield Row("ou2d, 1 x 1e6 draws: seconds", one)
     yield Row("ou2d, 1000 x 1000 draws: seconds", many)
     yield Row("their ratio", many / one, 1.3)
@@ -75,7 +79,9 @@ def whole_command(work: Workspace) -> Iterator[Row]:
     yield Row("`import torch`: seconds", bare)
     yield Row("`sample.py`, 1000 draws: seconds", small)
     yield Row("their ratio", small / bare, 2)
-    (seconds, memory), (more_seconds, more_memory) = (run("times=[0]", f"num_samples={10**k}") for k in (6, 7))
+    # The allocator moves a run's peak by about 10 MB either way.
+    runs = [[run("times=[0]", f"num_samples={10**k}") for _ in range(3)] for k in (6, 7)]
+    (seconds, memory), (more_seconds, more_memory) = np.median(runs, axis=1).tolist()
     yield Row("`sample.py`, 1e6 draws at one time: seconds", seconds, 60)
     yield Row("its peak memory, MB", memory, 1500)
     yield Row("`sample.py`, 1e7 draws: seconds", more_seconds)
@@ -135,7 +141,12 @@ def shortcuts(work: Workspace) -> Iterator[Row]:
     network, inputs = untrained(5).network, torch.randn(2048, 5, device=work.device)
     ours = network.frozen(torch.zeros(4), work.device)
     *hidden, last = [torch.nn.Linear(x.in_features, x.out_features, device=work.device) for x in network.linears]
-    plain = torch.nn.Sequential(*(module for layer in hidden for module in (layer, torch.nn.SiLU())), last)
+
+    def plain(v: torch.Tensor) -> torch.Tensor:
+        for layer in hidden:
+            v = ACTIVATIONS[network.activation](layer(v))
+        return last(v)
+
     seconds = timed(lambda: ours(inputs), 100)[0]
     with torch.autocast(work.device.type, torch.bfloat16):
         yield Row("bfloat16: speed over ours", seconds / timed(lambda: plain(inputs), 20)[0])

@@ -72,7 +72,7 @@ def test_npz_makes_no_second_copy(tmp_path):
     large.save(tmp_path / "r.npz")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < large.samples.nbytes / 2
+    assert peak < large.samples.nbytes / 50
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")

@@ -100,9 +100,14 @@ def _from_arrays(arrays: Mapping[str, np.ndarray]) -> Posterior:
 
 
 def _write_npz(posterior: Posterior, path: Path) -> None:
-    # Given an open file, NumPy adds no suffix; it streams each array in small blocks.
-    with path.open("wb") as file:
-        np.savez(file, format_version=FORMAT_VERSION, **_arrays(posterior))
+    arrays = _arrays(posterior)
+    samples = np.ascontiguousarray(arrays.pop("samples"))
+    with path.open("wb") as file:  # given an open file, NumPy adds no suffix
+        np.savez(file, format_version=FORMAT_VERSION, **arrays)
+    # NumPy would copy the draws 16 MB at a time, and that would set the peak of a run's memory.
+    with zipfile.ZipFile(path, "a") as archive, archive.open("samples.npy", "w", force_zip64=True) as member:
+        np.lib.format.write_array_header_1_0(member, np.lib.format.header_data_from_array_1_0(samples))
+        member.write(samples.data.cast("B"))
 
 
 def _read_npz(path: Path) -> dict[str, np.ndarray]:
