@@ -11,10 +11,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from hjsampler.errors import InputError, warn
 from hjsampler.inference.query import Query
+from hjsampler.progress import progress_bar
 from hjsampler.scores.lattice.master import Piece
 from hjsampler.scores.lattice.series import Series
 from hjsampler.scores.lattice.solution import MAX_TRUNCATION_ERROR, LatticeSolution
@@ -47,7 +47,7 @@ def draw_paths(solution: LatticeSolution, query: Query) -> tuple[Tensor, None]:
     pieces = [piece for piece in solution.pieces_until(query.t_obs) if piece.end > times[0]]
     total = len(pieces) * len(y)
     layout = "{l_bar}{bar}| {elapsed}<{remaining}"
-    with tqdm(total=total, desc="Sampling", bar_format=layout, delay=2, disable=not query.progress) as bar:
+    with progress_bar(total, query.progress, desc="Sampling", bar_format=layout) as bar:
         for piece in reversed(pieces):
             slots = range(*times.searchsorted([piece.start, piece.end]))[::-1]
             chain = _ReversedChain(solution.equation.series(piece), y, rng)

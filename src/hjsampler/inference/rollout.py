@@ -9,11 +9,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from hjsampler.numerics import mix_seed
 from hjsampler.problem.steppers import Coefficients, Stepper
 from hjsampler.problem.timegrid import divergence
+from hjsampler.progress import progress_bar
 
 # Past this many threads, they mostly wait for each other's Python.
 MAX_THREADS = 8
@@ -123,7 +123,7 @@ def roll_out(
 
     firsts, lost = range(0, total, size), []
     threads = min(torch.get_num_threads(), MAX_THREADS, len(firsts)) if device.type == "cpu" else 1
-    bar = tqdm(total=total, desc="Sampling", unit=" paths", unit_scale=True, delay=2, disable=not progress)
+    bar = progress_bar(total, progress, desc="Sampling", unit=" paths", unit_scale=True)
     with _workers(threads) as mapped, bar:
         for first, missing in zip(firsts, mapped(run, firsts), strict=True):
             lost.append(missing)

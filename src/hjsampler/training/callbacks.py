@@ -3,7 +3,6 @@
 import math
 import shlex
 import signal
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -13,7 +12,8 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from tqdm.auto import tqdm
+
+from hjsampler.progress import progress_bar
 
 AGREE_EVERY = 10  # steps between the times that ranks ask each other about signals
 
@@ -25,11 +25,7 @@ class Bar(Callback):
         self.bar: Any = None
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        pause = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10  # a log file needs few updates
-        hidden = not trainer.is_global_zero
-        self.bar = tqdm(
-            total=module.max_steps, initial=module.first_step, unit="step", mininterval=pause, delay=1, disable=hidden
-        )
+        self.bar = progress_bar(module.max_steps, trainer.is_global_zero, 1, initial=module.first_step, unit="step")
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         self.bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
