@@ -21,6 +21,7 @@ from harness import (
     Row,
     Workspace,
     command_line,
+    draws_at,
     error_and_floor,
     exact,
     moment_rows,
@@ -29,6 +30,7 @@ from harness import (
     training_time,
 )
 from statsmodels.tsa.statespace.structural import UnobservedComponents
+from timing import timed
 
 import hjsampler as hj
 
@@ -133,6 +135,23 @@ def eps_range(work: Workspace, name: str) -> Iterator[Row]:
         yield from cells.ROWS_AT_LEVEL[name](work, score, eps, slack=2)
 
 
+def grid(work: Workspace) -> Iterator[Row]:
+    """`geometric` and `switching_well` measure the grid score too."""
+    cases = [
+        ("nonlinear_ode", hj.load_problem("nonlinear_ode"), 1, [0.1496]),
+        ("bm1d_uniform", hj.load_problem("bm1d_uniform"), 0.5, [-0.1]),
+        ("ou2d", hj.load_problem("ou2d"), 1, [0.5, -0.5]),
+        ("double well", problems.double_well(), 1, [0.0]),
+        ("oscillator", hj.load_problem("oscillator"), 5, cells.OSCILLATOR_END),
+    ]
+    for name, problem, s, y in cases:
+        seconds, score = timed(partial(hj.solve, problem, "grid"))
+        truth, other = (exact(problem).draw(y, s, [0], work.draws, seed) for seed in (0, 1))
+        error, floor = (relative_errors(x, truth).max() for x in (draws_at(score, 0, s, y, work.draws)[:, None], other))
+        yield Row(f"{name}: seconds to solve", seconds)
+        yield Row(f"{name}: W1 in sds, worst coordinate", error, 0.02, floor=floor)
+
+
 PARTS: dict[str, Part] = {
     "command": partial(command, devices=1),
     "two_processes": partial(command, devices=2),
@@ -146,6 +165,7 @@ PARTS: dict[str, Part] = {
     "measured_oscillator": measured_oscillator,
     "oscillator_range": partial(eps_range, name="oscillator"),
     "nonlinear_ode_range": partial(eps_range, name="nonlinear_ode"),
+    "grid": grid,
     "evaluation": self_checks.evaluation,
     "path_weights": self_checks.path_weights,
     "false_alarms": self_checks.false_alarms,
