@@ -14,6 +14,7 @@ from timing import python_process, timed
 import hjsampler as hj
 from hjsampler.inference.multistep import MultistepRollout
 from hjsampler.inference.plan import steps_along
+from hjsampler.inference.reduction import LiftedRollout, Reduction, reduction_of
 from hjsampler.inference.rollout import chunk_size, roll_out
 from hjsampler.scores.learned.network import ACTIVATIONS
 
@@ -32,12 +33,13 @@ def untrained(dim: int) -> hj.Score:
     return hj.train(mixture(dim), max_steps=1, trainer={"validations": 0}, progress=False)
 
 
-def rollout(score: hj.Score, n: int, device: torch.device) -> Callable[[], object]:
+def rollout(score: hj.Score, n: int, device: torch.device, reduction: Reduction | None = None) -> Callable[[], object]:
     """`STEPS` default steps of `n` paths, with no table and after all that depends on time alone is worked out."""
     times, like = torch.linspace(1, 0.5, STEPS + 1).tolist(), torch.empty(0, device=device)
-    steps = MultistepRollout(times, steps_along(score, times, "heun", like), times[-1:])
+    stepped = reduction.score if reduction else score
+    steps = MultistepRollout(times, steps_along(stepped, times, "heun", like), times[-1:])
     starts = torch.from_numpy(model_draws(score.problem, 1)).expand(1, n, -1)
-    return partial(roll_out, steps, starts, like, 0, False)
+    return partial(roll_out, LiftedRollout(reduction, steps, like) if reduction else steps, starts, like, 0, False)
 
 
 def matrix_rate(work: Workspace) -> Iterator[Row]:
@@ -49,13 +51,19 @@ def matrix_rate(work: Workspace) -> Iterator[Row]:
         return 2 * 2048**3 / timed(partial(torch.mm, square, square, out=product), 9)[0]
 
     yield Row("float32 product of two 2048 x 2048 matrices, GFLOP/s", peak() / 1e9)
-    for name, score in (("5-D mixture", untrained(5)), ("field100d", hj.load(PRETRAINED / "field100d.ckpt"))):
-        dim, n = score.problem.dim, 4 * chunk_size(10**7, score.problem.dim, work.device)
+    field = hj.load(PRETRAINED / "field100d.ckpt")
+    for name, score, reduction, target in (
+        ("5-D mixture", untrained(5), None, 0.6),
+        ("field100d", field, reduction_of(field), 0.6),
+        ("field100d, stepping all 100 coordinates", field, None, None),
+    ):
+        dim = (reduction.score if reduction else score).problem.dim
+        n = 4 * chunk_size(10**7, dim, work.device)
         # An evaluation has the network's layers and the whitening's three products.
         weights = sum(layer.weight.numel() for layer in score.network.linears) + dim * (dim + 2 * score.whitening.size)
-        run = rollout(score, n, work.device)
+        run = rollout(score, n, work.device, reduction)
         shares = [2 * (STEPS + 1) * n * weights / timed(run)[0] / peak() for _ in range(9)]
-        yield Row(f"{name}: share of that rate, median of 9 turns", median(shares), at_least=0.6)
+        yield Row(f"{name}: share of that rate, median of 9 turns", median(shares), at_least=target)
         yield Row("its lowest", min(shares))
         yield Row("its highest", max(shares))
 

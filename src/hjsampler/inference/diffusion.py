@@ -7,6 +7,7 @@ from hjsampler.inference import weights
 from hjsampler.inference.novelty import REFERENCE_DRAWS, warn_if_unusual
 from hjsampler.inference.plan import pilot_for, plan
 from hjsampler.inference.query import Query
+from hjsampler.inference.reduction import LiftedRollout, reduction_of
 from hjsampler.inference.rollout import roll_out
 from hjsampler.inference.starts import draw_starts
 from hjsampler.inference.table import tabulated
@@ -28,13 +29,18 @@ def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | None]:
     last = problem.start if query.reweight else query.times[0]
     if last == query.t_obs:
         return starts[:, :, None].clone(), None
-    pilot = pilot_for(score, starts, query, last)
+    # Euler's scheme is the paper's, on the whole state.
+    reduction = None if query.solver == "euler" or query.reweight else reduction_of(score)
+    stepped, firsts = (reduction.score, reduction.project(starts, query.t_obs)) if reduction else (score, starts)
+    pilot = pilot_for(stepped, firsts, query, last)
     # Weights are sums of many large terms that nearly cancel.
-    dtype = torch.float64 if pilot.needs_double or query.reweight else torch.float32
-    like = torch.empty(0, dtype=dtype, device=query.device)
+    double = pilot.needs_double or query.reweight or (reduction and reduction.needs_double(starts, query.t_obs))
+    like = torch.empty(0, dtype=torch.float64 if double else torch.float32, device=query.device)
     query.check_memory(like.element_size())
 
-    rollout = tabulated(plan(score, query, pilot, like), starts, like)
+    rollout = tabulated(plan(stepped, query, pilot, like), firsts, like)
+    if reduction:
+        rollout = LiftedRollout(reduction, rollout, like)
     if query.reweight:
         starts, log_weights = weights.propose_starts(starts, query)
         rollout = weights.WeightedRollout(problem, rollout, like)

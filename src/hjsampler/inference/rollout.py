@@ -36,6 +36,10 @@ class Rollout:
         self.times, self.steps = times, steps
         self.slots = {t: slot for slot, t in enumerate(kept)}
 
+    def width(self, dim: int) -> int:
+        """How many values a path has at work, which sets the size of a chunk."""
+        return dim
+
     def normal(self, y: Tensor, step: Step, generator: torch.Generator | None) -> Tensor:
         shape = (step.start.noise_dim, len(y))
         return torch.randn(shape, generator=generator, device=y.device, dtype=torch.float32).to(y.dtype).T
@@ -104,7 +108,7 @@ def roll_out(
     """
     count, draws, dim = starts.shape
     total, device = count * draws, like.device
-    size = chunk_size(total, dim, device)
+    size = chunk_size(total, rollout.width(dim), device)
     samples = torch.empty(total, len(rollout.slots), dim, dtype=like.dtype)
 
     def inputs(first: int) -> tuple[Tensor, torch.Generator]:

@@ -113,6 +113,11 @@ def run_pilot(
     return Pilot(run.times, refinement, needs_double, singular_end, stiffness, run.constant_noise)
 
 
+def float32_too_coarse(size: Tensor, spread: Tensor) -> bool:
+    """Whether states of this size and spread need float64."""
+    return bool(((size > 1e3 * spread) | (size > 1e9) | ((spread < 1e-9) & (size > 0))).any())
+
+
 def _splits(errors: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Into how many parts to split each step, for its error to be within the tolerance."""
     roughness = np.pad(errors / (lengths / lengths.max()) ** STEP_ORDER, 1, mode="reflect")
@@ -235,8 +240,7 @@ class _Run:
         wide = torch.maximum(judged, 0.3 * self.peak)
         drifted = (self._grouped(self.coarse - fine).abs() / wide).flatten(0, 1).nanmedian(0).values
         self.path_error = max(self.path_error, float(drifted.nan_to_num(0.0).max()))
-        awkward = (size > 1e3 * wide) | (size > 1e9) | ((wide < 1e-9) & (size > 0))
-        self.needs_double |= bool(awkward.any())
+        self.needs_double |= float32_too_coarse(size, wide)
         return error
 
     def _fail(self) -> NoReturn:
