@@ -110,6 +110,8 @@ def roll_out(
     total, device = count * draws, like.device
     size = chunk_size(total, rollout.width(dim), device)
     samples = torch.empty(total, len(rollout.slots), dim, dtype=like.dtype)
+    if starts.stride(1) == 0:  # one start for all draws is converted once
+        starts = starts[:, :1].to(like.dtype).expand_as(starts)
 
     def inputs(first: int) -> tuple[Tensor, torch.Generator]:
         rows = torch.arange(first, min(first + size, total))
