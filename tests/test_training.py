@@ -48,7 +48,9 @@ def test_carried_derivatives_and_their_gradients_match_autograd(kind, activation
     torch.testing.assert_close(slope, expected)
     weight = network.linears[0].weight
     torch.testing.assert_close(*(torch.autograd.grad(x.square().mean(), weight)[0] for x in (slope, expected)))
-    torch.testing.assert_close(network.frozen(context[0], v.device)(v[0].detach()), output[0].detach())
+    frozen = network.frozen(context[0], v.device)(v[0])
+    torch.testing.assert_close(frozen, output[0])
+    torch.testing.assert_close(*(torch.autograd.grad(x.sum(), v)[0] for x in (frozen, network(v, context)[0])))
 
 
 def test_the_ramp_is_a_parabola_between_two_lines():

@@ -102,7 +102,7 @@ class LiftedRollout(Rollout):
         super().__init__(inner.times, inner.steps, list(inner.slots))
         self.inner, self.factor, self.left = inner, reduction.factor.to(like), reduction.left.to(like)
         falling = sorted({self.times[0], *self.slots}, reverse=True)
-        self.means = {t: reduction.mean(t)[:, None].to(like) for t in falling}
+        self.means = {t: reduction.mean(t).to(like) for t in falling}
         outside = torch.eye(len(self.factor), dtype=torch.float64) - reduction.factor @ reduction.left
         self.bridges: dict[float, tuple[Tensor, Tensor]] = {}
         for later, t in pairwise(t for t in falling if t > reduction.score.problem.start):
@@ -114,17 +114,17 @@ class LiftedRollout(Rollout):
         return max(len(self.left), dim // 8)
 
     def run(self, y: Tensor, generator: torch.Generator | None, out: Tensor) -> Tensor:
-        rest = y.T - self.means[self.times[0]]
+        rest = y - self.means[self.times[0]]
         kept = y.new_empty(len(y), len(self.slots), len(self.left))
-        log_weights = self.inner.run((self.left @ rest).T, generator, kept)
+        log_weights = self.inner.run(rest @ self.left.T, generator, kept)
         for t, slot in reversed(self.slots.items()):
-            state = y.T if t == self.times[0] else torch.addmm(self.means[t], self.factor, kept[:, slot].T)
+            state = y if t == self.times[0] else torch.addmm(self.means[t], kept[:, slot], self.factor.T)
             if t in self.bridges:
                 gain, noise = self.bridges[t]
                 normal = torch.randn(rest.shape, generator=generator, device=y.device, dtype=torch.float32)
-                state += (rest := (gain @ rest).addmm_(noise, normal.to(y.dtype)))
-            out[:, slot] = state.T
+                state += (rest := (rest @ gain.T).addmm_(normal.to(y.dtype), noise.T))
+            out[:, slot] = state
         return log_weights
 
     def first_loss(self, y: Tensor, generator: torch.Generator) -> float:
-        return self.inner.first_loss((self.left @ (y.T - self.means[self.times[0]])).T, generator)
+        return self.inner.first_loss((y - self.means[self.times[0]]) @ self.left.T, generator)
