@@ -1,5 +1,6 @@
 """The parts of the benchmark that need no peer: how near the machine's limit we run, and how cost grows."""
 
+import copy
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
@@ -19,6 +20,7 @@ from hjsampler.inference.rollout import chunk_size, roll_out
 from hjsampler.scores.learned.network import ACTIVATIONS
 
 STEPS = 30
+MEMORY_RUNS = 3  # the allocator moves a run's peak by about 10 MB either way
 
 
 def mixture(dim: int) -> hj.Problem:
@@ -87,13 +89,18 @@ def whole_command(work: Workspace) -> Iterator[Row]:
     yield Row("`import torch`: seconds", bare)
     yield Row("`sample.py`, 1000 draws: seconds", small)
     yield Row("their ratio", small / bare, 2)
-    # The allocator moves a run's peak by about 10 MB either way.
-    runs = [[run("times=[0]", f"num_samples={10**k}") for _ in range(3)] for k in (6, 7)]
+    runs = [[run("times=[0]", f"num_samples={10**k}") for _ in range(MEMORY_RUNS)] for k in (6, 7)]
     (seconds, memory), (more_seconds, more_memory) = np.median(runs, axis=1).tolist()
     yield Row("`sample.py`, 1e6 draws at one time: seconds", seconds, 60)
     yield Row("its peak memory, MB", memory, 1500)
     yield Row("`sample.py`, 1e7 draws: seconds", more_seconds)
     yield Row("growth of peak memory, MB; the result grows by 72", more_memory - memory, 72)
+
+
+def self_timed(work: Workspace, program: str, *arguments: object) -> tuple[float, float]:
+    """The seconds that `program` writes to `seconds.txt`, and its peak memory in MB."""
+    memory = python_process(work.folder, "-c", program, *arguments)[1]
+    return float((work.folder / "seconds.txt").read_text()), memory
 
 
 def more_draws(work: Workspace) -> Iterator[Row]:
@@ -103,12 +110,11 @@ def more_draws(work: Workspace) -> Iterator[Row]:
         "hj.sample(score, [0.5, -0.5], times=[0], num_samples=int(sys.argv[2]), device=sys.argv[3], progress=False)\n"
         "open('seconds.txt', 'w').write(str(time.perf_counter() - clock))"
     )
-    figures = []
-    for n in (10**6, 10**7):
-        memory = python_process(work.folder, "-c", program, PRETRAINED / "ou2d.ckpt", n, work.device)[1]
-        figures.append([float((work.folder / "seconds.txt").read_text()), memory])
-    yield Row("ou2d, time for 1e7 draws over time for 1e6", figures[1][0] / figures[0][0], 11)
-    yield Row("growth of peak memory, MB; the result grows by 72", figures[1][1] - figures[0][1], 72)
+    run = partial(self_timed, work, program, PRETRAINED / "ou2d.ckpt")
+    runs = [[run(10**k, work.device) for _ in range(MEMORY_RUNS)] for k in (6, 7)]
+    (seconds, memory), (more_seconds, more_memory) = np.median(runs, axis=1).tolist()
+    yield Row("ou2d, time for 1e7 draws over time for 1e6", more_seconds / seconds, 11)
+    yield Row("growth of peak memory, MB; the result grows by 72", more_memory - memory, 72)
 
 
 def dimensions(work: Workspace) -> Iterator[Row]:
@@ -132,15 +138,14 @@ def long_series(work: Workspace) -> Iterator[Row]:
         "hj.sample(hj.solve(problem, 'riccati'), num_samples=1000, seed=0, progress=False)\n"
         "open('seconds.txt', 'w').write(str(time.process_time() - clock))"
     )
-    figures = []
-    for count in (10, 1000, 10_000):
-        memory = python_process(work.folder, "-c", program, count)[1]
-        figures.append([float((work.folder / "seconds.txt").read_text()), memory])
-    (_, base), (seconds, memory), (more_seconds, more_memory) = figures
+    figures = [self_timed(work, program, count) for count in (10, 1000, 3000, 10_000)]
+    (_, base), (seconds, memory), (_, between), (more_seconds, more_memory) = figures
     yield Row("riccati and 1000 paths, 1,000 measurements: CPU seconds", seconds)
     yield Row("10,000 measurements: CPU seconds", more_seconds, 12 * seconds)
     yield Row("1,000 measurements: MB more than for 10", memory - base)
     yield Row("10,000 measurements: MB more than for 10", more_memory - base, 12 * (memory - base))
+    yield Row("kB for each further measurement, from 1,000 to 3,000", (between - memory) / 2)
+    yield Row("from 3,000 to 10,000", (more_memory - between) / 7)
 
 
 @torch.no_grad()
@@ -148,17 +153,21 @@ def shortcuts(work: Workspace) -> Iterator[Row]:
     """What `torch.compile` and bfloat16 would gain on the network alone."""
     network, inputs = untrained(5).network, torch.randn(2048, 5, device=work.device)
     ours = network.frozen(torch.zeros(4), work.device)
-    *hidden, last = [torch.nn.Linear(x.in_features, x.out_features, device=work.device) for x in network.linears]
 
-    def plain(v: torch.Tensor) -> torch.Tensor:
-        for layer in hidden:
-            v = ACTIVATIONS[network.activation](layer(v))
-        return last(v)
+    def plain(dtype: torch.dtype) -> Callable[[torch.Tensor], torch.Tensor]:
+        *hidden, last = [copy.deepcopy(layer).to(work.device, dtype) for layer in network.linears]
 
-    seconds = timed(lambda: ours(inputs), 100)[0]
-    with torch.autocast(work.device.type, torch.bfloat16):
-        yield Row("bfloat16: speed over ours", seconds / timed(lambda: plain(inputs), 20)[0])
-    compiled = torch.compile(plain)
+        def forward(v: torch.Tensor) -> torch.Tensor:
+            v = v.to(dtype)
+            for layer in hidden:
+                v = ACTIVATIONS[network.activation](layer(v))
+            return last(v).float()
+
+        return forward
+
+    seconds, halved = timed(lambda: ours(inputs), 100)[0], plain(torch.bfloat16)
+    yield Row("bfloat16: speed over ours", seconds / timed(lambda: halved(inputs), 20)[0])
+    compiled = torch.compile(plain(torch.float32))
     try:
         yield Row("torch.compile: seconds for the first call", timed(lambda: compiled(inputs))[0])
     except RuntimeError as error:
