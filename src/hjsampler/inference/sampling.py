@@ -11,6 +11,7 @@ from hjsampler.errors import DivergenceError, InputError, warn
 from hjsampler.inference import diffusion, jumps
 from hjsampler.inference.query import Query, kept_times, observations, pick_device
 from hjsampler.inference.result import Posterior
+from hjsampler.inference.strays import check_strays
 from hjsampler.inference.weights import resample_paths
 from hjsampler.numerics import seeded
 from hjsampler.problem.problem import Problem
@@ -105,13 +106,15 @@ def sample(
     with seeded(query.seed), torch.no_grad():
         try:
             samples, log_weights = draw_paths(score, query)
+            if log_weights is not None:
+                ess, log_evidence = resample_paths(samples, log_weights)
+            if extent := score.extent():
+                check_strays(extent, samples, query)
         except DivergenceError as error:
             if score.method != "learned":
                 raise
             raise DivergenceError(f"{error} {UNDERTRAINED}") from None
-        if log_weights is not None:
-            ess, log_evidence = resample_paths(samples, log_weights)
-        elif y_obs is None:
+        if log_weights is None and y_obs is None:
             log_evidence = torch.tensor([score.log_evidence(t_obs)], dtype=torch.float64)
     outside = _outside_support(problem, samples) if query.times[0] == problem.start else None
     kept = torch.tensor(query.times, dtype=torch.float64)

@@ -40,6 +40,10 @@ class Solution(ABC):
         """The log density of the measurements up to and at `t`; None when there are none."""
         return None
 
+    def extent(self) -> tuple[Tensor, Tensor] | None:
+        """The lowest and highest corner of a box beyond which this solution is a guess, if it has one."""
+        return None
+
 
 class Score(Solution):
     """The gradient in `y` of the log density of `Y_t`, for an SDE.

@@ -46,6 +46,9 @@ class LearnedScore(Score):
             return None
         return [0.0, *self.evidence][bisect.bisect_right(list(self.problem.measurements), t)]
 
+    def extent(self) -> tuple[Tensor, Tensor] | None:
+        return self.whitening.extent()
+
     def at(self, t: float, like: Tensor) -> Field:
         place = self.problem.segment(t), t, self.problem.sde.eps
         frame = self.whitening.frame(*place)

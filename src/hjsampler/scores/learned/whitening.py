@@ -52,6 +52,10 @@ class Whitening(ABC):
         """The network's `outputs` `(batch, size)`, corrected where they cannot be right."""
         return outputs
 
+    def extent(self) -> tuple[Tensor, Tensor] | None:
+        """The lowest and highest corner of a box that holds all simulated paths, where that is known."""
+        return None
+
     def state(self) -> dict[str, Any]:
         """The kind, and the arguments that rebuild this object."""
         return {"kind": self.kind, "knots": self.knots}
@@ -148,6 +152,10 @@ class TabulatedWhitening(Whitening):
         square = inputs.square().sum(1, keepdim=True)
         excess = ((inputs * outputs).sum(1, keepdim=True) - square + (self.size + 1)).clamp(min=0)
         return outputs - torch.where(square > self.reach**2, excess / square, 0.0) * inputs
+
+    def extent(self) -> tuple[Tensor, Tensor]:
+        margin = self.reach * self.covariances.diagonal(dim1=-2, dim2=-1).clamp(min=0).sqrt()
+        return (self.means - margin).amin((0, 1, 2)), (self.means + margin).amax((0, 1, 2))
 
     def state(self) -> dict[str, Any]:
         table = {"levels": self.levels, "means": self.means, "covariances": self.covariances}
