@@ -5,11 +5,13 @@ python scripts/bench.py ou2d_draws        # one part
 """
 
 import json
+import math
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from statistics import fmean, median
 
 import bench_alone as alone
 import numpy as np
@@ -27,6 +29,7 @@ from hjsampler.plots.style import INK, OBSERVED, POSTERIOR, PRIOR, save_figure, 
 
 Curve = list[tuple[float, float]]  # seconds and error
 PEER_PATHS = 100_000
+JUDGED_PATHS = 500_000  # errors are averaged over seeds up to this many paths, or noise would choose the peer's grid
 NPE_PATIENCE = 15  # a peer that has trained this many times as long as we did is stopped
 
 
@@ -55,8 +58,9 @@ def against_torchsde(
     truth = exact(score.problem).draw(y, 1, [0], 1_000_000)[:, 0]
 
     def point(repeats: int = 1, **options: object) -> tuple[float, float]:
-        seconds, draws = timed(partial(draws_at, score, 0, 1, y, n, device=work.device, **options), repeats)
-        return seconds, wasserstein(draws, truth, 20)
+        draw = partial(draws_at, score, 0, 1, y, n, device=work.device, **options)
+        runs = [timed(partial(draw, seed), repeats) for seed in range(math.ceil(JUDGED_PATHS / n))]
+        return median(seconds for seconds, _ in runs), fmean(wasserstein(draws, truth, 20) for _, draws in runs)
 
     def refined(method: str, order: int) -> Iterator[tuple[float, float]]:
         """Even grids, each finer by what the scheme's order says is at least still needed, from 15% to twice."""
@@ -157,7 +161,7 @@ def series(work: Workspace) -> Iterator[Row]:
     peers.backward_sampling(problem, 100, 1)  # compiles its resampling
     stages = {
         "ours, grid": partial(hj.solve, problem, "grid"),
-        "ours, learned": partial(hj.train, problem, 0, 1000, trainer={"validations": 0}),
+        "ours, learned": partial(hj.train, problem, 0, trainer={"validations": 0}),
     }
     curves = {}
     for name, stage in stages.items():

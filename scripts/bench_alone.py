@@ -20,7 +20,7 @@ from hjsampler.inference.rollout import chunk_size, roll_out
 from hjsampler.scores.learned.network import ACTIVATIONS
 
 STEPS = 30
-MEMORY_RUNS = 3  # the allocator moves a run's peak by about 10 MB either way
+MEMORY_RUNS = 9  # the allocator moves a run's peak by about 10 MB either way
 
 
 def mixture(dim: int) -> hj.Problem:
