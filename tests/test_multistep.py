@@ -127,3 +127,15 @@ def test_a_step_evaluates_the_score_once_unless_the_user_chooses_the_steps(plann
     count, steps = evaluations()
     assert count == steps + 1 < 25
     assert evaluations(steps=10) == evaluations(dt=0.1) == (20, 10)
+
+
+@pytest.mark.parametrize("options", [{}, {"steps": 9}, {"solver": "euler"}, {"reweight": True}, {"obs_noise": 0.3}])
+@pytest.mark.filterwarnings("ignore:The effective sample size")
+@pytest.mark.parametrize("y", [[0.5, -0.5], [[0.5, -0.5], [-1.0, 0.2]], [0.5, None]])
+def test_sharing_the_first_drift_changes_no_path(monkeypatch, y, options):
+    prior = hj.GaussianMixture([1, 2], [[-1.0, 0.0], [1.0, 0.5]], 0.3 * torch.eye(2).expand(2, 2, 2))
+    score = riccati(hj.Brownian(2, 1.0), prior)
+    shared = hj.sample(score, y, num_samples=50, seed=0, times=[0, 0.5], **options).samples
+    monkeypatch.setattr(diffusion, "from_one_state", lambda rollout: rollout)
+    separate = hj.sample(score, y, num_samples=50, seed=0, times=[0, 0.5], **options).samples
+    torch.testing.assert_close(shared, separate, atol=1e-4, rtol=0)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from hjsampler.inference import weights
 from hjsampler.inference.novelty import REFERENCE_DRAWS, warn_if_unusual
-from hjsampler.inference.plan import pilot_for, plan
+from hjsampler.inference.plan import from_one_state, pilot_for, plan
 from hjsampler.inference.query import Query
 from hjsampler.inference.reduction import LiftedRollout, reduction_of
 from hjsampler.inference.rollout import roll_out
@@ -39,6 +39,8 @@ def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | None]:
     query.check_memory(like.element_size())
 
     rollout = tabulated(plan(stepped, query, pilot, like), firsts, like)
+    if len(starts) == 1 and query.exact.all() and not query.reweight:
+        rollout = from_one_state(rollout)
     if reduction:
         rollout = LiftedRollout(reduction, rollout, like)
     if query.reweight:

@@ -68,6 +68,13 @@ def plan(score: Score, query: Query, pilot: Pilot, like: Tensor) -> Rollout:
     return kind(times, steps_along(score, times, query.solver, like), query.times)
 
 
+def from_one_state(rollout: Rollout) -> Rollout:
+    """`rollout` for paths that all leave the same state, where the drift is then evaluated once."""
+    first, *rest = rollout.steps
+    shared = replace(first.start, drift=lambda y: first.start.drift(y[:1]).expand_as(y))
+    return type(rollout)(rollout.times, [replace(first, start=shared), *rest], list(rollout.slots))
+
+
 def steps_along(score: Score, times: Sequence[float], solver: str, like: Tensor) -> list[Step]:
     """The steps through falling `times`, with all that depends on time alone worked out."""
     problem, steps = score.problem, list[Step]()
