@@ -29,6 +29,7 @@ from hjsampler.plots.style import INK, OBSERVED, POSTERIOR, PRIOR, save_figure, 
 
 Curve = list[tuple[float, float]]  # seconds and error
 PEER_PATHS = 100_000
+TURNS = 5
 JUDGED_PATHS = 500_000  # errors are averaged over seeds up to this many paths, or noise would choose the peer's grid
 NPE_PATIENCE = 15  # a peer that has trained this many times as long as we did is stopped
 
@@ -53,13 +54,14 @@ def against_torchsde(
     """Ours with defaults, and torchsde on the coarsest even grid within `limit`; by default, 1.2 times our error.
 
     The error of an even grid comes from our own code for the same scheme, which is quicker. torchsde is then
-    timed with that grid on `PEER_PATHS` paths, and the time is scaled.
+    timed with that grid on `PEER_PATHS` paths, and the time is scaled. A shared machine's speed drifts, so it
+    takes turns with us, and a ratio is the median of the turns' ratios.
     """
     truth = exact(score.problem).draw(y, 1, [0], 1_000_000)[:, 0]
+    draw = partial(draws_at, score, 0, 1, y, n, device=work.device)
 
     def point(repeats: int = 1, **options: object) -> tuple[float, float]:
-        draw = partial(draws_at, score, 0, 1, y, n, device=work.device, **options)
-        runs = [timed(partial(draw, seed), repeats) for seed in range(math.ceil(JUDGED_PATHS / n))]
+        runs = [timed(partial(draw, seed, **options), repeats) for seed in range(math.ceil(JUDGED_PATHS / n))]
         return median(seconds for seconds, _ in runs), fmean(wasserstein(draws, truth, 20) for _, draws in runs)
 
     def refined(method: str, order: int) -> Iterator[tuple[float, float]]:
@@ -72,19 +74,25 @@ def against_torchsde(
     seconds, error = point(3)
     rows = [Row("ours: sliced W1", error, limit), Row("ours: seconds", seconds)]
     curves = {"ours, default": [(seconds, error)], "ours, steps=6 to 48": [point(steps=k) for k in (6, 12, 24, 48)]}
-    limit, scaled = limit or 1.2 * error, f", scaled from {PEER_PATHS:,} paths" * (n > PEER_PATHS)
+    relative, scaled = limit is None, f", scaled from {PEER_PATHS:,} paths" * (n > PEER_PATHS)
+    limit = limit or 1.2 * error
     for method, order in (("euler", 1), ("heun", 2)):
         errors = until(limit, refined(method, order))
         steps = int(errors[-1][0])
-        theirs, draws = timed(partial(peers.with_torchsde, score, y, PEER_PATHS, method, steps, work.device))
-        theirs *= n / PEER_PATHS
+        peer = partial(peers.with_torchsde, score, y, PEER_PATHS, method, steps, work.device)
+        turns = [(timed(partial(draw, 0), 3)[0], *timed(peer)) for _ in range(TURNS)]
+        theirs, draws = median(each for _, each, _ in turns) * n / PEER_PATHS, turns[0][2]
+        ratio = median(each / ours for ours, each, _ in turns) * n / PEER_PATHS
         curves[f"torchsde, {method}"] = [(theirs * k / steps, each) for k, each in errors]
         floor = wasserstein(truth[-PEER_PATHS:], truth[:-PEER_PATHS], 20)
         rows += [
             Row(f"torchsde, {steps} {method} steps: seconds{scaled}", theirs),
             Row("sliced W1 of those paths", wasserstein(draws, truth, 20), floor=floor),
-            Row("times as long as ours", theirs / seconds, at_least=factor if method == "euler" else None),
+            Row("times as long as ours", ratio, at_least=factor if method == "euler" else None),
         ]
+        if relative and method == "euler":
+            finer = steps * 3 // 2
+            rows.append(Row(f"{finer} euler steps: sliced W1", point(solver=method, dt=1 / finer)[1]))
     return rows, curves
 
 
