@@ -22,6 +22,7 @@ from matplotlib.ticker import LogLocator
 from other_problems import switching_well
 from paper_cells import OU2D, model_draws
 from timing import timed
+from torch import Tensor
 
 import hjsampler as hj
 from hjsampler.diagnostics.distances import wasserstein
@@ -71,6 +72,14 @@ def against_torchsde(
             yield steps, (error := point(solver=method, dt=1 / steps)[1])
             steps = round(steps * min(max((error / limit) ** (1 / order), 1.15), 2))
 
+    def in_turns(method: str, steps: int) -> tuple[float, float, Tensor]:
+        """torchsde's seconds, their ratio to ours, and its draws."""
+        peer = partial(peers.with_torchsde, score, y, PEER_PATHS, method, steps, work.device)
+        turns = [(timed(partial(draw, 0), 3)[0], *timed(peer)) for _ in range(TURNS)]
+        ours, theirs, draws = zip(*turns, strict=True)
+        scaled = np.multiply(theirs, n / PEER_PATHS)
+        return float(np.median(scaled)), float(np.median(scaled / ours)), draws[0]
+
     seconds, error = point(3)
     rows = [Row("ours: sliced W1", error, limit), Row("ours: seconds", seconds)]
     curves = {"ours, default": [(seconds, error)], "ours, steps=6 to 48": [point(steps=k) for k in (6, 12, 24, 48)]}
@@ -79,10 +88,7 @@ def against_torchsde(
     for method, order in (("euler", 1), ("heun", 2)):
         errors = until(limit, refined(method, order))
         steps = int(errors[-1][0])
-        peer = partial(peers.with_torchsde, score, y, PEER_PATHS, method, steps, work.device)
-        turns = [(timed(partial(draw, 0), 3)[0], *timed(peer)) for _ in range(TURNS)]
-        theirs, draws = median(each for _, each, _ in turns) * n / PEER_PATHS, turns[0][2]
-        ratio = median(each / ours for ours, each, _ in turns) * n / PEER_PATHS
+        theirs, ratio, draws = in_turns(method, steps)
         curves[f"torchsde, {method}"] = [(theirs * k / steps, each) for k, each in errors]
         floor = wasserstein(truth[-PEER_PATHS:], truth[:-PEER_PATHS], 20)
         rows += [
@@ -93,6 +99,7 @@ def against_torchsde(
         if relative and method == "euler":
             finer = steps * 3 // 2
             rows.append(Row(f"{finer} euler steps: sliced W1", point(solver=method, dt=1 / finer)[1]))
+            rows.append(Row("times as long as ours", in_turns(method, finer)[1]))
     return rows, curves
 
 
