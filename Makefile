@@ -19,6 +19,7 @@ test: install
 	$(BIN)/ruff check $(CODE)
 	$(BIN)/ruff format --check $(CODE)
 	$(BIN)/mypy src
+	$(BIN)/lint-imports
 	$(BIN)/pytest -n 2
 
 demo: install

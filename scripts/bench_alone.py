@@ -13,11 +13,11 @@ from paper_cells import model_draws
 from timing import python_process, timed
 
 import hjsampler as hj
-from hjsampler.inference.multistep import MultistepRollout
-from hjsampler.inference.plan import steps_along
-from hjsampler.inference.reduction import LiftedRollout, Reduction, reduction_of
-from hjsampler.inference.rollout import chunk_size, roll_out
-from hjsampler.scores.learned.network import ACTIVATIONS
+from hjsampler.nn.perceptron import ACTIVATIONS
+from hjsampler.sampling.multistep import MultistepRollout
+from hjsampler.sampling.plan import steps_along
+from hjsampler.sampling.reduction import LiftedRollout, Reduction, reduction_of
+from hjsampler.sampling.rollout import chunk_size, roll_out
 
 STEPS = 30
 MEMORY_RUNS = 9  # the allocator moves a run's peak by about 10 MB either way

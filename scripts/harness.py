@@ -14,10 +14,10 @@ import numpy as np
 import torch
 
 import hjsampler as hj
+from hjsampler.devices import pick_device
 from hjsampler.diagnostics.distances import wasserstein
 from hjsampler.diagnostics.references import Reference, reference_for
-from hjsampler.files.atomic import atomic_path
-from hjsampler.inference.query import pick_device
+from hjsampler.io.atomic import atomic_path
 from hjsampler.training.recipe import unfinished_path
 
 ROOT = Path(__file__).resolve().parent.parent

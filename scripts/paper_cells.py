@@ -11,7 +11,7 @@ from harness import Row, Workspace, draws_at, error_and_floor, exact, moment_row
 from scipy.stats import gmean
 
 import hjsampler as hj
-from hjsampler.files.problems import read_experiment
+from hjsampler.io.problems import read_experiment
 from hjsampler.numerics import seeded
 
 Query = tuple[float, float, Any]

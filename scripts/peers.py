@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 import hjsampler as hj
-from hjsampler.inference.reverse import reversed_coefficients
+from hjsampler.sampling.reverse import reversed_coefficients
 
 
 @torch.no_grad()

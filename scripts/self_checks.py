@@ -10,9 +10,9 @@ from paper_cells import OU2D
 from torch import Tensor
 
 import hjsampler as hj
-from hjsampler.inference.novelty import REFERENCE_DRAWS, unusual
+from hjsampler.model.coefficients import Field
 from hjsampler.numerics import seeded
-from hjsampler.problem.steppers import Field
+from hjsampler.sampling.outliers import REFERENCE_DRAWS, unusual
 
 
 class Scaled(hj.Score):

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import hjsampler as hj
 from hjsampler.cli import evaluate, gather, sample, train
 from hjsampler.cli.arguments import read_arguments
-from hjsampler.files.problems import CONFIGS
+from hjsampler.io.problems import CONFIGS
 
 ROOT = Path(__file__).parents[1]
 TINY = ["trainer.max_steps=5", "trainer.validations=0", "trainer.batch_size=64", "network.width=8"]

@@ -20,7 +20,7 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 import hjsampler as hj
 from hjsampler.cli import gather, sample, train
 from hjsampler.cli.launchers import gpu_shares, minutes
-from hjsampler.files.problems import CONFIGS
+from hjsampler.io.problems import CONFIGS
 from hjsampler.training.engine import make_engine
 from hjsampler.training.module import ScoreMatching
 from hjsampler.training.settings import TrainerSettings

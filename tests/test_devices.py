@@ -5,9 +5,9 @@ import torch
 from helpers import GeometricScore, quick_train
 
 import hjsampler as hj
-from hjsampler.inference.multistep import MultistepRollout
-from hjsampler.inference.plan import steps_along
-from hjsampler.inference.rollout import Rollout
+from hjsampler.sampling.multistep import MultistepRollout
+from hjsampler.sampling.plan import steps_along
+from hjsampler.sampling.rollout import Rollout
 from hjsampler.training.losses import LOSSES, Batch
 from hjsampler.training.settings import LossSettings, TrainerSettings
 from hjsampler.training.stream import Stream

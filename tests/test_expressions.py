@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hjsampler.errors import InputError
-from hjsampler.problem.expression_terms import FUNCTIONS
-from hjsampler.problem.expressions import Expressions
+from hjsampler.formulas.expressions import Expressions
+from hjsampler.formulas.terms import FUNCTIONS
 
 Y = torch.tensor([[0.3, -1.5], [2.0, 0.25]], dtype=torch.float64)
 T = torch.tensor(0.7, dtype=torch.float64)

@@ -12,7 +12,7 @@ from scipy import stats
 import hjsampler as hj
 from hjsampler.diagnostics.distances import wasserstein
 from hjsampler.diagnostics.references import reference_for
-from hjsampler.scores.grid import march
+from hjsampler.scores.grid import evolution
 
 pytestmark = pytest.mark.filterwarnings("error::hjsampler.errors.HJWarning")
 
@@ -191,7 +191,7 @@ def test_refusals(monkeypatch):
         solve(hj.Brownian(2, 1, [[1], [0]]), hj.Gaussian([0, 0], [1, 0]))
     with pytest.raises(hj.InputError, match="one or two dimensions.*riccati"):
         solve(hj.Brownian(3, 1), hj.Gaussian([0, 0, 0], 1))
-    monkeypatch.setattr(march, "REVIEW", 50)
+    monkeypatch.setattr(evolution, "REVIEW", 50)
     with pytest.raises(hj.InputError, match="more than 200,000 steps"):
         solve(hj.LinearSDE([[-1]], 1), hj.Gaussian([0], 1), 1e6)
 

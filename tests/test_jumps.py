@@ -11,8 +11,8 @@ from scipy import linalg, stats
 from torch import distributions
 
 import hjsampler as hj
-from hjsampler.problem.simulate import filtered
-from hjsampler.problem.spec import build_problem, describe
+from hjsampler.filters.forward import filtered
+from hjsampler.model.spec import build_problem, describe
 from hjsampler.scores.lattice import master, states
 
 CASES = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "jump_accuracy.py"))["CASES"]

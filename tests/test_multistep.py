@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hjsampler as hj
-from hjsampler.inference import diffusion
-from hjsampler.inference.multistep import MAX_STIFFNESS, MultistepRollout
-from hjsampler.inference.plan import steps_along
-from hjsampler.inference.rollout import Rollout
+from hjsampler.sampling import diffusion
+from hjsampler.sampling.multistep import MAX_STIFFNESS, MultistepRollout
+from hjsampler.sampling.plan import steps_along
+from hjsampler.sampling.rollout import Rollout
 
 LIKE = torch.empty(0, dtype=torch.float64)
 

@@ -63,7 +63,9 @@ def test_layouts(tmp_path, make, panels):
     posterior = make()
     figure = posterior.plot(tmp_path / "picture.png")
     assert len(figure.axes) == panels and all(ax.has_data() for ax in figure.axes)
-    assert ("prior" in legend(figure)) <= (posterior.problem is not None)
+    # The prior is drawn behind a histogram, which needs draws that differ.
+    spread = bool((posterior.samples[0, :, 0] != posterior.samples[0, :1, 0]).any())
+    assert ("prior" in legend(figure)) == (posterior.problem is not None and spread)
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -11,9 +11,9 @@ from scipy import integrate, stats
 from torch import distributions
 
 import hjsampler as hj
-from hjsampler.problem.priors import as_prior
-from hjsampler.problem.spec import build_problem, describe
-from hjsampler.problem.transitions import transition
+from hjsampler.model.priors import as_prior
+from hjsampler.model.spec import build_problem, describe
+from hjsampler.solvers.transitions import transition
 
 STANDARD = hj.Gaussian([0.0], 1.0)
 PLANE = hj.Gaussian([0.0, 0.0], 1.0)

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag, expm, solve_continuous_lyapunov
 
 import hjsampler as hj
-from hjsampler.inference import diffusion
-from hjsampler.inference.plan import steps_along
-from hjsampler.inference.reduction import LiftedRollout, reduction_of
-from hjsampler.inference.rollout import Rollout
+from hjsampler.sampling import diffusion
+from hjsampler.sampling.plan import steps_along
+from hjsampler.sampling.reduction import LiftedRollout, reduction_of
+from hjsampler.sampling.rollout import Rollout
 
 DIM = 5
 

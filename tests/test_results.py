@@ -10,9 +10,9 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hjsampler import InputError, Posterior
-from hjsampler.files import results
-from hjsampler.files.results import check_result_path, load_result
+from hjsampler import InputError, Posterior, load_result
+from hjsampler.io import results
+from hjsampler.io.results import check_result_path
 
 DATA = Path(__file__).parent / "data"
 BOTH = pytest.mark.parametrize("suffix", [".npz", ".nc"])

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 
 import hjsampler as hj
 from hjsampler.diagnostics.references import reference_for
-from hjsampler.inference import diffusion, table
-from hjsampler.inference.novelty import unusual
+from hjsampler.sampling import diffusion, table
+from hjsampler.sampling.outliers import unusual
 
 N = 100_000
 

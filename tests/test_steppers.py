@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import hjsampler as hj
-from hjsampler.problem import steppers
-from hjsampler.problem.steppers import STEPPERS
-from hjsampler.problem.timegrid import Pilot, even_grid, run_pilot
+from hjsampler.solvers import steppers
+from hjsampler.solvers.step_control import Pilot, even_grid, run_pilot
+from hjsampler.solvers.steppers import STEPPERS
 
 LIKE = torch.empty(0, dtype=torch.float64)
 

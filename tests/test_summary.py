@@ -9,7 +9,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hjsampler.inference import summary
+from hjsampler import summary
 
 SHAPES = {
     "random": lambda x: x,

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hjsampler.errors import HJWarning, InputError
-from hjsampler.files import formats
-from hjsampler.files.tables import read_series, read_states
+from hjsampler.io import formats
+from hjsampler.io.tables import read_series, read_states
 
 pytestmark = pytest.mark.filterwarnings("error::hjsampler.errors.HJWarning")
 

@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 
 from hjsampler.errors import HJWarning, InputError
-from hjsampler.files.tables import read_series
+from hjsampler.io.tables import read_series
 
 pytestmark = pytest.mark.filterwarnings("error::hjsampler.errors.HJWarning")
 

@@ -6,7 +6,7 @@ from helpers import quick_train
 from torch import distributions as laws
 
 import hjsampler as hj
-from hjsampler.problem.priors import as_prior
+from hjsampler.model.priors import as_prior
 from hjsampler.training.losses import LOSSES
 from hjsampler.training.settings import LossSettings, TrainerSettings
 from hjsampler.training.stream import Stream

@@ -9,16 +9,16 @@ from lightning.pytorch import Trainer
 from torch.utils.data import DataLoader
 
 import hjsampler as hj
-from hjsampler.problem.simulate import Simulator
-from hjsampler.scores.learned.network import ACTIVATIONS, NETWORKS, NetworkSettings
+from hjsampler.filters.forward import ForwardPass
+from hjsampler.nn.perceptron import ACTIVATIONS, NETWORKS, NetworkSettings
 from hjsampler.scores.learned.score import LearnedScore
 from hjsampler.training.losses import LOSSES, implicit, sliced
 from hjsampler.training.module import ScoreMatching
 from hjsampler.training.moments import fit_whitening
 from hjsampler.training.optimizer import Muon
 from hjsampler.training.settings import LossSettings, TrainerSettings
+from hjsampler.training.stratification import arranged, even_draws, thin
 from hjsampler.training.stream import Steps, Stream
-from hjsampler.training.thinning import arranged, even_draws, thin
 
 SETTINGS = TrainerSettings(max_steps=1)
 
@@ -117,7 +117,7 @@ def test_paired_neighbours_keep_the_law_and_lower_the_noise(dim):
         ends = [list(simulator.advance(even_draws(problem.prior, 4096), [0, 1]))[-1] for _ in range(12)]
         return np.mean([normal_error(y[:, 0], 0, 1) for y in ends]), normal_error(torch.cat(ends)[:, -1], 0, 1)
 
-    (each, pooled), (plain, _) = errors(Simulator(problem, arrange=arranged)), errors(Simulator(problem))
+    (each, pooled), (plain, _) = errors(ForwardPass(problem, arrange=arranged)), errors(ForwardPass(problem))
     assert each < 0.7 * plain and pooled < floor(12 * 4096)
 
 

@@ -3,15 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from hjsampler import moved
 from hjsampler.errors import DivergenceError, HJError, HJWarning, InputError
-from hjsampler.files.checkpoint import load, save
-from hjsampler.files.problems import load_problem
-from hjsampler.inference.result import Posterior
-from hjsampler.inference.sampling import sample
-from hjsampler.problem.jumps import JumpProcess
-from hjsampler.problem.linear import Brownian, LinearSDE
-from hjsampler.problem.observations import Observations
-from hjsampler.problem.priors import (
+from hjsampler.io.checkpoint import load, save
+from hjsampler.io.problems import load_problem
+from hjsampler.model.jumps import JumpProcess
+from hjsampler.model.linear import Brownian, LinearSDE
+from hjsampler.model.observations import Observations
+from hjsampler.model.priors import (
     DiscreteUniform,
     Draws,
     Gaussian,
@@ -24,28 +23,34 @@ from hjsampler.problem.priors import (
     Uniform,
     UniformMixture,
 )
-from hjsampler.problem.problem import Problem
-from hjsampler.problem.sde import SDE
-from hjsampler.problem.simulate import simulate
+from hjsampler.model.problem import Problem
+from hjsampler.model.sde import SDE
+from hjsampler.posterior import Posterior, load_result
+from hjsampler.sampling.sample import sample
 from hjsampler.scores.base import Score
-from hjsampler.scores.solve import solve
+from hjsampler.scores.solve import register_score, solve
+from hjsampler.solvers.simulate import simulate
 
 if TYPE_CHECKING:
     from hjsampler.diagnostics.evaluation import evaluate
-    from hjsampler.files.results import load_result
     from hjsampler.plots.compare import plot_side_by_side
     from hjsampler.training.fit import train
 
 # Imported on first use, so that sampling does not pay for Lightning, SciPy or matplotlib.
 _LAZY = {
     "evaluate": "diagnostics.evaluation",
-    "load_result": "files.results",
     "plot_side_by_side": "plots.compare",
     "train": "training.fit",
 }
 
 
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})
+
+
 def __getattr__(name: str) -> Any:
+    if name in moved.PACKAGES:
+        return import_module(f"hjsampler.{name}")
     if name not in _LAZY:
         raise AttributeError(f"module 'hjsampler' has no attribute {name!r}")
     return getattr(import_module(f"hjsampler.{_LAZY[name]}"), name)
@@ -80,6 +85,7 @@ __all__ = [
     "load_problem",
     "load_result",
     "plot_side_by_side",
+    "register_score",
     "sample",
     "save",
     "simulate",

@@ -14,7 +14,7 @@ from hydra.core.override_parser.types import Glob, Override
 from hydra.errors import HydraException
 
 from hjsampler.errors import InputError, unknown
-from hjsampler.files.problems import CONFIGS, experiment_names
+from hjsampler.io.problems import CONFIGS, experiment_names
 
 MAX_LENGTH, MAX_NESTING, MAX_JOBS = 100_000, 8, 10_000
 GROUPS = ("process", "prior", "network", "loss", "trainer", "logger", "launcher")

@@ -17,8 +17,8 @@ from omegaconf.errors import OmegaConfBaseException
 from hjsampler.cli.arguments import Argument, decoded, read_arguments
 from hjsampler.cli.runs import Config, Figures, Run, as_yaml, exit_code, new_folder, program
 from hjsampler.errors import InputError
-from hjsampler.files.problems import CONFIGS, experiment_names
-from hjsampler.problem.spec import PROBLEM_KEYS
+from hjsampler.io.problems import CONFIGS, experiment_names
+from hjsampler.model.spec import PROBLEM_KEYS
 
 _PROBLEM = (*PROBLEM_KEYS, "process.eps", "process.*", "prior.*", "data.*", "parameters.*")
 

@@ -7,7 +7,7 @@ from hjsampler.cli.command import Command
 from hjsampler.cli.runs import Config, Figures, Run
 from hjsampler.cli.sources import resolve_score, scores_of
 from hjsampler.errors import InputError
-from hjsampler.files.atomic import check_writable
+from hjsampler.io.atomic import check_writable
 
 HELP = """Check a score against its own model, and say whether to trust it.
 

@@ -15,7 +15,7 @@ import numpy as np
 from hjsampler.cli.runs import FORMAT_VERSION, exit_code, program
 from hjsampler.cli.sweep import read_status
 from hjsampler.errors import InputError, unknown, warn
-from hjsampler.files.atomic import atomic_path
+from hjsampler.io.atomic import atomic_path
 
 HELP = """Gather a sweep into summary.csv and summary.png, in the sweep's folder.
 

@@ -16,7 +16,7 @@ from typing import Any
 import yaml
 
 from hjsampler.errors import HJError, HJWarning, InputError
-from hjsampler.files.atomic import atomic_path
+from hjsampler.io.atomic import atomic_path
 
 FORMAT_VERSION = 1
 Config = dict[str, Any]

@@ -10,13 +10,13 @@ from hjsampler.cli.command import Command
 from hjsampler.cli.runs import Config, Figures, Run
 from hjsampler.cli.sources import resolve_score, scores_of
 from hjsampler.errors import InputError
-from hjsampler.files.atomic import check_writable
-from hjsampler.files.results import check_result_path
-from hjsampler.inference.result import Posterior
-from hjsampler.inference.sampling import sample
-from hjsampler.inference.summary import spread_indices
-from hjsampler.inference.weights import check_applies
+from hjsampler.io.atomic import check_writable
+from hjsampler.io.results import check_result_path
+from hjsampler.posterior import Posterior
+from hjsampler.sampling.sample import sample
+from hjsampler.sampling.weights import check_applies
 from hjsampler.scores.base import Score, Solution
+from hjsampler.summary import spread_indices
 
 HELP = """Draw posterior paths, print a summary, and write the draws and a picture.
 

@@ -9,10 +9,10 @@ from typing import Any
 
 from hjsampler.cli.runs import Config
 from hjsampler.errors import HJError, InputError, unknown
-from hjsampler.files.checkpoint import load
-from hjsampler.files.problems import problem_from_sections, read_experiment
-from hjsampler.problem.problem import Problem
-from hjsampler.problem.spec import PROBLEM_KEYS
+from hjsampler.io.checkpoint import load
+from hjsampler.io.problems import problem_from_sections, read_experiment
+from hjsampler.model.problem import Problem
+from hjsampler.model.spec import PROBLEM_KEYS
 from hjsampler.scores.base import Solution
 from hjsampler.scores.solve import METHODS, solve
 

@@ -19,8 +19,8 @@ from hjsampler.cli.ranks import start_ranks
 from hjsampler.cli.runs import Config, Figures, Run, Terminated, as_yaml
 from hjsampler.cli.sources import import_problem, merged, plain_keys, problem_of, problem_sections
 from hjsampler.errors import InputError
-from hjsampler.files.atomic import atomic_path, check_writable
-from hjsampler.files.problems import TRAINING_KEYS, experiment_names, read_experiment
+from hjsampler.io.atomic import atomic_path, check_writable
+from hjsampler.io.problems import TRAINING_KEYS, experiment_names, read_experiment
 from hjsampler.training.cluster import given_rank
 from hjsampler.training.recipe import SECTIONS, LoggerSettings, Recipe, read_progress, unfinished_path
 from hjsampler.training.settings import settings_from

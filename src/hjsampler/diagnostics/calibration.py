@@ -7,7 +7,7 @@ from scipy.stats import binom, norm
 
 from hjsampler.diagnostics.report import FALSE_ALARM, Check
 from hjsampler.diagnostics.trials import Subject, Window, window_labels
-from hjsampler.problem.problem import Problem
+from hjsampler.model.problem import Problem
 
 LEVELS = (0.5, 0.9, 0.95)
 CURVE_POINTS = np.linspace(0, 1, 41)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from hjsampler import checks
+from hjsampler.devices import pick_device
 from hjsampler.diagnostics.calibration import calibration_checks, ranks, unevenness
 from hjsampler.diagnostics.comparison import (
     distance_check,
@@ -24,9 +25,8 @@ from hjsampler.diagnostics.references import OutOfReach, reference_for
 from hjsampler.diagnostics.report import Check, Report
 from hjsampler.diagnostics.trials import Subject, Window, simulate_windows
 from hjsampler.errors import DivergenceError, HJWarning, InputError
-from hjsampler.inference.query import pick_device
-from hjsampler.inference.sampling import sample
-from hjsampler.problem.problem import Problem
+from hjsampler.model.problem import Problem
+from hjsampler.sampling.sample import sample
 from hjsampler.scores.base import Score, Solution
 
 # To tell a wrong score from coarse steps, a failed check is repeated with this many, and more with data.

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hjsampler.files.atomic import PathLike, atomic_path
+from hjsampler.io.atomic import PathLike, atomic_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,6 +92,6 @@ class Report:
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """One picture of all the checks, also written to `path` if given."""
-        from hjsampler.plots.report import plot_report
+        from hjsampler.diagnostics.picture import plot_report
 
         return plot_report(self, path)

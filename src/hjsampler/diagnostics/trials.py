@@ -9,10 +9,11 @@ import numpy as np
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.filters.forward import ForwardPass
+from hjsampler.model.problem import Problem
 from hjsampler.numerics import seeded
-from hjsampler.problem.problem import Problem
-from hjsampler.problem.simulate import Simulator, simulate
 from hjsampler.scores.base import Solution
+from hjsampler.solvers.simulate import simulate
 
 # Posteriors are judged at these shares of the way from a window's start to its end.
 SHARES = (0.0, 0.1, 0.3, 0.6, 0.9)
@@ -48,7 +49,7 @@ def simulate_windows(problem: Problem, paths: int, rng: np.random.Generator, mos
     with seeded(int(rng.integers(2**62))):
         if problem.data:
             states, kept = (
-                Simulator(problem).run(simulate(problem, paths, [problem.start])[:, 0], knots),
+                ForwardPass(problem).run(simulate(problem, paths, [problem.start])[:, 0], knots),
                 paths // len(chosen),
             )
             pieces = (np.stack([y[:kept].numpy() for y in islice(states, len(times))], axis=1) for times in knots)

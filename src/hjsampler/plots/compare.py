@@ -6,20 +6,20 @@ from matplotlib.figure import Figure
 
 from hjsampler import checks
 from hjsampler.errors import InputError
-from hjsampler.files.atomic import PathLike
-from hjsampler.inference.result import Posterior
-from hjsampler.inference.summary import spread_indices
+from hjsampler.io.atomic import PathLike
 from hjsampler.plots import panels
 from hjsampler.plots.posterior import heading
 from hjsampler.plots.style import DARK, plain, save_figure, styled_figure
 from hjsampler.plots.tracks import time_label, tracks
+from hjsampler.result import Result
+from hjsampler.summary import spread_indices
 
 MAX_LEVELS = 12
 SHOWN_COORDINATES = 4
 
 
 def plot_side_by_side(
-    posteriors: Mapping[float, Posterior], path: PathLike | None = None, *, observation: int = 0
+    posteriors: Mapping[float, Result], path: PathLike | None = None, *, observation: int = 0
 ) -> Figure:
     """Bands over time on shared axes: a column for each eps, a row for each of up to four coordinates."""
     if not 0 < len(posteriors) <= MAX_LEVELS:

@@ -10,12 +10,12 @@ from matplotlib.figure import Figure, SubFigure
 
 from hjsampler import checks
 from hjsampler.errors import InputError
-from hjsampler.files.atomic import PathLike
-from hjsampler.inference.result import Posterior
-from hjsampler.inference.summary import spread_indices
+from hjsampler.io.atomic import PathLike
 from hjsampler.plots import panels
 from hjsampler.plots.style import DARK, POSTERIOR, PRIOR, plain, save_figure, styled_figure
 from hjsampler.plots.tracks import draws_at, is_discrete, prior_at, slot_to_compare, time_label, tracks
+from hjsampler.result import Result
+from hjsampler.summary import spread_indices
 
 # More coordinates than this are drawn as a field over their index.
 MAX_COORDINATES = 8
@@ -24,7 +24,7 @@ MAX_OBSERVATIONS = 12
 
 
 def plot_posterior(
-    posterior: Posterior,
+    posterior: Result,
     path: PathLike | None = None,
     *,
     observations: Any = None,
@@ -71,7 +71,7 @@ def plot_posterior(
     return figure
 
 
-def chosen_coordinates(posterior: Posterior, coordinates: Any) -> list[int]:
+def chosen_coordinates(posterior: Result, coordinates: Any) -> list[int]:
     names = posterior.names
     if coordinates is None:
         return list(range(len(names)))
@@ -86,7 +86,7 @@ def chosen_coordinates(posterior: Posterior, coordinates: Any) -> list[int]:
     return list(dict.fromkeys(chosen))
 
 
-def heading(posterior: Posterior, row: int) -> str:
+def heading(posterior: Result, row: int) -> str:
     """What one observation's posterior is conditioned on."""
     y, count = posterior.y_obs[row].tolist(), len(posterior.y_obs)
     given = ["the data"] if all(map(math.isnan, y)) else []
@@ -108,7 +108,7 @@ def heading(posterior: Posterior, row: int) -> str:
 class _Scene:
     """What the blocks share. `prior` holds draws at the kept time number `slot`."""
 
-    posterior: Posterior
+    posterior: Result
     chosen: list[int]
     paths: int
     slot: int

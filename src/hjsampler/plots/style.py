@@ -9,7 +9,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from hjsampler.errors import InputError
-from hjsampler.files.atomic import PathLike, atomic_path
+from hjsampler.io.atomic import PathLike, atomic_path
 
 # Blue against orange stays distinct under the common kinds of colour blindness.
 POSTERIOR = "#1f6fb2"

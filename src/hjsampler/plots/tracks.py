@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hjsampler.errors import HJError, warn
-from hjsampler.inference.result import Posterior
-from hjsampler.inference.summary import spread_indices
+from hjsampler.model.sde import SDE
 from hjsampler.numerics import seeded
-from hjsampler.problem.sde import SDE
-from hjsampler.problem.simulate import simulate
+from hjsampler.result import Result
+from hjsampler.solvers.simulate import simulate
+from hjsampler.summary import spread_indices
 
 MAX_TIMES = 1500
 # Bands from this many values are as smooth as the eye can tell.
@@ -36,7 +36,7 @@ class Track:
     discrete: bool
 
 
-def is_discrete(posterior: Posterior) -> bool:
+def is_discrete(posterior: Result) -> bool:
     """Whether the paths jump. A result from a file has only its draws to tell by: their values repeat."""
     if posterior.problem is not None:
         return not isinstance(posterior.problem.process, SDE)
@@ -45,7 +45,7 @@ def is_discrete(posterior: Posterior) -> bool:
     return max(counts) <= len(some) / 10
 
 
-def _data_columns(posterior: Posterior) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _data_columns(posterior: Result) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each column of the data, its row of the measurement matrix and the marks that the result is given."""
     if posterior.problem and (data := posterior.problem.data):
         for weights, values, std in zip(data.matrix, data.values.T, data.noise_std.T, strict=True):
@@ -53,7 +53,7 @@ def _data_columns(posterior: Posterior) -> Iterator[tuple[np.ndarray, np.ndarray
             yield weights.numpy(), np.stack([data.times[used], values[used], std[used]], axis=1)
 
 
-def tracks(posterior: Posterior, row: int, coordinates: list[int]) -> list[Track]:
+def tracks(posterior: Result, row: int, coordinates: list[int]) -> list[Track]:
     """The given coordinates, then the combinations of them that the problem's data measure."""
     kept = spread_indices(len(posterior.times), MAX_TIMES)
     times, discrete = posterior.times.numpy()[kept], is_discrete(posterior)
@@ -77,11 +77,11 @@ def tracks(posterior: Posterior, row: int, coordinates: list[int]) -> list[Track
     ] + combined
 
 
-def time_label(posterior: Posterior) -> str:
+def time_label(posterior: Result) -> str:
     return posterior.problem.time_label if posterior.problem else "t"
 
 
-def slot_to_compare(posterior: Posterior) -> int:
+def slot_to_compare(posterior: Result) -> int:
     """The earliest kept time; the middle one when the start is known, as a spike would say nothing."""
     middle = len(posterior.times) // 2
     first, later = (posterior.samples[:20, :2000, k].double() for k in (0, middle))
@@ -89,13 +89,13 @@ def slot_to_compare(posterior: Posterior) -> int:
     return middle if len(posterior.times) > 2 and bool((spread[0] <= 1e-3 * spread[1]).all()) else 0
 
 
-def draws_at(posterior: Posterior, row: int, slot: int) -> np.ndarray:
+def draws_at(posterior: Result, row: int, slot: int) -> np.ndarray:
     """Float64 draws `(draw, dim)` at one kept time."""
     most = min(MAX_DRAWS, MAX_VALUES // len(posterior.names))
     return posterior.samples[row, :most, slot].double().numpy()
 
 
-def prior_at(posterior: Posterior, slot: int) -> np.ndarray | None:
+def prior_at(posterior: Result, slot: int) -> np.ndarray | None:
     """Draws `(draw, dim)` of the process with nothing observed, or None when there are none to be had."""
     problem, t = posterior.problem, float(posterior.times[slot])
     if problem is None:

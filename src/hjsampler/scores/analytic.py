@@ -5,37 +5,39 @@ import math
 import torch
 from torch import Tensor
 
-from hjsampler.problem.linear import LinearSDE
-from hjsampler.problem.priors import GaussianMixture, UniformMixture
-from hjsampler.problem.problem import Problem
-from hjsampler.problem.sde import is_diagonal
-from hjsampler.problem.steppers import Field
-from hjsampler.problem.transitions import transition
+from hjsampler.model.coefficients import Field
+from hjsampler.model.linear import LinearSDE
+from hjsampler.model.priors import GaussianMixture, UniformMixture
+from hjsampler.model.problem import Problem
+from hjsampler.model.sde import is_diagonal
 from hjsampler.scores.base import Score
 from hjsampler.scores.riccati import RiccatiScore
+from hjsampler.solvers.transitions import transition
 
 
-def misfit(problem: Problem) -> str | None:
-    process = problem.process
-    if not (isinstance(process, LinearSDE) and process.decoupled):
-        return "it needs Brownian motion or a diagonal Ornstein-Uhlenbeck process"
-    if isinstance(problem.prior, GaussianMixture):
+class AnalyticScore(RiccatiScore):
+    """With a diagonal `A`, the Riccati equations are solved in closed form. A prior of boxes gets a `BoxScore`."""
+
+    method = "analytic"
+
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        process = problem.process
+        if not (isinstance(process, LinearSDE) and process.decoupled):
+            return "it needs Brownian motion or a diagonal Ornstein-Uhlenbeck process"
+        if isinstance(problem.prior, GaussianMixture):
+            return super().misfit(problem)
+        if not isinstance(problem.prior, UniformMixture):
+            return "it needs a prior that is a mixture of Gaussians or of uniform boxes"
+        sigma = process.additive_sigma(problem.start)
+        diffusion = sigma @ sigma.T
+        if problem.data or problem.bounds or not is_diagonal(diffusion) or not diffusion.diagonal().all():
+            return "with a box prior it needs independent noise on every coordinate, no bounds and no data"
         return None
-    if not isinstance(problem.prior, UniformMixture):
-        return "it needs a prior that is a mixture of Gaussians or of uniform boxes"
-    sigma = process.additive_sigma(problem.start)
-    diffusion = sigma @ sigma.T
-    if problem.data or not is_diagonal(diffusion) or not diffusion.diagonal().all():
-        return "with a box prior it needs independent noise on every coordinate, and no data"
-    return None
 
-
-def analytic_score(problem: Problem) -> Score:
-    if isinstance(problem.prior, UniformMixture):
-        return BoxScore(problem)
-    score = RiccatiScore(problem)  # whose transitions are in closed form for a diagonal A
-    score.method = "analytic"
-    return score
+    @classmethod
+    def solve(cls, problem: Problem, effort: float, device: torch.device) -> Score:
+        return BoxScore(problem) if isinstance(problem.prior, UniformMixture) else cls(problem)
 
 
 class BoxScore(Score):

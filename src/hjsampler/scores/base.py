@@ -8,20 +8,46 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
-from hjsampler.problem.problem import Problem
-from hjsampler.problem.simulate import filtered
-from hjsampler.problem.steppers import Field
+from hjsampler.filters.forward import filtered
+from hjsampler.model.coefficients import Field
+from hjsampler.model.problem import Problem
 
 
 class Solution(ABC):
     """What stage 1 makes: the law of `Y_t` at all times, given the problem's measurements up to and at `t`.
 
+    The class itself is the method that makes it: `misfit`, `solve` and `restore` are called on the class.
+
     Attributes:
-        method: How it was made: "learned", "analytic", "riccati" or "grid".
+        method: The name of that method in `METHODS`, such as "riccati".
     """
 
     problem: Problem
     method: str
+
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        """Why the method cannot take `problem`, as a clause such as "it needs a linear SDE"; None if it can."""
+        return None
+
+    @classmethod
+    def solve(cls, problem: Problem, effort: float, device: torch.device) -> "Solution":
+        """Do stage 1. By default this is `cls(problem)`, which suits a method that is exact and cheap."""
+        return cls(problem)  # type: ignore[call-arg]
+
+    def state(self) -> dict[str, Any]:
+        """Tensors and plain containers from which `restore` rebuilds this solution."""
+        return {}
+
+    @classmethod
+    def restore(cls, problem: Problem, state: dict[str, Any]) -> "Solution":
+        """The inverse of `state`. By default the problem is solved again."""
+        return cls.solve(problem, 1.0, torch.device("cpu"))
+
+    @property
+    def stated_problem(self) -> Problem:
+        """The problem as it was given to stage 1, before any choice such as that of `at_eps`."""
+        return self.problem
 
     def at_eps(self, eps: float | None) -> "Solution":
         """The solution at one noise level. Only a network trained over a range has a choice."""

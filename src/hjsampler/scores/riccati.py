@@ -6,14 +6,15 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from hjsampler.filters.kalman import kalman_update
+from hjsampler.model.coefficients import Field
+from hjsampler.model.linear import LinearSDE
+from hjsampler.model.priors import GaussianMixture
+from hjsampler.model.priors.gaussian import sample_mixture
+from hjsampler.model.problem import Problem
 from hjsampler.numerics import inverse_root, root
-from hjsampler.problem.linear import LinearSDE
-from hjsampler.problem.priors import GaussianMixture
-from hjsampler.problem.priors.gaussian import sample_mixture
-from hjsampler.problem.problem import Problem
-from hjsampler.problem.steppers import Field
-from hjsampler.problem.transitions import Flow
 from hjsampler.scores.base import Score
+from hjsampler.solvers.transitions import Flow
 
 
 class RiccatiScore(Score):
@@ -21,13 +22,15 @@ class RiccatiScore(Score):
 
     method = "riccati"
 
-    @staticmethod
-    def misfit(problem: Problem) -> str | None:
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
         if not isinstance(problem.process, LinearSDE):
             return "it needs a linear SDE (a LinearSDE, or linear formulas with noise that is free of y)"
         if not isinstance(problem.prior, GaussianMixture):
             return "it needs a Gaussian or Gaussian mixture prior"
-        return None
+        if problem.bounds:
+            return "bounds make a process nonlinear"
+        return None if problem.has_linear_data else "it needs measurements that are linear with Gaussian noise"
 
     def __init__(self, problem: Problem) -> None:
         process, prior = problem.process, problem.prior
@@ -42,7 +45,7 @@ class RiccatiScore(Score):
             if j:
                 means, covariances = self._flows[j - 1].at(edge).push(means, covariances)
             if edge in problem.measurements:
-                means, covariances, log_density = problem.measurements[edge].update(means, covariances)
+                means, covariances, log_density = kalman_update(problem.linear_measurements[edge], means, covariances)
                 evidence += float((log_weights + log_density).logsumexp(0))
                 log_weights = (log_weights + log_density).log_softmax(0)
             self._filtered.append((log_weights, means, covariances))

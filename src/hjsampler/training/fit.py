@@ -6,10 +6,10 @@ from typing import Any
 
 from hjsampler import checks
 from hjsampler.errors import InputError, warn
-from hjsampler.files.atomic import PathLike, check_writable
+from hjsampler.io.atomic import PathLike, check_writable
+from hjsampler.model.problem import Problem
+from hjsampler.nn.perceptron import NETWORKS
 from hjsampler.numerics import seeded
-from hjsampler.problem.problem import Problem
-from hjsampler.scores.learned.network import NETWORKS
 from hjsampler.scores.learned.score import LearnedScore
 from hjsampler.training.callbacks import Bar, Saver
 from hjsampler.training.engine import make_engine, quiet_lightning

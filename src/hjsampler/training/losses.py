@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hjsampler.scores.learned.network import Network
+from hjsampler.nn.perceptron import Network
 
 
 class Batch(NamedTuple):

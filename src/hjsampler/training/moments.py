@@ -9,11 +9,11 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.filters.forward import ForwardPass
+from hjsampler.model.linear import LinearSDE
+from hjsampler.model.problem import Problem
+from hjsampler.model.spread import check_spread
 from hjsampler.numerics import RANK_TOLERANCE, correlation_spectrum, inverse_root, mean_and_covariance, root, seeded
-from hjsampler.problem.linear import LinearSDE
-from hjsampler.problem.problem import Problem
-from hjsampler.problem.simulate import Simulator
-from hjsampler.problem.spread import check_spread
 from hjsampler.scores.learned.whitening import LinearWhitening, NoWhitening, TabulatedWhitening, Whitening
 from hjsampler.training.settings import TrainerSettings
 
@@ -52,7 +52,7 @@ def _graded(low: float, high: float, count: int, rate: float) -> np.ndarray:
 
 def _knots(problem: Problem) -> Tensor:
     segments = list(pairwise(problem.edges))
-    simulator, y = Simulator(problem), problem.prior.sample(max(8192, 4 * problem.dim))
+    simulator, y = ForwardPass(problem), problem.prior.sample(max(8192, 4 * problem.dim))
     count = max(8, 128 // math.isqrt(len(segments)) // (1 if len(segments) == 1 else 2))
     if len(segments) == 1:
         firsts = [y]
@@ -96,7 +96,7 @@ def fit_whitening(problem: Problem, whiten: bool, settings: TrainerSettings) -> 
     )
     paths = min(200_000, max(20 * dim, 1_000_000 // dim // math.isqrt(len(levels)) // 2))
     for eps in levels:
-        simulator = Simulator(problem.with_eps(eps), settings.solver, settings.dt)
+        simulator = ForwardPass(problem.with_eps(eps), settings.solver, settings.dt)
         with seeded(1):  # the same noise at every level keeps the table smooth in eps
             for y in simulator.run(problem.prior.sample(paths), knots.tolist()):
                 mean, covariance = mean_and_covariance(y)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjsampler.scores.learned.network import Network
+from hjsampler.nn.perceptron import Network
 from hjsampler.training.settings import TrainerSettings
 
 WARM_UP = 100

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
-from hjsampler.files.atomic import PathLike
-from hjsampler.files.checkpoint import read_checkpoint, write_checkpoint
-from hjsampler.problem.problem import Problem
-from hjsampler.scores.learned.network import NetworkSettings
+from hjsampler.io.atomic import PathLike
+from hjsampler.io.checkpoint import read_checkpoint, write_checkpoint
+from hjsampler.model.problem import Problem
+from hjsampler.nn.perceptron import NetworkSettings
 from hjsampler.scores.learned.score import LearnedScore
 from hjsampler.training.settings import LossSettings, TrainerSettings, settings_from
 

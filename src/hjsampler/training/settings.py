@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
 from hjsampler import checks
-from hjsampler.problem.priors import GaussianMixture
-from hjsampler.problem.steppers import STEPPERS
+from hjsampler.model.priors import GaussianMixture
 from hjsampler.scores.learned.whitening import LinearWhitening, Whitening
+from hjsampler.solvers.steppers import STEPPERS
 from hjsampler.training.losses import LOSSES
 
 TIME_WEIGHTS = ("graded", "even", "likelihood")

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import InputError
+from hjsampler.filters.forward import ForwardPass
+from hjsampler.model.priors import Prior
 from hjsampler.numerics import inverse, inverse_root, is_singular, root, seeded, standard_normal
-from hjsampler.problem.priors import Prior
-from hjsampler.problem.simulate import Simulator
-from hjsampler.problem.steppers import add_noise
 from hjsampler.scores.learned.whitening import LinearWhitening, TabulatedWhitening, Whitening
+from hjsampler.solvers.steppers import add_noise
 from hjsampler.training.moments import noise_levels
 from hjsampler.training.settings import TrainerSettings
-from hjsampler.training.thinning import SURPLUS, arranged, even_draws
+from hjsampler.training.stratification import SURPLUS, arranged, even_draws
 
 POOL_PATHS = 32_768
 POOL_VALUES = 30_000_000
@@ -107,7 +107,7 @@ class PoolSource(Source):
             self.metrics = (torch.stack(gains) @ whitening.factor).float()
         arrange = arranged if problem.dim in SURPLUS else None
         self.simulators = {
-            eps: Simulator(problem.with_eps(eps), settings.solver, settings.dt, arrange) for eps in levels
+            eps: ForwardPass(problem.with_eps(eps), settings.solver, settings.dt, arrange) for eps in levels
         }
         knots = whitening.knots
         # The transition loss takes its own last step, from just before each knot.

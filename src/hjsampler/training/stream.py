@@ -6,14 +6,14 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from hjsampler.errors import InputError
+from hjsampler.model.priors import Prior
 from hjsampler.numerics import resample, seeded
-from hjsampler.problem.priors import Prior
 from hjsampler.scores.learned.whitening import LinearWhitening, NoWhitening, Whitening
 from hjsampler.training.losses import LOSSES, Batch, kernel
 from hjsampler.training.settings import LossSettings, TrainerSettings
 from hjsampler.training.sources import ExactSource, PoolSource, Source
+from hjsampler.training.stratification import SURPLUS, thin
 from hjsampler.training.targets import TargetSource, smooth_draws
-from hjsampler.training.thinning import SURPLUS, thin
 
 STEPS_PER_POOL = 150  # with more, the network starts to learn the noise of one pool
 VALIDATION_BATCHES = 16

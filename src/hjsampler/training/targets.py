@@ -11,8 +11,8 @@ has the same mean, and its noise nearly cancels: wholly at the start, and within
 import torch
 from torch import Tensor
 
+from hjsampler.model.priors import Prior
 from hjsampler.numerics import seeded
-from hjsampler.problem.priors import Prior
 from hjsampler.scores.learned.whitening import LinearWhitening
 from hjsampler.training.sources import ExactSource, by_node
 

@@ -7,7 +7,7 @@ from hjsampler.diagnostics.references.boxes import BoxReference
 from hjsampler.diagnostics.references.gaussian import GaussianReference
 from hjsampler.diagnostics.references.grid import GridReference
 from hjsampler.diagnostics.references.weighted import WeightedReference
-from hjsampler.problem.problem import Problem
+from hjsampler.model.problem import Problem
 
 __all__ = ["OutOfReach", "Reference", "reference_for"]
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.model.priors import Prior
+from hjsampler.model.problem import Problem
 from hjsampler.numerics import seeded
-from hjsampler.problem.priors import Prior
-from hjsampler.problem.problem import Problem
 
 
 class OutOfReach(InputError):

@@ -6,9 +6,9 @@ from scipy.special import log_ndtr, logsumexp, ndtri_exp, softmax
 from hjsampler.diagnostics.references.base import Observed
 from hjsampler.diagnostics.references.kalman import Chain, move, whitener
 from hjsampler.diagnostics.references.weighted import WeightedReference, unknowns
-from hjsampler.problem.linear import LinearSDE
-from hjsampler.problem.priors import UniformMixture
-from hjsampler.problem.problem import Problem
+from hjsampler.model.linear import LinearSDE
+from hjsampler.model.priors import UniformMixture
+from hjsampler.model.problem import Problem
 
 
 def _orthogonal(columns: np.ndarray) -> bool:

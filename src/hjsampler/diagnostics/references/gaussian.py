@@ -5,9 +5,9 @@ from scipy.special import logsumexp, softmax
 
 from hjsampler.diagnostics.references.base import Observed, Reference, unobserved
 from hjsampler.diagnostics.references.kalman import Chain, whitener
-from hjsampler.problem.linear import LinearSDE
-from hjsampler.problem.priors import GaussianMixture
-from hjsampler.problem.problem import Problem
+from hjsampler.model.linear import LinearSDE
+from hjsampler.model.priors import GaussianMixture
+from hjsampler.model.problem import Problem
 
 
 class GaussianReference(Reference):

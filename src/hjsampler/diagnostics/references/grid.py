@@ -11,8 +11,8 @@ from scipy.stats import norm
 
 from hjsampler.diagnostics.references.base import Observed, OutOfReach, Reference
 from hjsampler.diagnostics.references.kernels import coefficients, cumulants, density, survey
-from hjsampler.problem.problem import Problem
-from hjsampler.problem.sde import SDE
+from hjsampler.model.problem import Problem
+from hjsampler.model.sde import SDE
 
 # The prior may have jumps, so its grid is much finer than the others.
 START_NODES = 2**15
@@ -54,7 +54,7 @@ class _Filter:
         """Of the data at time `t`, for states `y`."""
         if t not in self.problem.measurements:
             return np.ones_like(y)
-        data = self.problem.measurements[t]
+        data = self.problem.linear_measurements[t]
         return norm.pdf(data.value.numpy(), y[:, None] * data.matrix.numpy()[:, 0], data.std.numpy()).prod(1)
 
     def _grid(self, k: int) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +69,7 @@ class _Filter:
         rates = [coefficients(problem, probes, (a + b) / 2)[1] * (b - a) for a, b in pairwise(near)]
         variance = np.min(rates, axis=0)
         if t in problem.measurements:
-            data = problem.measurements[t]
+            data = problem.linear_measurements[t]
             variance = variance / (1 + variance * np.square(data.matrix.numpy()[:, 0] / data.std.numpy()).sum())
         spacing = (np.sqrt(variance) / (probes if logarithmic else 1)).min() / NODES_PER_SD
         self._spend((ends[1] - ends[0]) / spacing if spacing > 0 else np.inf)

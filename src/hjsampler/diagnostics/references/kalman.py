@@ -7,8 +7,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from hjsampler.diagnostics.references.base import Observed, OutOfReach
-from hjsampler.problem.linear import LinearSDE
-from hjsampler.problem.problem import Problem
+from hjsampler.model.linear import LinearSDE
+from hjsampler.model.problem import Problem
 
 Move = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -93,7 +93,7 @@ class Chain:
                 self.history.append((self.mean, self.covariance))
                 self.mean, self.covariance = _predict(move(problem, self.knots[k - 1], t), *self.history[-1])
             if t in problem.measurements:
-                data = problem.measurements[t]
+                data = problem.linear_measurements[t]
                 self._update(data.matrix.numpy(), data.value.numpy(), data.std.numpy())
         seen = ~np.isnan(observed.value)
         if seen.any():

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from hjsampler.diagnostics.references.base import OutOfReach, prior_draws
-from hjsampler.problem.problem import Problem
+from hjsampler.model.problem import Problem
 
 SURVEY_PATHS = 4000
 MIN_STEPS = 50

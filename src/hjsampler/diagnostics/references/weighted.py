@@ -7,9 +7,9 @@ from scipy.stats import multivariate_t
 
 from hjsampler.diagnostics.references.base import Observed, OutOfReach, Reference, prior_draws
 from hjsampler.diagnostics.references.kalman import Chain, move, whitener
-from hjsampler.problem.linear import LinearSDE
-from hjsampler.problem.priors import Prior, RandomSeries
-from hjsampler.problem.problem import Problem
+from hjsampler.model.linear import LinearSDE
+from hjsampler.model.priors import Prior, RandomSeries
+from hjsampler.model.problem import Problem
 
 MAX_DIM = 8
 BATCH = 50_000

@@ -1,5 +1,5 @@
 """The score of any SDE in one or two dimensions, from its Fokker-Planck equation on a moving grid."""
 
-from hjsampler.scores.grid.score import GridScore, misfit
+from hjsampler.scores.grid.score import GridScore
 
-__all__ = ["GridScore", "misfit"]
+__all__ = ["GridScore"]

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hjsampler.model.priors import Prior
 from hjsampler.numerics import mean_and_covariance
-from hjsampler.problem.priors import Prior
 from hjsampler.scores.grid.density import Array, Mesh
 from hjsampler.scores.grid.meshing import whitening
 

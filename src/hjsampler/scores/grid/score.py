@@ -8,28 +8,37 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
+from hjsampler.model.coefficients import Field
+from hjsampler.model.problem import Problem
+from hjsampler.model.sde import SDE
 from hjsampler.numerics import seeded, stencil
-from hjsampler.problem.problem import Problem
-from hjsampler.problem.steppers import Field
-from hjsampler.scores.base import Score
+from hjsampler.scores.base import Score, Solution
 from hjsampler.scores.grid.density import Mesh, derivatives
-from hjsampler.scores.grid.march import March, Snapshot
-from hjsampler.scores.grid.opening import opening
+from hjsampler.scores.grid.evolution import March, Snapshot
+from hjsampler.scores.grid.initial import opening
+from hjsampler.scores.lattice import LatticeSolution
 
 # Below this depth the log density is flattened, so that a node of no density does not fling paths away.
 FLATTENED = 80.0
-
-
-def misfit(problem: Problem) -> str | None:
-    if problem.dim > 2:
-        return f"it solves an SDE in one or two dimensions, and this one has {problem.dim}"
-    return None
 
 
 class GridScore(Score):
     """Between two snapshots, the frame is interpolated by cubics in time, and the score in that frame linearly."""
 
     method = "grid"
+
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        if not isinstance(problem.process, SDE):
+            return LatticeSolution.misfit(problem)
+        if problem.dim > 2:
+            return f"it solves an SDE in one or two dimensions, and this one has {problem.dim}"
+        return None
+
+    @classmethod
+    def solve(cls, problem: Problem, effort: float, device: torch.device) -> Solution:
+        """The grid of a jump process is its lattice."""
+        return cls(problem) if isinstance(problem.process, SDE) else LatticeSolution(problem)
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

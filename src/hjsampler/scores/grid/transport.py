@@ -16,7 +16,7 @@ from functools import cache
 import numpy as np
 import torch
 
-from hjsampler.problem.sde import SDE
+from hjsampler.model.sde import SDE
 from hjsampler.scores.grid.density import Array, Density, Mesh, along, apply, derivatives, in_pieces
 from hjsampler.scores.grid.meshing import advanced
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hjsampler import checks
-from hjsampler.problem.priors.lattice import Points
-from hjsampler.problem.problem import Problem
-from hjsampler.scores.lattice.series import Series
+from hjsampler.model.priors.lattice import Points
+from hjsampler.model.problem import Problem
 from hjsampler.scores.lattice.states import Lattice, too_large
+from hjsampler.scores.lattice.uniformization import Series
 
 # Limits on the clock's ticks over the span, and on those times the entries of the transition matrix.
 MAX_TICKS = 2e6

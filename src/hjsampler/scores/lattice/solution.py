@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import InputError, warn
-from hjsampler.problem.jumps import JumpProcess
-from hjsampler.problem.priors.base import pick_components
-from hjsampler.problem.priors.lattice import as_points, may_be_discrete
-from hjsampler.problem.problem import Problem
+from hjsampler.model.jumps import JumpProcess
+from hjsampler.model.priors.base import pick_components
+from hjsampler.model.priors.lattice import as_points, may_be_discrete
+from hjsampler.model.problem import Problem
 from hjsampler.scores.base import Solution
 from hjsampler.scores.lattice.master import MasterEquation, Piece
 from hjsampler.scores.lattice.states import Lattice
@@ -21,20 +21,6 @@ from hjsampler.scores.lattice.states import Lattice
 MAX_DIM = 3
 # Truncation is worth a warning when it could move a posterior by this much in total variation.
 MAX_TRUNCATION_ERROR = 1e-3
-
-
-def misfit(problem: Problem) -> str | None:
-    """Why `LatticeSolution` cannot take `problem`, or None."""
-    if not isinstance(problem.process, JumpProcess):
-        return "it is not a jump process"
-    if problem.dim > MAX_DIM:
-        return f"a lattice has at most {MAX_DIM} dimensions, not {problem.dim}; drop coordinates that the others fix"
-    if not may_be_discrete(problem.prior):
-        return (
-            "a jump process needs a prior on the lattice (points, discrete_uniform, poisson, samples or a "
-            "discrete torch distribution), and this one is continuous"
-        )
-    return None
 
 
 class LatticeSolution(Solution):
@@ -46,9 +32,22 @@ class LatticeSolution(Solution):
 
     method = "grid"
 
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        if not isinstance(problem.process, JumpProcess):
+            return "it is not a jump process"
+        if problem.dim > MAX_DIM:
+            return (
+                f"a lattice has at most {MAX_DIM} dimensions, not {problem.dim}; drop coordinates that the others fix"
+            )
+        if not may_be_discrete(problem.prior):
+            return (
+                "a jump process needs a prior on the lattice (points, discrete_uniform, poisson, samples or a "
+                "discrete torch distribution), and this one is continuous"
+            )
+        return None
+
     def __init__(self, problem: Problem) -> None:
-        if reason := misfit(problem):
-            raise InputError(f"score=grid does not fit this problem: {reason}.")
         assert isinstance(problem.process, JumpProcess)
         self.problem, prior = problem, as_points(problem.prior)
         self.lattice = Lattice(problem.process, prior.points.numpy(), problem.names)
@@ -66,7 +65,7 @@ class LatticeSolution(Solution):
             if edge in problem.measurements:
                 p, log_density = self._measured(p, edge)
                 self._evidence[edge] = log_density + next(reversed(self._evidence.values()), 0.0)
-                std = problem.measurements[edge].std
+                std = problem.linear_measurements[edge].std
                 peak = -float((math.sqrt(2 * math.pi) * std).log().sum())
                 if self.lost_mass > MAX_TRUNCATION_ERROR * math.exp(log_density - peak):
                     doubtful.append(edge)

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from hjsampler.errors import InputError
-from hjsampler.problem.jumps import JumpProcess, as_written
+from hjsampler.model.jumps import JumpProcess, as_written
 
 MAX_STATES = 500_000
 # The spacing may be this many times finer than the smallest jump.

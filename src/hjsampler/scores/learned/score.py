@@ -2,16 +2,19 @@
 
 import bisect
 import copy
+from dataclasses import asdict
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
-from hjsampler.problem.steppers import Field
+from hjsampler.model.coefficients import Field
+from hjsampler.model.problem import Problem
+from hjsampler.nn.perceptron import NETWORKS, Network, NetworkSettings
 from hjsampler.scores.base import Score, Solution
-from hjsampler.scores.learned.network import Network
-from hjsampler.scores.learned.whitening import Whitening
+from hjsampler.scores.learned.whitening import Whitening, rebuild_whitening
 
 
 class LearnedScore(Score):
@@ -26,6 +29,33 @@ class LearnedScore(Score):
     def __init__(self, whitening: Whitening, network: Network, evidence: list[float]) -> None:
         self.problem, self.whitening, self.network, self.evidence = whitening.problem, whitening, network, evidence
         self.singular_start = whitening.singular_start
+
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        return "a network is trained, not solved: train first, then sample from the checkpoint"
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "network": asdict(self.network.settings),
+            "state_dict": {name: value.cpu() for name, value in self.network.state_dict().items()},
+            "whitening": self.whitening.state(),
+            "evidence": self.evidence,
+        }
+
+    @classmethod
+    def restore(cls, problem: Problem, state: dict[str, Any]) -> Solution:
+        settings, whitening = NetworkSettings(**state["network"]), rebuild_whitening(problem, state["whitening"])
+        weights = state["state_dict"]
+        if not all(value.isfinite().all() for value in weights.values()):
+            raise InputError("Its weights are not finite.")
+        with torch.random.fork_rng(devices=[]):  # layers draw weights, which must not disturb the user's stream
+            network = NETWORKS[settings.kind](settings, whitening.size, len(whitening.knots)).float()
+        network.load_state_dict(weights)
+        return cls(whitening, network.eval().requires_grad_(False), [float(x) for x in state["evidence"]])
+
+    @property
+    def stated_problem(self) -> Problem:
+        return self.whitening.problem
 
     def at_eps(self, eps: float | None) -> Solution:
         span = self.problem.process.eps_range

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.model.linear import LinearSDE
+from hjsampler.model.problem import Problem
 from hjsampler.numerics import inverse, inverse_root, is_singular, stencil
-from hjsampler.problem.linear import LinearSDE
-from hjsampler.problem.problem import Problem
-from hjsampler.problem.transitions import Flow, Transition
+from hjsampler.solvers.transitions import Flow, Transition
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Filters: the law of the state given the measurements so far, and the evidence of those measurements."""

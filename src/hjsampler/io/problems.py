@@ -1,0 +1,237 @@
+"""Problem files in YAML, and the experiments that ship with the package."""
+
+import codecs
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from hjsampler import checks
+from hjsampler.errors import InputError, unknown, warn
+from hjsampler.io.atomic import PathLike
+from hjsampler.io.cells import is_number
+from hjsampler.io.columns import bare, listing
+from hjsampler.io.tables import Series, read_series, read_states
+from hjsampler.model.problem import Problem, checked_names
+from hjsampler.model.spec import PROBLEM_KEYS, build_problem, build_process
+
+MAX_BYTES = 2_000_000
+MAX_DEPTH = 12
+MAX_VALUES = 500_000  # with aliases written out
+# The sections of an experiment that say how to train, not what the problem is.
+TRAINING_KEYS = ("network", "loss", "trainer", "logger", "seed")
+# What the YAML reader complains of, and the usual cure.
+_CURES = {
+    "'\\t'": "Indent with spaces, not tabs.",
+    "'`'": "Delete the lines of backticks.",
+    "expected ':'": "Put a space after each colon.",
+    "mapping values": "Put a space after each colon, and indent the keys of one section alike.",
+    "<block": "Indent the keys of one section alike, and put formulas in quotes.",
+    "end of stream": "Close the quote.",
+    "expected ','": "Put formulas in quotes, and close each bracket.",
+}
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel holds the configs inside the package; a checkout keeps them at its root.
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads numbers as YAML 1.2 does, leaves dates as text, and refuses a repeated key.
+
+    Only the value of a key can be true or false: a coordinate may be called NO, and a rate on.
+    """
+
+    def construct_number(self, node: yaml.ScalarNode) -> Any:
+        """YAML 1.1 would read 010 as 8, and 1:30 as 90."""
+        if ":" in node.value:
+            return node.value
+        if node.tag.endswith("float"):
+            return self.construct_yaml_float(node)
+        return int(node.value) if re.fullmatch(r"[-+]?\d+", node.value) else self.construct_yaml_int(node)
+
+    def construct_sequence(self, node: yaml.SequenceNode, deep: bool = False) -> list[Any]:
+        _keep_words(node.value)
+        return super().construct_sequence(node, deep)
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        _keep_words(key for key, _ in node.value)
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(
+                        problem=f"the key {key.value!r} is repeated", problem_mark=key.start_mark
+                    )
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+def _keep_words(nodes: Iterable[yaml.Node]) -> None:
+    for node in nodes:
+        if node.tag == "tag:yaml.org,2002:bool":
+            node.tag = "tag:yaml.org,2002:str"
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float",
+    re.compile(r"[-+]?(\d+\.?\d*[eE][-+]?\d+|\.\d+([eE][-+]?\d+)?)$"),
+    list("-+0123456789."),
+)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_number)
+_Loader.add_constructor("tag:yaml.org,2002:float", _Loader.construct_number)
+
+
+def _decode(content: bytes, path: Path) -> str:
+    encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    try:
+        return content.decode(encoding).replace("\u00a0", " ")  # as pasted from a web page
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}, line {line} is not UTF-8 or UTF-16 text. Save the file as UTF-8.") from None
+
+
+def _syntax_error(error: yaml.MarkedYAMLError, path: Path) -> InputError:
+    cause = str(error.problem)
+    mark = error.context_mark if "expected ':'" in cause or "end of stream" in cause else error.problem_mark
+    cure = next((f" {cure}" for sign, cure in _CURES.items() if sign in cause), "")
+    place = f", line {mark.line + 1}" if mark else ""
+    return InputError(f"Cannot read {path}{place}: {cause}.{cure}\n{(mark and mark.get_snippet()) or ''}".rstrip())
+
+
+def _check_size(content: str, path: Path) -> None:
+    """Bounds the nesting and the expanded size from the parser's events, before anything is built."""
+    sizes: dict[str | None, int] = {}
+    open_nodes: list[tuple[str | None, int]] = []
+    total = 0
+    for event in yaml.parse(content, _Loader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            open_nodes.append((event.anchor, total))
+            sizes[event.anchor] = MAX_VALUES  # an alias inside its own anchor never ends
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = open_nodes.pop()
+            sizes[anchor] = total - before
+        total += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+        if len(open_nodes) > MAX_DEPTH or total > MAX_VALUES:
+            raise InputError(f"{path} is nested over {MAX_DEPTH} deep or holds over {MAX_VALUES:,} values.")
+
+
+def experiment_names() -> list[str]:
+    return sorted(path.stem for path in (CONFIGS / "experiment").glob("*.yaml"))
+
+
+def experiment_path(experiment: PathLike) -> Path:
+    """The file of a shipped experiment, given by name, or the user's own file."""
+    if str(experiment) in experiment_names():
+        return CONFIGS / "experiment" / f"{experiment}.yaml"
+    path = Path(experiment).expanduser()
+    if path.is_file():
+        return path
+    if path.suffix or len(path.parts) > 1:
+        raise InputError(f"The problem file {path} does not exist. Shipped: {', '.join(experiment_names())}.")
+    raise unknown("experiment", experiment, experiment_names())
+
+
+def read_experiment(experiment: PathLike) -> dict[str, Any]:
+    """The sections of an experiment. The files that it names, relative to itself, become absolute paths."""
+    path = experiment_path(experiment)
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"{path} is over {MAX_BYTES:,} bytes. Keep draws and data in tables of their own.")
+        content = _decode(path.read_bytes(), path)
+        _check_size(content, path)
+        sections = yaml.load(content, _Loader)
+    except yaml.reader.ReaderError as error:
+        raise InputError(f"{path} holds a control character at position {error.position}. Save it as text.") from error
+    except yaml.MarkedYAMLError as error:
+        raise _syntax_error(error, path) from error
+    except InputError:
+        raise
+    except (OSError, ValueError, yaml.YAMLError) as error:
+        raise InputError(f"Cannot read {path}: {error}") from error
+    if sections is None:
+        raise InputError(f"{path} is empty. A problem is a mapping with the keys process, prior and t_span.")
+    sections = checks.keys(sections, str(path), (), (*PROBLEM_KEYS, *TRAINING_KEYS))
+    for section in (sections.get("prior"), sections.get("data")):
+        if isinstance(section, dict) and section.get("file") is not None:
+            file = Path(str(section["file"])).expanduser()
+            beside = path.parent / file
+            section["file"] = str((file if file.exists() and not beside.exists() else beside).absolute())
+    return sections
+
+
+def problem_from_sections(sections: Mapping[str, Any]) -> Problem:
+    """The problem in an experiment's sections, with the tables that they name read in."""
+    spec = checks.keys(
+        {key: sections.get(key) for key in PROBLEM_KEYS}, "the problem", PROBLEM_KEYS[:2], PROBLEM_KEYS[2:]
+    )
+    with_files = [key for key in ("prior", "data") if isinstance(spec.get(key), Mapping) and spec[key].get("file")]
+    prior = spec["prior"]
+    if isinstance(prior, Mapping) and prior.get("kind") == "samples" and not (prior.get("file") or "draws" in prior):
+        raise InputError("prior (kind samples) needs the key 'file': a table with one draw a row.")
+    if with_files:
+        dim = build_process(spec["process"], spec.get("names"), spec.get("parameters")).dim
+        names = checked_names(spec["names"], dim) if "names" in spec else None
+        for key in with_files:
+            spec[key] = (_read_prior if key == "prior" else _read_data)(spec[key], dim, names)
+    if isinstance(span := spec.get("t_span"), list) and any(re.match(r"\d{4}-\d", str(end)) for end in span):
+        raise InputError("t_span takes numbers, not dates: count data.time_unit from data.time_origin, as in [0, 90].")
+    return build_problem(spec)
+
+
+def load_problem(experiment: PathLike) -> Problem:
+    """The problem of a shipped experiment, given by name, or of a YAML file."""
+    return problem_from_sections(read_experiment(experiment))
+
+
+def _read_prior(section: Any, dim: int, names: tuple[str, ...] | None) -> dict[str, Any]:
+    section = checks.keys(section, "a prior with a file", ["file"], ["kind", "bandwidth"])
+    if section.get("kind", "samples") != "samples":
+        raise InputError(f"prior.file holds draws, so prior.kind must be samples, not {section['kind']!r}.")
+    return {"kind": "samples", "draws": read_states(section.pop("file"), dim=dim, names=names), **section}
+
+
+def _read_data(section: Any, dim: int, names: tuple[str, ...] | None) -> dict[str, Any]:
+    options = ("time_column", "columns", "time_unit", "time_origin", "day_first")
+    section = checks.keys(section, "data with a file", ["file", "noise_std"], ["matrix", *options])
+    std = section["noise_std"]
+    listed = std if isinstance(std, list) else [std]
+    std_columns = listed if all(isinstance(entry, str) and not is_number(entry) for entry in listed) else []
+    given = {key: section.get(key) for key in options}
+    series = read_series(section["file"], names=names, std_columns=std_columns, **given)
+    values, matrix = series.values, section.get("matrix")
+    if matrix is None and (coordinates := _coordinates(series, dim, names, section)) is not None:
+        # A list of noise levels follows `columns` if that is given, else the coordinates: never the file's order.
+        order = np.arange(values.shape[1]) if "columns" in section else np.argsort(coordinates)
+        values, matrix = values[:, order], np.eye(dim)[np.array(coordinates)[order]]
+    if std_columns and len(std_columns) not in (1, values.shape[1]):
+        raise InputError(f"data.noise_std must name one column, or {values.shape[1]}: one for each measured column.")
+    return {
+        "times": series.times,
+        "values": values,
+        "noise_std": np.broadcast_to(series.stds, values.shape) if std_columns else std,
+        "matrix": matrix,
+        "time_label": series.time_label,
+    }
+
+
+def _coordinates(series: Series, dim: int, names: tuple[str, ...] | None, section: dict[str, Any]) -> list[int] | None:
+    """The coordinate that each column is named after. None leaves them in their order."""
+    if series.coordinates is not None or series.columns is None or len(series.columns) != dim:
+        return series.coordinates
+    # With no names, y0, y1, ... count only if all are there: y1 alone may well mean the first.
+    columns, numbered = list(map(bare, series.columns)), [f"y{i}" for i in range(dim)]
+    if set(columns) == set(numbered):
+        return list(map(numbered.index, columns))
+    if names and dim > 1:
+        order = f"{section['file']}: the columns {listing(series.columns)} are read in that order as {listing(names)}"
+        wanted = list(map(bare, names))
+        if any(column in wanted and column != name for column, name in zip(columns, wanted, strict=True)):
+            raise InputError(f"{order}, against their names. Reorder data.columns, or give data.matrix.")
+        if "columns" not in section:
+            warn(f"{order}. Set data.columns to confirm or change that.")
+    return None

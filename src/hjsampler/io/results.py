@@ -1,0 +1,178 @@
+"""Results on disk: the draws as `.npz` or `.nc`, their summary as `.csv`."""
+
+import csv
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from hjsampler import checks
+from hjsampler.errors import HJError, InputError
+from hjsampler.io.atomic import PathLike, atomic_path, check_writable
+from hjsampler.result import Result
+from hjsampler.summary import STATISTICS
+
+FORMAT_VERSION = 1
+SUFFIXES = (".npz", ".nc", ".csv")
+# The axes of every array beside `samples`. The last three are written only when the result has them.
+AXES = {
+    "times": ("time",),
+    "y_obs": ("observation", "coordinate"),
+    "t_obs": (),
+    "obs_noise": ("coordinate",),
+    "names": ("coordinate",),
+    "ess": ("observation",),
+    "log_evidence": ("observation",),
+    "outside_support": ("observation",),
+}
+OPTIONAL = ("ess", "log_evidence", "outside_support")
+
+
+def check_result_path(path: PathLike) -> None:
+    """Refuse a path that `save_result` could not write, before any long work."""
+    if Path(path).suffix.lower() not in SUFFIXES:
+        raise InputError(f"Cannot write {path}: a result's name must end in .npz, .nc (draws) or .csv (a summary).")
+    check_writable(Path(path).expanduser())
+
+
+def save_result(posterior: Result, path: PathLike) -> None:
+    """Write `posterior` in the format that the suffix of `path` names."""
+    check_result_path(path)
+    write = {".npz": _write_npz, ".nc": _write_netcdf, ".csv": _write_csv}[Path(path).suffix.lower()]
+    with atomic_path(Path(path).expanduser()) as temporary:
+        write(posterior, temporary)
+
+
+def read_result(path: PathLike) -> Result:
+    """The result in a `.npz` or `.nc` file. Its `problem` is None."""
+    path = Path(path).expanduser()
+    read = {".npz": _read_npz, ".nc": _read_netcdf}.get(path.suffix.lower())
+    if read is None:
+        raise InputError(f"Cannot read {path}: only .npz and .nc results hold draws. Sample with out=result.npz.")
+    if not path.is_file():
+        raise InputError(f"The result {path} does not exist, or is not a file.")
+    try:
+        return _from_arrays(read(path))
+    except HJError:
+        raise
+    except Exception as error:  # zip, zlib, NumPy and HDF5 each fail in ways of their own
+        raise InputError(
+            f"Cannot read {path}: it is truncated, damaged or not a result of hjsampler "
+            f"({type(error).__name__}: {str(error)[:120]}). Copy it again, or sample again."
+        ) from error
+
+
+def _arrays(posterior: Result) -> dict[str, Any]:
+    """Views, not copies."""
+    values = {name: getattr(posterior, name) for name in ("samples", *AXES)}
+    return {name: np.asarray(value) for name, value in values.items() if value is not None}
+
+
+def _check_header(version: Any, size: int, path: Path) -> None:
+    if version is None:
+        raise InputError(f"{path} is not a result of hjsampler: it has no format version.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has the newer format {version}; this hjsampler reads format {FORMAT_VERSION}. Upgrade it."
+        )
+    if version != FORMAT_VERSION:
+        raise ValueError(f"there is no format {version}")
+    checks.fits_in_memory(size, f"The result {path}", "Open it on a larger machine.")
+
+
+def _from_arrays(arrays: Mapping[str, np.ndarray]) -> Result:
+    samples = arrays["samples"]
+    if samples.ndim != 4 or samples.size == 0 or samples.dtype not in (np.float32, np.float64):
+        raise ValueError(f"samples is {samples.dtype} of shape {samples.shape}")
+    sizes = dict(zip(("observation", "draw", "time", "coordinate"), samples.shape, strict=True))
+    fields: dict[str, Any] = {}
+    for name, axes in AXES.items():
+        if name in OPTIONAL and name not in arrays:
+            continue
+        value = arrays[name]
+        if value.shape != tuple(sizes[axis] for axis in axes):
+            raise ValueError(f"{name} has shape {value.shape}, but samples has shape {samples.shape}")
+        fields[name] = tuple(map(str, value)) if name == "names" else torch.tensor(value.astype(np.float64))
+    return Result(torch.from_numpy(samples), **{**fields, "t_obs": float(fields["t_obs"])})
+
+
+def _write_npz(posterior: Result, path: Path) -> None:
+    arrays = _arrays(posterior)
+    samples = np.ascontiguousarray(arrays.pop("samples"))
+    with path.open("wb") as file:  # given an open file, NumPy adds no suffix
+        np.savez(file, format_version=FORMAT_VERSION, **arrays)
+    # NumPy would copy the draws 16 MB at a time, and that would set the peak of a run's memory.
+    with zipfile.ZipFile(path, "a") as archive, archive.open("samples.npy", "w", force_zip64=True) as member:
+        np.lib.format.write_array_header_1_0(member, np.lib.format.header_data_from_array_1_0(samples))
+        member.write(samples.data.cast("B"))
+
+
+def _read_npz(path: Path) -> dict[str, np.ndarray]:
+    with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
+        version = archive["format_version"].item() if "format_version" in archive else None
+        _check_header(version, size, path)
+        return {name: archive[name] for name in ("samples", *AXES) if name in archive}
+
+
+def _write_netcdf(posterior: Result, path: Path) -> None:
+    import xarray as xr
+
+    arrays = _arrays(posterior)
+    samples = arrays.pop("samples")
+    count, draws = samples.shape[:2]
+    # The draws are independent, so any equal parts are independent chains, and ArviZ needs two for r_hat.
+    chains = next((n for n in (4, 2, 3, 5, 7) if draws % n == 0 and draws >= 4 * n), 1)
+    paths = samples.reshape(count, chains, -1, *samples.shape[2:]).transpose(1, 2, 0, 3, 4)
+    labels = {"observation": np.arange(count), "time": arrays.pop("times"), "coordinate": arrays.pop("names")}
+    attributes = {"inference_library": "hjsampler", "format_version": FORMAT_VERSION}
+    rest = {name: (AXES[name], value) for name, value in arrays.items()}
+    groups = {
+        "/": xr.Dataset(),
+        "posterior": xr.Dataset(
+            {"y": (("chain", "draw", *labels), paths)},
+            {"chain": np.arange(chains), "draw": np.arange(draws // chains), **labels},
+        ),
+        "observed_data": xr.Dataset({"y_obs": rest.pop("y_obs")}, labels).drop_vars("time"),
+        "constant_data": xr.Dataset(rest, labels).drop_vars("time"),
+    }
+    for group, dataset in groups.items():
+        # Unlike a zip file, HDF5 keeps no checksum of its values unless it is asked to.
+        encoding = {"y": {"fletcher32": True}} if "y" in dataset else None
+        dataset.assign_attrs(attributes).to_netcdf(
+            path, "w" if group == "/" else "a", group=group, engine="h5netcdf", encoding=encoding
+        )
+
+
+def _read_netcdf(path: Path) -> dict[str, np.ndarray]:
+    import xarray as xr
+
+    def group(name: str) -> xr.Dataset:
+        return xr.open_dataset(path, group=name, engine="h5netcdf", decode_times=False, phony_dims="sort")
+
+    with group("posterior") as posterior, group("observed_data") as observed:
+        ours = posterior.attrs.get("inference_library") == "hjsampler"
+        _check_header(posterior.attrs.get("format_version") if ours else None, 2 * posterior.nbytes, path)
+        paths = posterior["y"].transpose("observation", "chain", "draw", "time", "coordinate").to_numpy()
+        with group("constant_data") as constant:
+            return {
+                **{str(name): value.to_numpy() for name, value in constant.items()},
+                "samples": paths.reshape(len(paths), -1, *paths.shape[3:]),
+                "times": posterior["time"].to_numpy(),
+                "names": posterior["coordinate"].to_numpy(),
+                "y_obs": observed["y_obs"].to_numpy(),
+            }
+
+
+def _write_csv(posterior: Result, path: Path) -> None:
+    # The byte-order mark makes spreadsheets read accents rightly; the apostrophe makes them read text as text.
+    as_text = {name: "'" * name.lstrip().startswith(("=", "+", "-", "@")) + name for name in posterior.names}
+    encoding = "utf-8" if "".join(as_text).isascii() else "utf-8-sig"
+    with path.open("w", newline="", encoding=encoding) as file:
+        writer = csv.DictWriter(file, ["observation", "time", "coordinate", *STATISTICS, "format_version"])
+        writer.writeheader()
+        for row in posterior.summary().rows():
+            writer.writerow({**row, "coordinate": as_text[row["coordinate"]], "format_version": FORMAT_VERSION})

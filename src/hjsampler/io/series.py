@@ -1,0 +1,202 @@
+"""A measured time series from a table: which column is the time, and which are the measurements."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hjsampler.errors import InputError, unknown, warn
+from hjsampler.io.cells import is_missing, is_number, to_numbers
+from hjsampler.io.columns import Table, bare, listing
+from hjsampler.io.dates import is_date, join_clock, to_times
+from hjsampler.io.formats import read_table
+
+_TIME_NAMES = ("t", "time", "times", "timestamp", "date", "dates", "datetime", "date time")
+_UNIT_NAMES = ("year", "years", "month", "months", "week", "weeks", "day", "days", "hour", "hours")
+
+
+@dataclass(frozen=True)
+class Series:
+    """Measurements in time.
+
+    Attributes:
+        times: Shape (K,), ascending. Repeated times keep the order of the file.
+        values: Shape (K, p), with NaN where nothing was measured.
+        columns: The header of each column of `values`, if the table has one.
+        time_label: What the times count, such as "year" or "days since 2020-01-01".
+        coordinates: The coordinate that each column measures, if the columns are named after them.
+        stds: Shape (K, s): the columns that `std_columns` named.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    columns: list[str] | None
+    time_label: str
+    coordinates: list[int] | None
+    stds: np.ndarray
+
+
+def read_series(
+    path: str | os.PathLike[str],
+    *,
+    time_column: str | None = None,
+    columns: Sequence[str] | None = None,
+    names: Sequence[str] | None = None,
+    time_unit: str | None = None,
+    time_origin: str | None = None,
+    day_first: bool | None = None,
+    std_columns: Sequence[str] = (),
+) -> Series:
+    """A table with a time column. Most keywords are the user's keys under `data:`.
+
+    Args:
+        time_column: Its name, or its number from 1. By default the one named like a time, else the first.
+        columns: The measured columns, by name or number. By default all the others.
+        names: The problem's coordinates.
+        time_unit: What dates are counted in, such as "days".
+        time_origin: The date of time 0. By default the earliest.
+        day_first: Whether 01/02/2020 is the first of February.
+        std_columns: The names of columns that hold standard deviations, and are not measurements.
+    """
+    if day_first is not None and not isinstance(day_first, bool):
+        raise InputError(f"data.day_first must be true or false, not {day_first!r}.")
+    if isinstance(columns, str | int):
+        columns = [columns]
+    listed = [str(name) for name in columns or ()]
+    times_named = _TIME_NAMES + _UNIT_NAMES if time_column is None else [str(time_column)]
+    table = read_table(path, [*listed, *std_columns, *(names or ()), *times_named], 2)
+    clock = join_clock(table)
+
+    if time_column is None:
+        time = _time_column(table, names or (), [*listed, *std_columns])
+    else:
+        (time,) = _look_up(table, [time_column], "data.time_column")
+    stds = [_look_up(table, [name], "data.noise_std")[0] for name in std_columns]
+    if columns is None:
+        chosen = _value_columns(table, time, clock, names, stds)
+    else:
+        chosen = _look_up(table, columns, "data.columns")
+    if not chosen or len({time, *chosen}) <= len(chosen):
+        raise InputError(
+            f"{table.source} needs a time column and other columns of measurements, each used once. It has "
+            f"{table.describe(range(table.width))}; choose with data.time_column and data.columns."
+        )
+
+    if _has_dates(table, time):
+        times, label = to_times(table, time, unit=time_unit, origin=time_origin, day_first=day_first)
+        values = to_numbers(table, [*chosen, *stds], allow_missing=True)
+    else:
+        numbers = to_numbers(table, [time, *chosen, *stds], allow_missing=True)  # Together: they share a decimal mark.
+        times, values = numbers[:, 0], numbers[:, 1:]
+        _check_numeric_times(table, time, times, time_unit, time_origin)
+        label = table.name(time) or str(time_unit or "t")
+
+    values, spreads = np.hsplit(values, [len(chosen)])
+    if empty := [column for column, unmeasured in zip(chosen, np.isnan(values).all(0), strict=True) if unmeasured]:
+        message = f"{table.source}: column {table.describe(empty)} has no values. Check data.columns."
+        if empty == chosen:
+            raise InputError(message)
+        warn(message)
+    coordinate = {column: index for index, column in enumerate(table.find(names or ()))}
+    order = np.argsort(times, kind="stable")
+    return Series(
+        times=times[order],
+        values=values[order],
+        columns=[table.name(column) for column in chosen] if table.header else None,
+        time_label=label,
+        coordinates=[coordinate[column] for column in chosen] if set(chosen) <= set(coordinate) else None,
+        stds=spreads[order],
+    )
+
+
+def _look_up(table: Table, keys: Sequence[str | int], option: str) -> list[int]:
+    columns = []
+    for key, column in zip(keys, table.find([str(key) for key in keys]), strict=True):
+        if column is None and str(key) in map(str, range(1, table.width + 1)):
+            column = int(key) - 1
+        if column is None and table.header is None:
+            raise InputError(f"{table.source} has no header, so {option} takes numbers from 1 to {table.width}.")
+        if column is None:
+            raise unknown(f"column of {table.source} in {option}:", key, filter(None, table.header or ()))
+        columns.append(column)
+    return columns
+
+
+def _has_dates(table: Table, column: int) -> bool:
+    """20200131 is also a number, so it counts only if the whole column is like it."""
+    head = table.texts(column, 20)
+    if any(is_date(cell) and not is_number(cell) for cell in head):
+        return True
+    return all(map(is_date, head)) and all(map(is_date, table.texts(column)))
+
+
+def _time_column(table: Table, names: Sequence[str], columns: Sequence[str]) -> int:
+    used = [column for column in range(table.width) if not table.is_blank(column)]
+    taken = {*table.find(names), *table.find(columns)}
+    free = [column for column in used if column not in taken or table.name(column) == "t"]
+    candidates = [column for column in free if bare(table.name(column)) in _TIME_NAMES + _UNIT_NAMES]
+    if len(candidates) > 1:  # Beside a time, T is a temperature.
+        candidates = [column for column in candidates if table.name(column).split("(")[0].strip() != "T"]
+    candidates = candidates or [column for column in free if _has_dates(table, column)]
+    if not candidates and used[0] in free:
+        # An index of whole numbers may be the time, or stand before it.
+        cells = table.texts(used[0])
+        counts = table.is_index(used[0]) and len(used) > 2 and all(map(str.isdigit, cells))
+        candidates = free[:2] if counts else free[:1]
+        if table.name(used[0]) and len(free) > 1 and not counts:
+            warn(
+                f"{table.source}: the first column, {table.describe(used[:1])}, is taken as the time. "
+                "Set data.time_column to confirm or change it."
+            )
+    if len(candidates) != 1:
+        raise InputError(
+            f"{table.source}: it is not clear which of the columns {table.describe(used)} is the time. "
+            "Set data.time_column to its name, or to its number from 1."
+        )
+    return candidates[0]
+
+
+def _value_columns(
+    table: Table, time: int, clock: int | None, names: Sequence[str] | None, stds: list[int]
+) -> list[int]:
+    found = table.find(names or ())
+    others = [c for c in range(table.width) if c not in (time, *stds) and (c in found or not table.is_index(c))]
+    filled = [column for column in others if not table.is_blank(column)]
+    if table.header is None and filled:  # There an empty column keeps the place of a coordinate.
+        first = min(time, filled[0])
+        filled = [column for column in others if first <= column <= filled[-1] and column != clock]
+
+    def is_notes(column: int) -> bool:
+        cells = [cell for cell in table.texts(column) if not is_missing(cell)]
+        return bool(cells) and not any(re.match(r"\W*\d", cell) for cell in cells)
+
+    columns = [c for c in filled if c in found or table.cells.dtype != object or not is_notes(c)]
+    named = [column for column in columns if column in found]
+    in_order = len(found) == len(columns) and all(f in (None, c) for f, c in zip(found, columns, strict=True))
+    if named and len(named) == len(found):
+        columns = named
+    elif named and named != columns and not in_order:
+        raise InputError(
+            f"{table.source}: only some of the columns {table.describe(columns)} are named after the "
+            f"coordinates {listing(names or ())}. Rename them, or list the measured ones in data.columns."
+        )
+    if columns and columns != filled:
+        skipped = table.describe(column for column in filled if column not in columns)
+        warn(f"{table.source}: column {skipped} is left out. List the measured columns in data.columns.")
+    return columns
+
+
+def _check_numeric_times(table: Table, column: int, times: np.ndarray, unit: str | None, origin: str | None) -> None:
+    if np.isnan(times).any():
+        raise table.error(int(np.isnan(times).argmax()), column, "the time is missing. Fill it in or delete the row.")
+    # Spreadsheets count days from 1900, and show that count when a date loses its format.
+    serial = "date" in bare(table.name(column)) and bool(((times > 10_000) & (times < 80_000)).all())
+    if origin is not None or (unit is not None and serial):
+        raise table.error(
+            0,
+            column,
+            f"{times[0]:g} is a number, not a date. Format the column as dates, or leave out "
+            "data.time_unit and data.time_origin to use the numbers as they are.",
+        )

@@ -1,0 +1,1 @@
+"""What a user states: processes, priors, likelihoods, parameters, bounds and the problem."""

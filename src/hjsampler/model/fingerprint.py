@@ -1,0 +1,90 @@
+"""Recognises a problem by its values, since its Python code cannot be stored."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjsampler.errors import InputError
+from hjsampler.model.problem import Problem
+from hjsampler.numerics import seeded
+
+_DRAWS = 100_000
+_SHARES = (0.0, 0.137, 0.389, 0.613, 0.871, 1.0)  # of the span, at which the process is probed
+_LEVELS = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)
+
+
+def _prior_draws(problem: Problem) -> Tensor:
+    with seeded(3):
+        return problem.prior.sample(max(2000, _DRAWS // problem.dim))
+
+
+def _views(draws: Tensor) -> Tensor:
+    """The coordinates, and the sums of neighbours, which show how they depend on each other."""
+    return torch.cat([draws, draws[:, 1:] + draws[:, :-1]], dim=1)
+
+
+def _probe(problem: Problem, points: Tensor) -> Tensor:
+    times = [problem.start + share * (problem.end - problem.start) for share in _SHARES]
+    return torch.cat([problem.process.probe(points, t) for t in times]).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _data(problem: Problem) -> list[Tensor]:
+    data = problem.data
+    return [] if data is None else [data.times, data.values, data.noise_std, data.matrix]
+
+
+def fingerprint(problem: Problem) -> dict[str, Any]:
+    draws = _prior_draws(problem)
+    points = problem.process.probe_points(draws[: max(2, min(16, 200 // problem.dim))].clone())
+    views = _views(draws)
+    cuts = views.quantile(torch.tensor(_LEVELS, dtype=torch.float64), dim=0, interpolation="nearest")
+    # Just above each quantile, so that rounding cannot move an atom of the prior across it.
+    cuts = cuts + 1e-6 * views.std(0) + 1e-12 * cuts.abs()
+    return {
+        "t_span": list(problem.t_span),
+        "points": points,
+        "process": _probe(problem, points),
+        "cuts": cuts,
+        "shares": (views[:, None] <= cuts).double().mean(0).float(),
+        "data": _data(problem),
+    }
+
+
+def _difference(problem: Problem, trained: dict[str, Any]) -> str | None:
+    if problem.dim != trained["points"].shape[1]:
+        return "dimension"
+    if list(problem.t_span) != trained["t_span"]:
+        return "t_span"
+    values, known = _probe(problem, trained["points"]), trained["process"]
+    if (
+        values.shape != known.shape
+        or (
+            (values - known).abs() > 1e-4 * (known.abs() + known.abs().median(0).values) + 1e-6 * known.abs().amax(0)
+        ).any()
+    ):
+        return "process (drift, sigma or eps)"
+    # The prior may draw from a generator that no seed reaches, so it is compared within sampling error.
+    views, shares = _views(_prior_draws(problem)), trained["shares"]
+    error = ((shares * (1 - shares)).clamp(min=0.01) * 2 / len(views)).sqrt()
+    if (
+        ((views[:, None] <= trained["cuts"]).double().mean(0) - shares).abs() > (5 + math.log10(problem.dim)) * error
+    ).any():
+        return "prior"
+    data = _data(problem)
+    if len(data) != len(trained["data"]) or not all(
+        a.shape == b.shape and torch.allclose(a, b, rtol=1e-12, atol=0, equal_nan=True)
+        for a, b in zip(data, trained["data"], strict=True)
+    ):
+        return "data"
+    return None
+
+
+def check_same(problem: Problem, trained: dict[str, Any]) -> None:
+    """Refuse a problem other than the one whose fingerprint is `trained`."""
+    part = _difference(problem, trained)
+    if part:
+        raise InputError(
+            f"The problem differs from the trained one in its {part}. Pass the trained one, or train anew."
+        )

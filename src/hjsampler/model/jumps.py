@@ -1,0 +1,121 @@
+"""Markov jump processes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hjsampler import checks
+from hjsampler.errors import DivergenceError, InputError
+from hjsampler.formulas.expressions import Expressions
+from hjsampler.model.functions import StateFunction
+from hjsampler.model.priors import Draws, Prior
+from hjsampler.model.problem import checked_names
+from hjsampler.model.process import Process
+
+MAX_JUMPS = 256
+MAX_EVENTS = 200_000
+# Forward simulation holds rates that may depend on time constant over this share of the span.
+FROZEN_SHARE = 1 / 512
+
+
+def as_written(values: np.ndarray) -> np.ndarray:
+    """Undo a trip through float32, so that its 0.10000000149 is 0.1 again."""
+    short = np.array([float(f"{value:.6g}") for value in values.flat]).reshape(values.shape)
+    with np.errstate(over="ignore"):
+        return np.where(short.astype(np.float32) == values, short, values)
+
+
+class JumpProcess(Process):
+    """`Y` moves from `y` to `y + jumps[j]` at the rate `rates(y, t)[:, j]`.
+
+    Args:
+        jumps: Shape `(r, dim)`. In each coordinate they are multiples of one spacing, which need not be 1.
+        rates: Maps `y` `(batch, dim)` and a 0-d `t` to `(batch, r)`. A function with the attribute
+            `depends_on_time = False` is spared the search for changes in time.
+    """
+
+    def __init__(self, jumps: Any, rates: Callable[[Tensor, Tensor], Tensor]) -> None:
+        self.jumps = torch.from_numpy(as_written(checks.shaped(jumps, "jumps", None, None).numpy()))
+        count, self.dim = self.jumps.shape
+        if count > MAX_JUMPS:
+            raise InputError(f"jumps has {count:,} rows; the limit is {MAX_JUMPS}.")
+        idle = (self.jumps == 0).all(1).nonzero().flatten().tolist()
+        if idle:
+            raise InputError(f"jumps[{idle[0]}] is zero in every coordinate. Remove it, and its rate.")
+        self._rates = StateFunction(rates, "rates")
+        self.may_vary_in_time = getattr(rates, "depends_on_time", True)
+        self._decimals = 10 - math.floor(math.log10(self.jumps[self.jumps != 0].abs().min()))
+
+    @staticmethod
+    def from_formulas(jumps: Any, rates: Any, parameters: Any = None, *, names: Any = None) -> "JumpProcess":
+        """The process of a problem file. `jumps` may hold formulas in the parameters."""
+        sizes = Expressions(jumps, dim=1, parameters=parameters, label="process.jumps")
+        if len(sizes.shape) != 2 or sizes.depends_on_state or sizes.depends_on_time:
+            raise InputError("process.jumps must list one row of constants for each jump, as in [[1], [-1]].")
+        count, dim = sizes.shape
+        rates = rates if isinstance(rates, list | tuple) else [rates]
+        names = None if names is None else checked_names(names, dim)
+        formulas = Expressions(rates, dim=dim, names=names, parameters=parameters, label="process.rates")
+        if formulas.shape != (count,):
+            raise InputError(f"process.rates must be a flat list of {count} formulas, one for each row of jumps.")
+        return JumpProcess(sizes(torch.zeros(1, 1, dtype=torch.float64), 0.0)[0], formulas)
+
+    def rounded(self, y: Tensor) -> Tensor:
+        """Without the rounding error of sums, so that a rate such as `0.3 - y` is exactly 0 after three jumps."""
+        return torch.where(y == y.round(), y, y.round(decimals=self._decimals)) + 0.0
+
+    def rates(self, y: Tensor, t: float) -> Tensor:
+        """The rates `(batch, r)` at states that the process can reach, where they must be valid."""
+        rates = self._rates.checked(y, t, (len(self.jumps),))
+        if not (rates.min() >= 0 and rates.max() < math.inf):
+            wrong = ~rates.isfinite() | (rates < -1e-9 * rates.nan_to_num(0, 0, 0).amax(0))
+            if wrong.any():
+                row, j = wrong.nonzero()[0].tolist()
+                raise InputError(
+                    f"The rate of jump {j} is {float(rates[row, j]):g} at y = {y[row].tolist()}, t = {t:g}, which the "
+                    "process can reach. A rate must be finite and not negative: write max(..., 0), or make the "
+                    "rates that lead there vanish."
+                )
+        return rates.clamp(min=0)
+
+    def starts(self, prior: Prior, n: int) -> Tensor:
+        """Draws `(n, dim)` of `prior` that lie on the lattice: neither smoothed nor rounded to float32."""
+        draws = prior.draws[torch.randint(len(prior.draws), (n,))] if isinstance(prior, Draws) else prior.sample(n)
+        values, which = draws.unique(return_inverse=True)
+        return self.rounded(torch.from_numpy(as_written(values.numpy())))[which]
+
+    def advance(self, y: Tensor, s: float, t: float, span: float) -> Tensor:
+        """States at `t` from float64 states `(batch, dim)` at `s`, by Gillespie's method."""
+        pieces = max(math.ceil((t - s) / span / FROZEN_SHARE), 1) if self.may_vary_in_time else 1
+        y, h = y.clone(), (t - s) / pieces
+        for k in range(pieces):
+            active, left = torch.arange(len(y)), torch.full((len(y),), h, dtype=torch.float64)
+            for _ in range(MAX_EVENTS // pieces):
+                cumulative = self.rates(self.rounded(y[active]), s + (k + 0.5) * h).cumsum(1)
+                left = left - torch.empty_like(left).exponential_() / cumulative[:, -1]
+                moves = left > 0
+                active, left, cumulative = active[moves], left[moves], cumulative[moves]
+                if not len(active):
+                    break
+                level = torch.rand_like(left) * cumulative[:, -1]
+                y[active] += self.jumps[(cumulative <= level[:, None]).sum(1)]
+            else:
+                raise DivergenceError(
+                    f"{len(active):,} of {len(y):,} prior paths jump too often to simulate, from t = {s + k * h:g}. "
+                    "Shorten t_span or bound the rates."
+                )
+        return self.rounded(y)
+
+    def probe(self, y: Tensor, t: float) -> Tensor:
+        rates = self._rates.checked(y, t, (len(self.jumps),))
+        return torch.cat([rates, self.jumps.to(y).flatten().expand(len(y), -1)], dim=1)
+
+    def spec(self) -> dict[str, Any] | None:
+        rates = self._rates.function
+        if not isinstance(rates, Expressions):
+            return None
+        return {"kind": "jump", "jumps": self.jumps.tolist(), "rates": rates.entries, "parameters": rates.parameters}

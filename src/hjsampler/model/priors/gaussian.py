@@ -1,0 +1,96 @@
+"""Gaussian priors and their mixtures."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjsampler import checks
+from hjsampler.errors import InputError
+from hjsampler.model.priors.base import Prior, checked_weights, mixture_moments, pick_components
+from hjsampler.numerics import correlation_spectrum, is_singular, normal_log_density, root, standard_normal
+
+
+def _checked_covariances(covariances: Tensor) -> Tensor:
+    """Refuses what is not a covariance, allowing for float32 rounding."""
+    symmetric = (covariances + covariances.mT) / 2
+    std, values, _ = correlation_spectrum(symmetric)
+    for k, covariance in enumerate(covariances):
+        bound = std[k, :, None] * std[k]
+        if values[k, 0] < -1e-6 * len(covariance) or (symmetric[k].abs() > bound * (1 + 1e-5)).any():
+            lowest = torch.linalg.eigvalsh(symmetric[k])[0]
+            raise InputError(
+                f"The covariance of component {k} is not positive semi-definite: it has the eigenvalue {lowest:.3g}."
+            )
+        if ((covariance - covariance.T).abs() > 1e-5 * bound).any():
+            raise InputError(f"The covariance of component {k} is not symmetric.")
+    if (values < 0).any():
+        factor = root(symmetric)
+        return torch.where((values[:, :1, None] < -1e-14), factor @ factor.mT, symmetric)
+    return symmetric
+
+
+class GaussianMixture(Prior):
+    """`sum_k weights[k] N(means[k], covariances[k])`.
+
+    Args:
+        weights: Shape `(k,)`; they are normalised.
+        means: Shape `(k, dim)`.
+        covariances: Shape `(k, dim, dim)`, positive semi-definite. Zero gives a known start.
+            In one dimension, `means` and `covariances` may both be flat.
+    """
+
+    def __init__(self, weights: Any, means: Any, covariances: Any) -> None:
+        means, covariances = checks.array(means, "means"), checks.array(covariances, "covariances")
+        if means.ndim == 1 and covariances.shape == means.shape:
+            means, covariances = means[:, None], covariances[:, None, None]
+        self.means = checks.shaped(means, "means", None, None)
+        count, self.dim = self.means.shape
+        self.weights = checked_weights(weights, count)
+        self.covariances = _checked_covariances(checks.shaped(covariances, "covariances", count, self.dim, self.dim))
+        self._factors = root(self.covariances)
+        self.has_density = not is_singular(self.covariances)
+
+    def sample(self, n: int) -> Tensor:
+        return sample_mixture(self.weights, self.means, self._factors, n)
+
+    def log_prob(self, y: Tensor) -> Tensor:
+        if not self.has_density:
+            raise InputError("A Gaussian prior with a singular covariance has no density.")
+        each = normal_log_density(y - self.means[:, None], self.covariances)
+        return (each + self.weights.log()[:, None]).logsumexp(0)
+
+    @cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return mixture_moments(self.weights, self.means, self.covariances)
+
+    def spec(self) -> dict[str, Any]:
+        parts = {"weights": self.weights, "means": self.means, "covariances": self.covariances}
+        return {"kind": "gaussian_mixture", **parts}
+
+
+class Gaussian(GaussianMixture):
+    """A Gaussian, given `mean` `(dim,)` and either `std` (one number, or `(dim,)`) or `covariance`."""
+
+    def __init__(self, mean: Any, std: Any = None, covariance: Any = None) -> None:
+        mean = checks.shaped(mean, "mean", None)
+        if (std is None) == (covariance is None):
+            raise InputError("A Gaussian prior needs exactly one of std and covariance.")
+        if std is not None:
+            std = checks.per_coordinate(std, "std", len(mean))
+            if (std < 0).any():
+                raise InputError(f"std must not be negative, but is {std.tolist()}.")
+            covariance = torch.diag(std.square())
+        super().__init__([1.0], mean[None], checks.shaped(covariance, "covariance", len(mean), len(mean))[None])
+
+
+def sample_mixture(weights: Tensor, means: Tensor, factors: Tensor, n: int) -> Tensor:
+    """Draws `(n, dim)`, given a root of each component's covariance."""
+    normal = standard_normal(means.shape[1], n)
+    if len(means) == 1:
+        return torch.addmm(means.T, factors[0], normal).T.contiguous()
+    picked, draws = pick_components(weights, n), torch.zeros_like(normal)
+    for k, factor in enumerate(factors):
+        draws = torch.where(picked == k, torch.addmm(means[k, :, None], factor, normal), draws)
+    return draws.T.contiguous()

@@ -1,0 +1,44 @@
+"""The log-normal prior."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjsampler import checks
+from hjsampler.errors import InputError
+from hjsampler.model.priors.base import Prior
+from hjsampler.model.priors.gaussian import Gaussian
+
+
+class LogNormal(Prior):
+    """Independent coordinates whose logarithms have the given `mean` `(dim,)` and `std`."""
+
+    has_density = True
+
+    def __init__(self, mean: Any, std: Any) -> None:
+        self.mean = checks.shaped(mean, "mean", None)
+        self.dim = len(self.mean)
+        self.std = checks.per_coordinate(std, "std", self.dim)
+        if (self.std <= 0).any() or (self.mean.abs() + 6 * self.std > 300).any():
+            raise InputError("A log-normal prior takes the mean and a positive std of the logarithm, not of the value.")
+        self._logarithm = Gaussian(self.mean, self.std)
+
+    def sample(self, n: int) -> Tensor:
+        return self._logarithm.sample(n).exp()
+
+    def log_prob(self, y: Tensor) -> Tensor:
+        logarithm = torch.where(y > 0, y, 1.0).log()
+        return torch.where(self.in_support(y), self._logarithm.log_prob(logarithm) - logarithm.sum(-1), -torch.inf)
+
+    def in_support(self, y: Tensor) -> Tensor:
+        return (y > 0).all(-1)
+
+    @cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        mean = (self.mean + self.std**2 / 2).exp()
+        return mean, torch.diag(mean**2 * torch.expm1(self.std**2))
+
+    def spec(self) -> dict[str, Any]:
+        return {"kind": "lognormal", "mean": self.mean, "std": self.std}

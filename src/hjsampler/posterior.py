@@ -1,0 +1,32 @@
+"""What `sample` returns: a result that can draw and save itself."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from hjsampler.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Posterior(Result):
+    """Equally weighted posterior paths, on the CPU. `Result` lists the attributes."""
+
+    def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> "Figure":
+        """A picture that suits the problem, also written to `path` if given."""
+        from hjsampler.plots.posterior import plot_posterior
+
+        return plot_posterior(self, path, **options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the draws (`.npz`, `.nc`) or their summary (`.csv`)."""
+        from hjsampler.io.results import save_result
+
+        save_result(self, path)
+
+
+def load_result(path: str | os.PathLike[str]) -> Posterior:
+    """The result in a `.npz` or `.nc` file. Its `problem` is None."""
+    from hjsampler.io.results import read_result
+
+    return Posterior(**vars(read_result(path)))

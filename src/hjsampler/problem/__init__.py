@@ -1,1 +1,0 @@
-"""What the user states: processes, priors and data, and how to simulate them."""

@@ -1,0 +1,121 @@
+"""One request for posterior paths, checked before any work."""
+
+import os
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hjsampler import checks
+from hjsampler.errors import InputError
+from hjsampler.model.measurements import LinearMeasurement
+from hjsampler.model.problem import Problem
+
+MAX_TIMES = 100_000
+
+
+@dataclass(frozen=True)
+class Query:
+    """The arguments of `sample`, in their final form.
+
+    Attributes:
+        y_obs: Shape `(observation, dim)`, NaN where unobserved. One row of NaN when only data are given.
+        obs_noise: Shape `(dim,)`.
+        times: Distinct and ascending, none after `t_obs`.
+    """
+
+    y_obs: Tensor
+    obs_noise: Tensor
+    t_obs: float
+    times: list[float]
+    num_samples: int
+    solver: str
+    steps: int | None
+    dt: float | None
+    reweight: bool
+    seed: int
+    device: torch.device
+    progress: bool
+
+    @property
+    def exact(self) -> Tensor:
+        """Which entries of `y_obs` were observed with no noise."""
+        return ~self.y_obs.isnan() & (self.obs_noise == 0)
+
+    def measurement(self, row: int) -> LinearMeasurement:
+        seen = ~self.y_obs[row].isnan()
+        return LinearMeasurement(
+            torch.eye(len(seen), dtype=torch.float64)[seen], self.y_obs[row, seen], self.obs_noise[seen]
+        )
+
+    def check_memory(self, bytes_per_value: int) -> None:
+        """Refuse a result that cannot fit, counting the states at `t_obs` where they must be drawn."""
+        (count, dim), kept = self.y_obs.shape, len(self.times)
+        per_value = bytes_per_value * kept + (0 if self.exact.all() and not self.reweight else 32)
+        checks.fits_in_memory(
+            count * self.num_samples * dim * per_value,
+            f"A result of {count:,} observations x {self.num_samples:,} draws x {kept:,} times x {dim} coordinates",
+            "Lower num_samples, keep fewer times (such as times=[0]), or split the observations.",
+        )
+
+
+def observations(problem: Problem, y_obs: Any) -> Tensor:
+    """`y_obs` as `(observation, dim)`, from a number, a vector, a list of vectors or a file."""
+    dim = problem.dim
+    if y_obs is None:
+        if not problem.data:
+            raise InputError(f"y_obs is required: the state at t_obs, as {dim} number{'s' * (dim > 1)}.")
+        return torch.full((1, dim), torch.nan, dtype=torch.float64)
+    if isinstance(y_obs, str | os.PathLike):
+        from hjsampler.io.tables import read_states
+
+        names = problem.names if problem.named else None
+        y = checks.array(read_states(y_obs, dim=dim, names=names, allow_missing=True), "y_obs", missing=True)
+    else:
+        if set(getattr(y_obs, "columns", ())) >= set(problem.names):  # a data frame
+            y_obs = y_obs[list(problem.names)]
+        elif isinstance(y_obs, np.ma.MaskedArray):
+            y_obs = y_obs.tolist()  # with None for what is masked
+        y = checks.array(y_obs, "y_obs", missing=True)
+        # Only None means unobserved: a NaN is more often the trace of an earlier mistake.
+        written = (
+            np.array(y_obs.tolist() if isinstance(y_obs, Tensor) else y_obs, dtype=object) if y.isnan().any() else None
+        )
+        for index in y.isnan().nonzero().tolist():
+            if written is not None and written[tuple(index)] is not None:
+                place = "".join(f"[{i}]" for i in index)
+                raise InputError(f"y_obs{place} is nan. Mark an unobserved coordinate with null (None in Python).")
+    if y.ndim > 2:
+        raise InputError(f"y_obs must be a vector or a list of vectors, but has shape {tuple(y.shape)}.")
+    y = y if y.ndim == 2 else y.reshape((-1, 1) if dim == 1 else (1, -1))
+    if y.shape[1] != dim:
+        raise InputError(f"y_obs must have {dim} entries, one for each coordinate, but has {y.shape[1]}.")
+    blank = y.isnan().all(1).nonzero().flatten()
+    if len(blank):
+        raise InputError(f"Observation {int(blank[0])} of y_obs has no observed coordinate.")
+    return y
+
+
+def kept_times(problem: Problem, times: Any, t_obs: float) -> list[float]:
+    if times is None:
+        # Measurement times are kinks of the posterior, so pictures need them.
+        edges = [*(edge for edge in problem.edges if edge < t_obs), t_obs]
+        total = 50 if len(edges) == 2 else 100
+        if len(edges) > 400:
+            edges, total = [problem.start, t_obs], 400
+        gap = (t_obs - problem.start) / total
+        pieces = [np.linspace(a, b, max(round((b - a) / gap), 1) + 1) for a, b in pairwise(edges)]
+        return np.unique(np.concatenate(pieces)).tolist()
+    given = checks.shaped(times, "times", None)
+    if len(given) > MAX_TIMES:
+        raise InputError(f"times has {len(given):,} entries; the limit is {MAX_TIMES:,}.")
+    latest = problem.checked_time(given.max(), "times: the time")
+    problem.checked_time(given.min(), "times: the time")
+    if latest - t_obs > min(2e-7 * abs(t_obs), 1e-5 * (problem.end - problem.start)):
+        raise InputError(
+            f"times holds {latest:g}, after t_obs = {t_obs:g}. Keep times in [{problem.start:g}, {t_obs:g}]."
+        )
+    return given.clamp(problem.start, t_obs).unique().tolist()

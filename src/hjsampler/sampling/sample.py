@@ -1,0 +1,138 @@
+"""The entry to stage 2."""
+
+from functools import singledispatch
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjsampler import checks
+from hjsampler.devices import pick_device
+from hjsampler.errors import DivergenceError, InputError, warn
+from hjsampler.model.problem import Problem
+from hjsampler.numerics import seeded
+from hjsampler.posterior import Posterior
+from hjsampler.sampling import diffusion, jumps
+from hjsampler.sampling.query import Query, kept_times, observations
+from hjsampler.sampling.runaways import check_strays
+from hjsampler.sampling.weights import resample_paths
+from hjsampler.scores.base import Score, Solution
+from hjsampler.scores.lattice import LatticeSolution
+from hjsampler.solvers.step_control import MAX_STEPS
+from hjsampler.solvers.steppers import STEPPERS
+
+# A larger share of draws outside the prior's support is worth a warning.
+MAX_OUTSIDE = 0.01
+UNDERTRAINED = (
+    "A network also loses paths that stray from where it was trained: check the observation, or train longer."
+)
+
+
+@singledispatch
+def draw_paths(solution: Solution, query: Query) -> tuple[Tensor, Tensor | None]:
+    """Paths `(observation, draw, time, dim)` and any log weights, by the method for this kind of process."""
+    raise InputError(f"No sampler takes a {type(solution).__name__}.")
+
+
+draw_paths.register(Score, diffusion.draw_paths)
+draw_paths.register(LatticeSolution, jumps.draw_paths)
+
+
+def sample(
+    score: Solution,
+    y_obs: Any = None,
+    *,
+    t_obs: float | None = None,
+    obs_noise: Any = 0.0,
+    times: Any = None,
+    num_samples: int = 10_000,
+    seed: int | None = None,
+    device: Any = "auto",
+    solver: str = "heun",
+    steps: int | None = None,
+    dt: float | None = None,
+    reweight: bool = False,
+    eps: float | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Draw paths of `Y` given an observation at `t_obs`, and given the problem's data up to then.
+
+    Args:
+        score: From `train`, `solve` or `load`.
+        y_obs: A number, a vector, a list of vectors or a file. In one dimension a flat list is several
+            observations. None marks an unobserved coordinate. Optional when the problem has data.
+        t_obs: When it was observed; by default the end of the span.
+        obs_noise: The standard deviation of the measurement: one number, or one for each coordinate.
+        times: The times to keep, in `[start, t_obs]`; by default a grid fine enough to plot.
+        num_samples: Paths for each observation.
+        seed: The same seed gives the same draws. With none, torch's global generator decides.
+        solver: "heun" or "euler".
+        steps: How many steps, graded to suit the problem. By default, as many as accuracy needs.
+        dt: An even step, instead of `steps`.
+        reweight: Correct the draws with path weights, and report their effective size and the evidence.
+        eps: The noise level, for a network that was trained over a range.
+        progress: Show a bar on runs that take more than two seconds.
+    """
+    if not isinstance(score, Solution):
+        raise InputError(f"sample needs a score from train, solve or load, but was given a {type(score).__name__}.")
+    score = score.at_eps(eps)
+    problem = score.problem
+    t_obs = problem.end if t_obs is None else problem.checked_time(t_obs, "t_obs")
+    if t_obs == problem.start:
+        raise InputError(f"t_obs must be after the start of t_span, {problem.start:g}.")
+    noise = checks.per_coordinate(0.0 if obs_noise is None else obs_noise, "obs_noise", problem.dim)
+    if (noise < 0).any():
+        raise InputError(f"obs_noise is a standard deviation and must not be negative, but is {noise.min():g}.")
+    if y_obs is None and noise.any():
+        raise InputError("obs_noise belongs to y_obs, which is not given. The noise of a series is data.noise_std.")
+    if steps is not None and dt is not None:
+        raise InputError("Give steps (a graded grid) or dt (an even one), not both.")
+    query = Query(
+        y_obs=observations(problem, y_obs),
+        obs_noise=noise,
+        t_obs=t_obs,
+        times=kept_times(problem, times, t_obs),
+        num_samples=checks.integer(num_samples, "num_samples"),
+        solver=checks.choice(solver, "solver", STEPPERS),
+        steps=None if steps is None else checks.integer(steps, "steps", high=MAX_STEPS),
+        dt=None if dt is None else checks.positive(dt, "dt"),
+        reweight=checks.flag(reweight, "reweight"),
+        seed=int(torch.randint(2**62, ())) if seed is None else checks.integer(seed, "seed", 0, 2**64 - 1),
+        device=pick_device(device),
+        progress=progress,
+    )
+    query.check_memory(4)
+
+    ess = log_evidence = None
+    with seeded(query.seed), torch.no_grad():
+        try:
+            samples, log_weights = draw_paths(score, query)
+            if log_weights is not None:
+                ess, log_evidence = resample_paths(samples, log_weights)
+            if extent := score.extent():
+                check_strays(extent, samples, query)
+        except DivergenceError as error:
+            if score.method != "learned":
+                raise
+            raise DivergenceError(f"{error} {UNDERTRAINED}") from None
+        if log_weights is None and y_obs is None:
+            log_evidence = torch.tensor([score.log_evidence(t_obs)], dtype=torch.float64)
+    outside = _outside_support(problem, samples) if query.times[0] == problem.start else None
+    kept = torch.tensor(query.times, dtype=torch.float64)
+    return Posterior(samples, kept, query.y_obs, t_obs, noise, problem.names, problem, ess, log_evidence, outside)
+
+
+def _outside_support(problem: Problem, samples: Tensor) -> Tensor | None:
+    masks = []
+    for part in samples[:, :, 0].flatten(0, 1).split(65_536):
+        inside = problem.prior.in_support(part.double())
+        if inside is None:
+            return None
+        masks.append(~inside)
+    share = torch.cat(masks).view(samples.shape[:2]).sum(1) / samples.shape[1]
+    if share.max() > MAX_OUTSIDE:
+        warn(
+            f"{float(share.max()):.1%} of the draws for observation {int(share.argmax())} start outside the prior's "
+            "support. None were dropped. Train longer, or use reweight=true, which removes them."
+        )
+    return share

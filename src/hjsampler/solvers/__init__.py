@@ -1,0 +1,1 @@
+"""Time steppers, step control, exact linear transitions and forward simulation."""

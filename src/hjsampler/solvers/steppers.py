@@ -1,0 +1,92 @@
+"""One time step of an Ito SDE. Forward simulation and the backward rollout share these."""
+
+import math
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from hjsampler.model.coefficients import Coefficients, Field
+
+
+class Stepper(Protocol):
+    """Advances `y` `(batch, dim)` by `h > 0`, given the coefficients at both ends and normals `(batch, m)`."""
+
+    def __call__(
+        self,
+        start: Coefficients,
+        end: Coefficients,
+        y: Tensor,
+        h: float,
+        normal: Tensor,
+        generator: torch.Generator | None = None,
+    ) -> Tensor: ...
+
+
+def add_noise(y: Tensor, noise: Tensor, normal: Tensor, scale: float) -> Tensor:
+    """`y + scale * noise @ normal`, for each of the three shapes of `noise`."""
+    if noise.ndim == 1:
+        return torch.addcmul(y, normal, noise, value=scale)
+    if noise.ndim == 2:
+        return torch.addmm(y.T, noise, normal.T, alpha=scale).T
+    if noise.shape[2] > 8:
+        return torch.add(y, (noise * normal[:, None, :]).sum(-1), alpha=scale)
+    for column, kick in zip(noise.unbind(2), normal.unbind(1), strict=True):  # a sum over a short axis is slow
+        y = torch.addcmul(y, column, kick[:, None], value=scale)
+    return y
+
+
+def euler(
+    start: Coefficients,
+    end: Coefficients,
+    y: Tensor,
+    h: float,
+    normal: Tensor,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Euler-Maruyama, of weak order 1."""
+    return add_noise(y, start.noise_at(y), normal, math.sqrt(h)).add_(start.drift(y), alpha=h)
+
+
+def heun(
+    start: Coefficients,
+    end: Coefficients,
+    y: Tensor,
+    h: float,
+    normal: Tensor,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Heun's scheme, of weak order 2 for the Ito solution whatever the noise."""
+    drift = start.drift(y)
+    if isinstance(start.noise, Tensor):
+        guess = add_noise(y, start.noise + end.noise_at(y), normal, math.sqrt(h) / 2).add_(drift, alpha=h)
+        return guess.add_(end.drift(guess) - drift, alpha=h / 2)
+    noise = start.noise(y)
+    drifted = y + h * drift
+    guess = add_noise(drifted, noise, normal, math.sqrt(h))
+    stepped = add_noise(drifted, noise + end.noise_at(drifted), normal, math.sqrt(h) / 2)
+    stepped += _ito_terms(start.noise, noise, y, h, normal, generator)
+    return stepped.add_(end.drift(guess) - drift, alpha=h / 2)
+
+
+def _ito_terms(
+    noise_at: Field, noise: Tensor, y: Tensor, h: float, normal: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    """What state-dependent noise adds at order 2, by central differences along each column (after Platen).
+
+    Random signs stand in for the Levy areas, whose first two moments are all that the weak order needs.
+    """
+    batch, _, m = noise.shape
+    signs = torch.randint(2, (batch, m, m), generator=generator, device=y.device).to(y).mul_(2).sub_(1).tril(-1)
+    iterated = normal[:, :, None] * normal[:, None, :] + signs - signs.mT
+    iterated.diagonal(dim1=1, dim2=2).sub_(1)
+    total = torch.zeros_like(y)
+    for column in range(m):
+        shift = math.sqrt(h) * noise[:, :, column]
+        above, below = noise_at(y + shift), noise_at(y - shift)
+        total = add_noise(total, above + below - 2 * noise, normal, math.sqrt(h) / 4)
+        total = add_noise(total, above - below, iterated[:, column], math.sqrt(h) / 4)
+    return total
+
+
+STEPPERS: dict[str, Stepper] = {"heun": heun, "euler": euler}
