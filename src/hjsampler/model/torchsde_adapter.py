@@ -5,16 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hjsampler import checks
-from hjsampler.errors import InputError
+from hjsampler.errors import InputError, unknown
 
 NOISE_TYPES = ("diagonal", "scalar", "additive", "general")
 
 
 def adapt(sde: Any) -> tuple[nn.Module, nn.Module]:
     """The Ito drift and the noise matrix of `sde`, as modules that take `(y, t)`."""
-    checks.choice(getattr(sde, "noise_type", None), "noise_type", NOISE_TYPES)
-    checks.choice(getattr(sde, "sde_type", None), "sde_type", ("ito", "stratonovich"))
+    for key, known in (("noise_type", NOISE_TYPES), ("sde_type", ("ito", "stratonovich"))):
+        if getattr(sde, key, None) not in known:  # spelled exactly, as torchsde itself requires
+            raise unknown(key, getattr(sde, key, None), known)
     for needed in (("f", "f_and_g", "f_and_g_prod"), ("g", "f_and_g", "g_prod", "f_and_g_prod")):
         if not any(hasattr(sde, name) for name in needed):
             raise InputError(f"A torchsde object needs one of the methods {', '.join(needed)}.")

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.labels import Labels
 from hjsampler.numerics import mean_and_covariance, seeded
 
 
@@ -17,10 +18,12 @@ class Prior(ABC):
 
     Attributes:
         has_density: Whether `log_prob` works.
+        labels: What the arguments call the coordinates, if they came with labels.
     """
 
     dim: int
     has_density = False
+    labels: Labels | None = None
 
     @abstractmethod
     def sample(self, n: int) -> Tensor:
@@ -39,6 +42,10 @@ class Prior(ABC):
         """The mean `(dim,)` and the covariance `(dim, dim)`; by default from seeded draws."""
         with seeded(0):
             return mean_and_covariance(self.sample(min(1_000_000, 20_000_000 // self.dim)))
+
+    def marginal(self, coordinates: list[int]) -> "Prior":
+        """The law of these coordinates, in this order. Only a prior with `labels` is asked for it."""
+        raise InputError(f"A {type(self).__name__} prior cannot be reordered. Give it in the order of names.")
 
     def split(self) -> tuple["Prior", "Prior"]:
         """Priors to train on and to validate on. They differ only where the draws are few."""

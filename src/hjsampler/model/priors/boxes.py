@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.labels import labels_of
 from hjsampler.model.priors.base import Prior, checked_weights, mixture_moments, pick_components
 
 
@@ -17,9 +18,10 @@ class UniformMixture(Prior):
     has_density = True
 
     def __init__(self, weights: Any, lows: Any, highs: Any) -> None:
-        self.lows = checks.shaped(lows, "lows", None, None)
+        self.labels = labels_of(lows, highs)
+        self.lows = checks.shaped(lows, "lows", None, None, names=self.labels)
         count, self.dim = self.lows.shape
-        self.highs = checks.shaped(highs, "highs", count, self.dim)
+        self.highs = checks.shaped(highs, "highs", count, self.dim, names=self.labels)
         self.weights = checked_weights(weights, count)
         self.widths = self.highs - self.lows
         if (self.widths <= 0).any():
@@ -41,6 +43,9 @@ class UniformMixture(Prior):
     def moments(self) -> tuple[Tensor, Tensor]:
         return mixture_moments(self.weights, self.lows + self.widths / 2, torch.diag_embed(self.widths**2 / 12))
 
+    def marginal(self, coordinates: list[int]) -> Prior:
+        return UniformMixture(self.weights, self.lows[:, coordinates], self.highs[:, coordinates])
+
     def spec(self) -> dict[str, Any]:
         return {"kind": "uniform_mixture", "weights": self.weights, "lows": self.lows, "highs": self.highs}
 
@@ -49,5 +54,7 @@ class Uniform(UniformMixture):
     """Uniform on one box, with `low` and `high` of shape `(dim,)`."""
 
     def __init__(self, low: Any, high: Any) -> None:
-        low = checks.shaped(low, "low", None)
-        super().__init__([1.0], low[None], checks.shaped(high, "high", len(low))[None])
+        labels = labels_of(low, high)
+        low = checks.shaped(low, "low", None, names=labels)
+        super().__init__([1.0], low[None], checks.shaped(high, "high", len(low), names=labels)[None])
+        self.labels = labels

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.labels import labels_of
 from hjsampler.model.priors.base import Prior
 from hjsampler.numerics import (
     RANK_TOLERANCE,
@@ -34,7 +35,8 @@ class Draws(Prior):
     """
 
     def __init__(self, draws: Any, bandwidth: float | None = None) -> None:
-        draws = checks.array(draws, "prior draws")
+        self.labels = labels_of(draws) if getattr(draws, "ndim", 2) > 1 else None
+        draws = checks.array(draws, "prior draws", names=self.labels)
         self.draws = checks.shaped(draws[:, None] if draws.ndim == 1 else draws, "prior draws", None, None)
         count, self.dim = self.draws.shape
         if bandwidth is None and count < MIN_DRAWS:
@@ -55,6 +57,9 @@ class Draws(Prior):
         noise = self.bandwidth * standard_normal(n, self.dim) @ self._factor.T
         smoothed = self._mean + math.sqrt(1 - self.bandwidth**2) * (picked - self._mean) + noise
         return torch.where(self._positive, smoothed.abs(), smoothed)
+
+    def marginal(self, coordinates: list[int]) -> Prior:
+        return Draws(self.draws[:, coordinates], self.bandwidth)
 
     def split(self) -> tuple[Prior, Prior]:
         if len(self.draws) < MIN_DRAWS:

@@ -8,15 +8,22 @@ from torch import Tensor, distributions
 
 from hjsampler import checks
 from hjsampler.errors import HJError, InputError, warn
+from hjsampler.labels import positions
 from hjsampler.model.priors.base import Prior
 from hjsampler.model.priors.draws import Draws
 from hjsampler.model.priors.gaussian import Gaussian
 from hjsampler.numerics import seeded
 
 
-def as_prior(value: Any) -> Prior:
+def as_prior(value: Any, names: checks.Names = None) -> Prior:
+    """`value` as a prior. If its coordinates have labels, they are put in the order of `names`."""
     if isinstance(value, Prior):
-        return value
+        order = positions(value.labels, names, "The prior") if names and value.labels else None
+        if not names or order is None or order == list(range(value.dim)):
+            return value
+        if None in order:
+            raise InputError(f"The prior has no entry for {names[order.index(None)]!r}.")
+        return value.marginal([i for i in order if i is not None])
     if isinstance(value, distributions.Distribution):
         base = value.base_dist if type(value) is distributions.Independent else value
         if type(base) is distributions.Normal and base.loc.ndim <= 1:
@@ -27,9 +34,9 @@ def as_prior(value: Any) -> Prior:
     if hasattr(value, "rvs"):  # SciPy's
         return FunctionPrior(lambda n: value.rvs(size=n).reshape(n, -1))
     if callable(value):
-        return FunctionPrior(value)
+        return FunctionPrior(value, names)
     if isinstance(value, list | tuple) or hasattr(value, "__array__"):
-        return Draws(value)
+        return Draws(checks.array(value, "prior draws", names=names))
     raise InputError(
         "prior must be a built-in prior, a torch or SciPy distribution, an (n, dim) array of draws "
         f"or a function n -> (n, dim), but is a {type(value).__name__}."
@@ -39,8 +46,8 @@ def as_prior(value: Any) -> Prior:
 class FunctionPrior(Prior):
     """Draws from a user's function `n -> (n, dim)`."""
 
-    def __init__(self, function: Callable[[int], Any]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[[int], Any], names: checks.Names = None) -> None:
+        self.function, self.names = function, names
         with seeded(0):
             first, second = self.sample(101), self.sample(101)
         self.dim = first.shape[1]
@@ -52,7 +59,7 @@ class FunctionPrior(Prior):
 
     def sample(self, n: int) -> Tensor:
         try:
-            draws = checks.array(self.function(n), "prior(n)")
+            draws = checks.array(self.function(n), "prior(n)", names=self.names)
         except HJError:
             raise
         except Exception as error:

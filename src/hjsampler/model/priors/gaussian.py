@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.labels import labels_of
 from hjsampler.model.priors.base import Prior, checked_weights, mixture_moments, pick_components
 from hjsampler.numerics import correlation_spectrum, is_singular, normal_log_density, root, standard_normal
 
@@ -42,13 +43,15 @@ class GaussianMixture(Prior):
     """
 
     def __init__(self, weights: Any, means: Any, covariances: Any) -> None:
-        means, covariances = checks.array(means, "means"), checks.array(covariances, "covariances")
-        if means.ndim == 1 and covariances.shape == means.shape:
-            means, covariances = means[:, None], covariances[:, None, None]
+        self.labels = labels = labels_of(means, covariances)
+        means, flat = checks.array(means, "means", names=labels), checks.array(covariances, "covariances", names=labels)
+        if means.ndim == 1 and flat.shape == means.shape:
+            means, covariances, self.labels = means[:, None], flat[:, None, None], None
         self.means = checks.shaped(means, "means", None, None)
         count, self.dim = self.means.shape
         self.weights = checked_weights(weights, count)
-        self.covariances = _checked_covariances(checks.shaped(covariances, "covariances", count, self.dim, self.dim))
+        covariances = checks.shaped(covariances, "covariances", count, self.dim, self.dim, names=labels, rows=labels)
+        self.covariances = _checked_covariances(covariances)
         self._factors = root(self.covariances)
         self.has_density = not is_singular(self.covariances)
 
@@ -65,6 +68,10 @@ class GaussianMixture(Prior):
     def moments(self) -> tuple[Tensor, Tensor]:
         return mixture_moments(self.weights, self.means, self.covariances)
 
+    def marginal(self, coordinates: list[int]) -> Prior:
+        covariances = self.covariances[:, coordinates][:, :, coordinates]
+        return GaussianMixture(self.weights, self.means[:, coordinates], covariances)
+
     def spec(self) -> dict[str, Any]:
         parts = {"weights": self.weights, "means": self.means, "covariances": self.covariances}
         return {"kind": "gaussian_mixture", **parts}
@@ -74,15 +81,18 @@ class Gaussian(GaussianMixture):
     """A Gaussian, given `mean` `(dim,)` and either `std` (one number, or `(dim,)`) or `covariance`."""
 
     def __init__(self, mean: Any, std: Any = None, covariance: Any = None) -> None:
-        mean = checks.shaped(mean, "mean", None)
+        labels = labels_of(mean, std, covariance)
+        mean = checks.shaped(mean, "mean", None, names=labels)
         if (std is None) == (covariance is None):
             raise InputError("A Gaussian prior needs exactly one of std and covariance.")
         if std is not None:
-            std = checks.per_coordinate(std, "std", len(mean))
+            std = checks.per_coordinate(std, "std", len(mean), labels)
             if (std < 0).any():
                 raise InputError(f"std must not be negative, but is {std.tolist()}.")
             covariance = torch.diag(std.square())
-        super().__init__([1.0], mean[None], checks.shaped(covariance, "covariance", len(mean), len(mean))[None])
+        covariance = checks.shaped(covariance, "covariance", len(mean), len(mean), names=labels, rows=labels)
+        super().__init__([1.0], mean[None], covariance[None])
+        self.labels = labels
 
 
 def sample_mixture(weights: Tensor, means: Tensor, factors: Tensor, n: int) -> Tensor:

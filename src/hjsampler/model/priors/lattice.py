@@ -10,6 +10,7 @@ from torch import Tensor, distributions
 
 from hjsampler import checks
 from hjsampler.errors import InputError, warn
+from hjsampler.labels import Labels, labels_of
 from hjsampler.model.priors.base import Prior, checked_weights, pick_components
 from hjsampler.model.priors.draws import Draws
 from hjsampler.model.priors.foreign import FunctionPrior, TorchPrior
@@ -32,13 +33,19 @@ class Points(Prior):
     lost_mass = 0.0
 
     def __init__(self, points: Any, weights: Any = None) -> None:
-        points = checks.array(points, "points")
+        self.labels = labels_of(points) if getattr(points, "ndim", 2) > 1 else None
+        points = checks.array(points, "points", names=self.labels)
         self.points = checks.shaped(points[:, None] if points.ndim == 1 else points, "points", None, None)
         self.weights = checked_weights(weights, len(self.points))
         self.dim = self.points.shape[1]
 
     def sample(self, n: int) -> Tensor:
         return self.points[pick_components(self.weights, n)]
+
+    def marginal(self, coordinates: list[int]) -> Prior:
+        other = Points(self.points[:, coordinates], self.weights)
+        other.lost_mass = self.lost_mass
+        return other
 
     def spec(self) -> dict[str, Any]:
         return {"kind": "points", "points": self.points, "weights": self.weights}
@@ -47,12 +54,13 @@ class Points(Prior):
 class _Independent(Points):
     """Independent coordinates, each given by its values and their probabilities."""
 
-    def __init__(self, laws: Sequence[tuple[Tensor, Tensor]]) -> None:
+    def __init__(self, laws: Sequence[tuple[Tensor, Tensor]], labels: Labels | None = None) -> None:
         cut = SMALLEST_WEIGHT ** (1 / len(laws))
         values = [points[weights > cut] for points, weights in laws]
         _check_count(math.prod(map(len, values)))
         product = reduce(torch.kron, [weights[weights > cut] for _, weights in laws])
         super().__init__(torch.cartesian_prod(*values), product)
+        self.labels = labels
         self.lost_mass = sum(float(weights[weights <= cut].sum()) for _, weights in laws)
 
 
@@ -60,33 +68,35 @@ class DiscreteUniform(_Independent):
     """Equal weights on `low, low + step, ..., high` in each coordinate, both ends included."""
 
     def __init__(self, low: Any, high: Any, step: Any = 1.0) -> None:
-        low = checks.shaped(low, "low", None)
-        high, step = checks.shaped(high, "high", len(low)), _steps(step, len(low))
+        labels = labels_of(low, high, step)
+        low = checks.shaped(low, "low", None, names=labels)
+        high, step = checks.shaped(high, "high", len(low), names=labels), _steps(step, len(low), labels)
         gaps = (high - low) / step
         if (gaps < 0).any() or ((gaps - gaps.round()).abs() > 1e-6 * (1 + gaps)).any():
             raise InputError(f"high must be low plus a whole number of steps, but it is {gaps.tolist()} steps away.")
         _check_count(float((gaps + 1).prod()))
         ranges = [torch.arange(round(gap) + 1, dtype=torch.float64) for gap in gaps.tolist()]
-        super().__init__([(low[i] + step[i] * k, torch.ones_like(k) / len(k)) for i, k in enumerate(ranges)])
+        super().__init__([(low[i] + step[i] * k, torch.ones_like(k) / len(k)) for i, k in enumerate(ranges)], labels)
 
 
 class Poisson(_Independent):
     """`step` times a Poisson count in each coordinate, such that the mean is `mean`."""
 
     def __init__(self, mean: Any, step: Any = 1.0) -> None:
-        mean = checks.shaped(mean, "mean", None)
+        labels = labels_of(mean, step)
+        mean = checks.shaped(mean, "mean", None, names=labels)
         if (mean < 0).any():
             raise InputError(f"The mean of a Poisson prior must not be negative, but is {mean.tolist()}.")
         laws = []
-        for size, rate in zip(steps := _steps(step, len(mean)), mean / steps, strict=True):
+        for size, rate in zip(steps := _steps(step, len(mean), labels), mean / steps, strict=True):
             reach = 16 * math.sqrt(rate) + 60
             counts = _whole_numbers(max(float(rate) - reach, 0), float(rate) + reach)
             laws.append((size * counts, distributions.Poisson(rate).log_prob(counts).exp()))
-        super().__init__(laws)
+        super().__init__(laws, labels)
 
 
-def _steps(step: Any, dim: int) -> Tensor:
-    steps = checks.per_coordinate(step, "step", dim)
+def _steps(step: Any, dim: int, labels: Labels | None) -> Tensor:
+    steps = checks.per_coordinate(step, "step", dim, labels)
     checks.positive(steps.min(), "step")
     return steps
 

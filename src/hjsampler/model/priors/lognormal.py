@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.labels import labels_of
 from hjsampler.model.priors.base import Prior
 from hjsampler.model.priors.gaussian import Gaussian
 
@@ -18,9 +19,10 @@ class LogNormal(Prior):
     has_density = True
 
     def __init__(self, mean: Any, std: Any) -> None:
-        self.mean = checks.shaped(mean, "mean", None)
+        self.labels = labels_of(mean, std)
+        self.mean = checks.shaped(mean, "mean", None, names=self.labels)
         self.dim = len(self.mean)
-        self.std = checks.per_coordinate(std, "std", self.dim)
+        self.std = checks.per_coordinate(std, "std", self.dim, self.labels)
         if (self.std <= 0).any() or (self.mean.abs() + 6 * self.std > 300).any():
             raise InputError("A log-normal prior takes the mean and a positive std of the logarithm, not of the value.")
         self._logarithm = Gaussian(self.mean, self.std)
@@ -39,6 +41,9 @@ class LogNormal(Prior):
     def moments(self) -> tuple[Tensor, Tensor]:
         mean = (self.mean + self.std**2 / 2).exp()
         return mean, torch.diag(mean**2 * torch.expm1(self.std**2))
+
+    def marginal(self, coordinates: list[int]) -> Prior:
+        return LogNormal(self.mean[coordinates], self.std[coordinates])
 
     def spec(self) -> dict[str, Any]:
         return {"kind": "lognormal", "mean": self.mean, "std": self.std}

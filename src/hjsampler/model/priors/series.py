@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hjsampler import checks
+from hjsampler.labels import labels_of
 from hjsampler.model.priors.base import Prior
 from hjsampler.model.priors.foreign import as_prior
 
@@ -16,7 +17,10 @@ class RandomSeries(Prior):
 
     def __init__(self, basis: Any, coefficients: Any) -> None:
         self.coefficients = as_prior(coefficients)
-        self.basis = checks.shaped(basis, "basis", self.coefficients.dim, None)
+        self.labels = labels_of(basis)
+        self.basis = checks.shaped(
+            basis, "basis", self.coefficients.dim, None, names=self.labels, rows=self.coefficients.labels
+        )
         self.dim = self.basis.shape[1]
 
     @classmethod
@@ -35,6 +39,9 @@ class RandomSeries(Prior):
     def moments(self) -> tuple[Tensor, Tensor]:
         mean, covariance = self.coefficients.moments
         return mean @ self.basis, self.basis.T @ covariance @ self.basis
+
+    def marginal(self, coordinates: list[int]) -> Prior:
+        return RandomSeries(self.basis[:, coordinates], self.coefficients)
 
     def split(self) -> tuple[Prior, Prior]:
         first, second = self.coefficients.split()
