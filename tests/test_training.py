@@ -10,7 +10,9 @@ from torch.utils.data import DataLoader
 
 import hjsampler as hj
 from hjsampler.filters.forward import ForwardPass
-from hjsampler.nn.perceptron import ACTIVATIONS, NETWORKS, NetworkSettings
+from hjsampler.nn.activations import ACTIVATIONS
+from hjsampler.nn.base import NetworkSettings
+from hjsampler.nn.table import NETWORKS
 from hjsampler.scores.learned.score import LearnedScore
 from hjsampler.training.losses import LOSSES, implicit, sliced
 from hjsampler.training.module import ScoreMatching

@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 from hjsampler import checks
 from hjsampler.errors import InputError, warn
 from hjsampler.io.atomic import PathLike, check_writable
 from hjsampler.model.problem import Problem
-from hjsampler.nn.perceptron import NETWORKS
+from hjsampler.nn.table import build_network, kind_of
 from hjsampler.numerics import seeded
 from hjsampler.scores.learned.score import LearnedScore
 from hjsampler.training.callbacks import Bar, Saver
@@ -21,8 +23,7 @@ from hjsampler.training.settings import default_steps
 
 def _untrained(problem: Problem, recipe: Recipe) -> LearnedScore:
     whitening, evidence = fit_whitening(problem, recipe.network.whiten, recipe.trainer)
-    with seeded(recipe.seed):
-        network = NETWORKS[recipe.network.kind](recipe.network, whitening.size, len(whitening.knots)).float()
+    network = build_network(recipe.network, whitening.size, len(whitening.knots), recipe.seed)
     return LearnedScore(whitening, network, evidence)
 
 
@@ -31,7 +32,7 @@ def train(
     seed: int | None = None,
     max_steps: int | None = None,
     *,
-    network: Section = None,
+    network: Section | nn.Module = None,
     loss: Section = None,
     trainer: Section = None,
     out: PathLike | None = None,
@@ -46,7 +47,8 @@ def train(
     Args:
         seed: By default 0, or that of the resumed run.
         max_steps: Short for `trainer={"max_steps": ...}`. It counts the steps before a resume too.
-        network, loss, trainer: The keys of these config sections, or just the name of a kind.
+        network, loss, trainer: The keys of these config sections, or just the name of a kind. `network` may also
+            be a module of your own, as `register_network` describes it. A copy of it is trained.
         out: The checkpoint to write at the end. Until then the run is saved to `<stem>.last.ckpt` beside it,
             every `save_every` seconds and on Ctrl-C or SIGTERM.
         resume: A checkpoint of this problem to continue from, with its settings unless others are given.
@@ -57,7 +59,11 @@ def train(
         raise InputError(f"train needs a Problem, but was given a {type(problem).__name__}.")
     if isinstance(logger, str) or logger is True:
         raise InputError("logger must be a Lightning logger, such as lightning.pytorch.loggers.CSVLogger(folder).")
-    sections = {"network": network, "loss": loss, "trainer": trainer}
+    sections = {
+        "network": kind_of(network) if isinstance(network, nn.Module) else network,
+        "loss": loss,
+        "trainer": trainer,
+    }
     score: LearnedScore | None = None
     if resume is None:
         recipe, start = Recipe.of(seed, **sections), Progress()

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hjsampler.nn.perceptron import Network
+from hjsampler.nn.base import Network
 
 
 class Batch(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjsampler.nn.perceptron import Network
+from hjsampler.nn.base import Trainable
 from hjsampler.training.settings import TrainerSettings
 
 WARM_UP = 100
@@ -50,8 +50,8 @@ class Muon(torch.optim.Optimizer):
 class Combined(torch.optim.Optimizer):
     """Muon on the hidden layers and Adam on the rest, as the one optimizer that Lightning counts steps of."""
 
-    def __init__(self, network: Network, settings: TrainerSettings) -> None:
-        hidden = [layer.weight for layer in network.linears[1:-1]] if settings.optimizer == "muon" else []
+    def __init__(self, network: Trainable, settings: TrainerSettings) -> None:
+        hidden = network.hidden_matrices() if settings.optimizer == "muon" else []
         rest = [parameter for parameter in network.parameters() if not any(parameter is x for x in hidden)]
         self.parts: list[torch.optim.Optimizer] = [torch.optim.Adam(rest, fused=True)]
         if hidden:

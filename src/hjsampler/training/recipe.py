@@ -12,7 +12,8 @@ from hjsampler.errors import InputError
 from hjsampler.io.atomic import PathLike
 from hjsampler.io.checkpoint import read_checkpoint, write_checkpoint
 from hjsampler.model.problem import Problem
-from hjsampler.nn.perceptron import NetworkSettings
+from hjsampler.nn.base import NetworkSettings
+from hjsampler.nn.table import network_named
 from hjsampler.scores.learned.score import LearnedScore
 from hjsampler.training.settings import LossSettings, TrainerSettings, settings_from
 
@@ -43,6 +44,9 @@ class Recipe:
     network: NetworkSettings
     loss: LossSettings
     trainer: TrainerSettings
+
+    def __post_init__(self) -> None:
+        network_named(self.network.kind)
 
     @classmethod
     def of(cls, seed: Any, **sections: Section) -> "Recipe":

@@ -12,7 +12,8 @@ from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.model.coefficients import Field
 from hjsampler.model.problem import Problem
-from hjsampler.nn.perceptron import NETWORKS, Network, NetworkSettings
+from hjsampler.nn.base import Network, NetworkSettings
+from hjsampler.nn.table import build_network
 from hjsampler.scores.base import Score, Solution
 from hjsampler.scores.learned.whitening import Whitening, rebuild_whitening
 
@@ -48,8 +49,7 @@ class LearnedScore(Score):
         weights = state["state_dict"]
         if not all(value.isfinite().all() for value in weights.values()):
             raise InputError("Its weights are not finite.")
-        with torch.random.fork_rng(devices=[]):  # layers draw weights, which must not disturb the user's stream
-            network = NETWORKS[settings.kind](settings, whitening.size, len(whitening.knots)).float()
+        network = build_network(settings, whitening.size, len(whitening.knots))
         network.load_state_dict(weights)
         return cls(whitening, network.eval().requires_grad_(False), [float(x) for x in state["evidence"]])
 

@@ -1,0 +1,61 @@
+"""The table of score networks."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+from torch import nn
+
+from hjsampler.errors import InputError, unknown
+from hjsampler.nn.base import Network, NetworkSettings
+from hjsampler.nn.custom import CustomNetwork
+from hjsampler.nn.perceptron import ModulatedNetwork, PlainNetwork
+from hjsampler.numerics import seeded
+
+Build = TypeVar("Build", bound=Callable[[int], nn.Module])
+# Called with the settings, the number of inputs and the number of segments.
+Constructor = Callable[[NetworkSettings, int, int], Network]
+
+NETWORKS: dict[str, Constructor] = {"modulated": ModulatedNetwork, "plain": PlainNetwork}
+BUILT_IN = tuple(NETWORKS)
+
+
+def register_network(build: Build, name: str | None = None) -> Build:
+    """Add a network to the table, so that `train(problem, network=name)` and `load` know it.
+
+    Args:
+        build: A subclass of `nn.Module`, or a function, that makes the module from its number of inputs, `size`.
+            That is the problem's dimension, or less for a linear SDE whose prior spans fewer directions. The module
+            is called as `module(v, context)`, with whitened states `(batch, size)` and contexts `(batch, 4)` as in
+            `Network`, and returns `(batch, size)`.
+        name: By default the name of `build`. The latest network of a name replaces earlier ones.
+    """
+    name = getattr(build, "__name__", None) if name is None else name
+    if isinstance(build, nn.Module) or not callable(build) or not isinstance(name, str):
+        raise InputError("register_network takes a subclass of nn.Module, or a function of `size`, and a name.")
+    if name in BUILT_IN:
+        raise InputError(f"{name!r} is the name of a built-in network. Choose another.")
+    NETWORKS[name] = partial(CustomNetwork, build)
+    return build
+
+
+def kind_of(module: nn.Module) -> str:
+    """Register copies of `module` under the name of its class."""
+    original = copy.deepcopy(module)
+    register_network(lambda size: copy.deepcopy(original), type(module).__name__)
+    return type(module).__name__
+
+
+def network_named(name: Any) -> Constructor:
+    """A name is only ever looked up here, so a file that holds one can import and run nothing."""
+    if not isinstance(name, str) or name not in NETWORKS:
+        cause = unknown("network.kind", name, NETWORKS)
+        raise InputError(f"{cause} For a network of your own, call hjsampler.register_network first.")
+    return NETWORKS[name]
+
+
+def build_network(settings: NetworkSettings, size: int, segments: int, seed: int = 0) -> Network:
+    """An untrained float32 network. The global generators are left as they were."""
+    with seeded(seed):
+        return network_named(settings.kind)(settings, size, segments).float()
