@@ -19,7 +19,7 @@ from hjsampler.training.module import ScoreMatching
 from hjsampler.training.moments import fit_whitening
 from hjsampler.training.optimizer import Muon
 from hjsampler.training.settings import LossSettings, TrainerSettings
-from hjsampler.training.stratification import arranged, even_draws, thin
+from hjsampler.training.stratification import arranged, even_draws, stratified_subsample
 from hjsampler.training.stream import Steps, Stream
 
 SETTINGS = TrainerSettings(max_steps=1)
@@ -74,9 +74,11 @@ def test_a_checkpoint_names_the_activation_that_was_chosen_for_it(tmp_path, dim,
 def test_the_sliced_loss_equals_the_implicit_one_in_expectation(whitening, probes):
     network = random_network()
     batch = Stream(whitening, LossSettings("sliced", probes), TrainerSettings(batch_size=64), 0).batch(0, 0)
-    assert batch.extra.shape[1] == probes and set(batch.extra.unique().tolist()) == {-1, 1}
+    assert batch.probes.shape[1] == probes and set(batch.probes.unique().tolist()) == {-1, 1}
     every_sign = torch.tensor(list(itertools.product([-1.0, 1.0], repeat=2 * probes))).view(-1, 1, probes, 1, 2)
-    losses = torch.stack([sliced(network, batch._replace(extra=signs.expand_as(batch.extra))) for signs in every_sign])
+    losses = torch.stack(
+        [sliced(network, batch._replace(probes=signs.expand_as(batch.probes))) for signs in every_sign]
+    )
     assert losses.std() > 1e-4
     torch.testing.assert_close(losses.mean(), implicit(network, batch))
 
@@ -101,9 +103,9 @@ def test_each_loss_estimates_the_squared_error_of_the_score(whitening, loss):
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])
-def test_thinning_keeps_the_law_and_lowers_the_noise(size):
+def test_stratifying_keeps_the_law_and_lowers_the_noise(size):
     points = torch.randn(600, 16 * 256, size)
-    kept, weights = thin(points, 256)
+    kept, weights = stratified_subsample(points, 256)
     assert kept.shape == (600, 256, size) and kept.square().mean() > 1.1
     for feature, exact in ((torch.sin, 0), (torch.square, 1), (lambda x: x > 1.5, 0.0668072)):
         means = (weights[:, :, None] * feature(kept)).mean(1)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import binom, norm
 
 from hjsampler.diagnostics.report import FALSE_ALARM, Check
-from hjsampler.diagnostics.trials import Subject, Window, window_labels
+from hjsampler.diagnostics.trials import Candidate, Window, window_labels
 from hjsampler.model.problem import Problem
 
 LEVELS = (0.5, 0.9, 0.95)
@@ -14,7 +14,7 @@ CURVE_POINTS = np.linspace(0, 1, 41)
 
 
 def ranks(
-    subject: Subject, windows: Sequence[Window], cases: int, draws: int, rng: np.random.Generator
+    candidate: Candidate, windows: Sequence[Window], cases: int, draws: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ranks of the truths, spread over (0, 1), and the same turned to face the observation.
 
@@ -28,7 +28,7 @@ def ranks(
     for window in windows:
         count = cases // len(windows)
         truths, y_obs = window.truths[:count, None], window.y_obs[:count]
-        drawn = subject.draw(y_obs, window.t_obs, window.times, draws, rng)
+        drawn = candidate.draw(y_obs, window.t_obs, window.times, draws, rng)
         # The same blur on truths and draws keeps them exchangeable. It breaks ties, as on a lattice or at a
         # known start, also where draws miss the tied value by a hair.
         error = np.sqrt(np.square(drawn[:, :1] - truths).mean((0, 1)))

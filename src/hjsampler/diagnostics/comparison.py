@@ -9,7 +9,7 @@ from scipy.stats import norm
 from hjsampler.diagnostics.distances import wasserstein
 from hjsampler.diagnostics.references import OutOfReach, Reference
 from hjsampler.diagnostics.report import FALSE_ALARM, Check
-from hjsampler.diagnostics.trials import SHARES, Subject, Window, time_label, window_labels
+from hjsampler.diagnostics.trials import SHARES, Candidate, Window, time_label, window_labels
 from hjsampler.numerics import inverse_root, mean_and_covariance
 from hjsampler.scores.base import Score
 
@@ -23,16 +23,16 @@ SCORE_SLACK = 1.5
 
 def relative_distances(draws: np.ndarray, exact: np.ndarray) -> np.ndarray:
     """The (sliced) W1 at each time between two sets `(n, time, dim)`, each coordinate in units of its exact sd."""
-    centre = exact[0]
-    sd = (exact - centre).std(0)
+    origin = exact[0]
+    sd = (exact - origin).std(0)
     # A coordinate that is known at one time is measured against its spread at the others.
     unit = np.where(sd > 1e-3 * sd.max(0), sd, sd.max(0)).clip(min=1e-300)
-    a, b = (draws - centre) / unit, (exact - centre) / unit
+    a, b = (draws - origin) / unit, (exact - origin) / unit
     return np.array([wasserstein(a[:, k], b[:, k], DIRECTIONS) for k in range(len(unit))])
 
 
 def distance_check(
-    subject: Subject,
+    candidate: Candidate,
     reference: Reference,
     window: Window,
     size: tuple[int, int],
@@ -43,13 +43,13 @@ def distance_check(
 
     With data, the one posterior that is compared is that of the whole series.
     """
-    problem, (count, n) = subject.score.problem, size
+    problem, (count, n) = candidate.score.problem, size
     y_obs: np.ndarray | None = window.y_obs[:count]
     t_obs, times = window.t_obs, window.times
     if problem.data:
         y_obs, t_obs, times = None, problem.end, np.linspace(problem.start, problem.end, SERIES_TIMES).tolist()
     distances, floors = list[np.ndarray](), list[np.ndarray]()
-    for row, draws in enumerate(subject.draw(y_obs, t_obs, times, n, rng)):
+    for row, draws in enumerate(candidate.draw(y_obs, t_obs, times, n, rng)):
         y = None if y_obs is None else y_obs[row]
         try:
             exact, twin = (reference.draw(y, t_obs, times, n, int(seed)) for seed in rng.integers(2**62, size=2))

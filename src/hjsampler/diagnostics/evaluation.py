@@ -23,7 +23,7 @@ from hjsampler.diagnostics.comparison import (
 )
 from hjsampler.diagnostics.references import OutOfReach, reference_for
 from hjsampler.diagnostics.report import Check, Report
-from hjsampler.diagnostics.trials import Subject, Window, simulate_windows
+from hjsampler.diagnostics.trials import Candidate, Window, simulate_windows
 from hjsampler.errors import DivergenceError, HJWarning, InputError
 from hjsampler.model.problem import Problem
 from hjsampler.sampling.sample import sample
@@ -72,16 +72,16 @@ def evaluate(
 
     results, notes, cause, advice = list[Check](), list[str](), None, None
     for level in levels:
-        subject = Subject(score.at_eps(level), sampler, base | chosen)
+        candidate = Candidate(score.at_eps(level), sampler, base | chosen)
         with _quiet() as doubts:
-            trial = _Trial(subject.score, seed, tolerance, 1 / math.sqrt(len(levels)))
+            trial = _Trial(candidate.score, seed, tolerance, 1 / math.sqrt(len(levels)))
         notes += [f"Warning: {doubt.message}" for doubt in doubts if doubt.category is HJWarning]
         with _quiet():
             try:
-                found = trial.calibration(subject) + trial.distance(subject) + trial.score_alone()
-                results += [replace(check, eps=subject.score.problem.sde.eps) if span else check for check in found]
+                found = trial.calibration(candidate) + trial.distance(candidate) + trial.score_alone()
+                results += [replace(check, eps=candidate.score.problem.sde.eps) if span else check for check in found]
                 if cause is None and not all(check.passed for check in found):
-                    cause, advice = _diagnose(trial, subject, base, found)
+                    cause, advice = _diagnose(trial, candidate, base, found)
             except DivergenceError as error:
                 cause, advice = "divergence", str(error)
         notes += trial.notes
@@ -111,18 +111,18 @@ class _Trial:
         if self.reference is None:
             self.notes.append("No exact posterior is known for this problem, so the verdict rests on simulation alone.")
 
-    def calibration(self, subject: Subject) -> list[Check]:
+    def calibration(self, candidate: Candidate) -> list[Check]:
         cases, draws = max(int(8000 * self.effort), 200), 39 if self.problem.dim <= 10 else 19
-        found = ranks(subject, self.windows, cases, draws, np.random.default_rng([self.seed, 1]))
+        found = ranks(candidate, self.windows, cases, draws, np.random.default_rng([self.seed, 1]))
         return calibration_checks(self.problem, *found, self.tolerance)
 
-    def distance(self, subject: Subject) -> list[Check]:
+    def distance(self, candidate: Candidate) -> list[Check]:
         if self.reference is None:
             return []
         size = max(round(12 * self.effort**0.5), 4), max(int(10_000 * self.effort**0.5), 2000)
         rng = np.random.default_rng([self.seed, 2])
         try:
-            return [distance_check(subject, self.reference, self.windows[0], size, self.tolerance, rng)]
+            return [distance_check(candidate, self.reference, self.windows[0], size, self.tolerance, rng)]
         except OutOfReach as error:
             self.notes.append(f"The draws were not compared with an exact posterior. {error}")
             return []
@@ -140,7 +140,7 @@ class _Trial:
         return [*found, score_bound_check(self.score, self.windows, self.tolerance, rng)]
 
 
-def _diagnose(trial: _Trial, subject: Subject, base: dict[str, Any], found: list[Check]) -> tuple[str, str]:
+def _diagnose(trial: _Trial, candidate: Candidate, base: dict[str, Any], found: list[Check]) -> tuple[str, str]:
     """The cause of a failure and the advice, from repeating what failed with a more careful sampler."""
     failed = {check.name for check in found if not check.passed}
     cure = TRAIN_LONGER if trial.score.method == "learned" else "Try another kind of score."
@@ -149,11 +149,11 @@ def _diagnose(trial: _Trial, subject: Subject, base: dict[str, Any], found: list
 
     def passes(**options: Any) -> bool:
         repeat = trial.distance if "w1" in failed else trial.calibration
-        return all(check.passed for check in repeat(Subject(trial.score, sample, base | options)))
+        return all(check.passed for check in repeat(Candidate(trial.score, sample, base | options)))
 
-    if subject.sampler is not sample and passes():
+    if candidate.sampler is not sample and passes():
         return "sampler", "The built-in sampler passes with this score, so the fault lies in the given sampler."
-    if subject.options != base and passes():
+    if candidate.options != base and passes():
         return "steps", "The default steps pass with this score. Take more steps: leave out steps, dt and solver."
     fine = FINE_STEPS + FINE_STEPS_PER_GAP * (len(trial.problem.edges) - 2)
     if isinstance(trial.score, Score) and passes(steps=fine):
@@ -170,13 +170,13 @@ def quick_check(score: Solution) -> dict[str, float]:
     """
     span = score.problem.process.eps_range
     level = math.sqrt(span[0] * span[1]) if span else None
-    subject, rng = Subject(score.at_eps(level), sample, {"progress": False}), np.random.default_rng(0)
+    candidate, rng = Candidate(score.at_eps(level), sample, {"progress": False}), np.random.default_rng(0)
     with _quiet():
         window, exact, floor = _quick_truths(score.problem, level)
         if not exact:
-            found = ranks(subject, [window], _quick_size(score.problem) // 2, 7, rng)
+            found = ranks(candidate, [window], _quick_size(score.problem) // 2, 7, rng)
             return {"calibration_error": max(float(unevenness(u).max()) for u in found)}
-        draws = subject.draw(
+        draws = candidate.draw(
             window.y_obs[: len(exact)], window.t_obs, window.times[::3], _quick_size(score.problem), rng
         )
     return {"w1_over_sd": float(np.mean(list(map(relative_distances, draws, exact)))), "w1_floor": floor}

@@ -74,7 +74,7 @@ def time_label(t: float) -> str:
 
 
 @dataclass(frozen=True)
-class Subject:
+class Candidate:
     """What is under test: `sampler`, which is called like `sample`, with `score` and further `options`."""
 
     score: Solution

@@ -22,9 +22,9 @@ class Batch(NamedTuple):
     Attributes:
         metric: `M`, `(times, size, size)`.
         baseline: What the whitening contributes: `points`, or zero with no whitening.
-        extra: For the sliced loss, probes `(times, k, batch, size)`. For the denoising and transition
-            losses, `M` times the score of the Gaussian kernel that each point was drawn from. For the target
-            loss, a less noisy quantity with the same mean at each point.
+        probes: For the sliced loss, random signs `(times, k, batch, size)`.
+        kernel_score: For the denoising and transition losses, `M` times the score of the Gaussian kernel that each
+            point was drawn from. For the target loss, a less noisy quantity with the same mean at each point.
         weight: Of each point in the loss, `(times, batch)`.
     """
 
@@ -32,7 +32,8 @@ class Batch(NamedTuple):
     context: Tensor
     metric: Tensor
     baseline: Tensor
-    extra: Tensor
+    probes: Tensor
+    kernel_score: Tensor
     weight: Tensor
 
 
@@ -42,7 +43,7 @@ def _total(output: Tensor, trace: Tensor, batch: Batch) -> Tensor:
 
 
 def implicit(network: Network, batch: Batch) -> Tensor:
-    """The exact trace, at the cost of one derivative for each feature."""
+    """The exact trace, at the cost of one derivative for each feature (Hyvarinen, 2005)."""
     times, _, size = batch.points.shape
     axes = torch.eye(size, device=batch.points.device)[:, None, None].expand(-1, times, -1, -1)
     output, slopes = network(batch.points, batch.context, axes.unbind())
@@ -50,15 +51,15 @@ def implicit(network: Network, batch: Batch) -> Tensor:
 
 
 def sliced(network: Network, batch: Batch) -> Tensor:
-    """Hutchinson's estimate. The probes are averaged: a sum would scale the score by their number."""
-    output, slopes = network(batch.points, batch.context, batch.extra.unbind(1))
-    return _total(output, (torch.stack(slopes, 1) * (batch.extra @ batch.metric[:, None])).sum(-1).mean(1), batch)
+    """Hutchinson's estimate, `trace(A) = E[p^T A p]`, averaged over the probes `p` (Song and others, 2019)."""
+    output, slopes = network(batch.points, batch.context, batch.probes.unbind(1))
+    return _total(output, (torch.stack(slopes, 1) * (batch.probes @ batch.metric[:, None])).sum(-1).mean(1), batch)
 
 
 def kernel(network: Network, batch: Batch) -> Tensor:
-    """Integration by parts, which needs no derivative of the network."""
+    """Integration by parts, `E[trace(M grad n)] = -E[n . kernel_score]`, which needs no derivative (Vincent, 2011)."""
     output, _ = network(batch.points, batch.context)
-    return _total(output, -(output * batch.extra).sum(-1), batch)
+    return _total(output, -(output * batch.kernel_score).sum(-1), batch)
 
 
 # The denoising loss uses the kernel from the start, and the transition loss that of one short step.

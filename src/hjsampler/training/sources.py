@@ -26,8 +26,8 @@ SHORT_STEP = 0.05
 class Source(ABC):
     """Draws the network's inputs at nodes: triples of a segment, a knot and a noise level.
 
-    A draw is `centre + kick`. For the denoising and transition losses `kick` is Gaussian given `centre`,
-    and `pull` is `M` times the score of that Gaussian; otherwise only the sum matters.
+    A draw is `mean + noise`. For the denoising and transition losses `noise` is Gaussian given `mean`,
+    and `kernel_score` is `M` times the score of that Gaussian; otherwise only the sum matters.
 
     Attributes:
         metrics: `M`, the covariance of the inputs at each node, `(node, size, size)`.
@@ -50,7 +50,7 @@ class Source(ABC):
 
     @abstractmethod
     def draw(self, prior: Prior, nodes: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
-        """`centre`, `kick` and `pull` at the given nodes, each `(nodes, n, size)`."""
+        """`mean`, `noise` and `kernel_score` at the given nodes, each `(nodes, n, size)`."""
 
 
 class ExactSource(Source):
@@ -63,23 +63,23 @@ class ExactSource(Source):
         self.to_white = torch.linalg.pinv(whitening.factor / unit[:, None]) / unit
         # One node at a time, because in a thousand dimensions these matrices take gigabytes.
         shape = (len(self.nodes), whitening.size, whitening.size)
-        self.metrics, self.kicks = torch.empty(2, *shape, dtype=torch.float32)
-        self.pulls = torch.empty(shape if loss == "denoising" else 0, dtype=torch.float32)
+        self.metrics, self.noise_factors = torch.empty(2, *shape, dtype=torch.float32)
+        self.score_factors = torch.empty(shape if loss == "denoising" else 0, dtype=torch.float32)
         for k, node in enumerate(self.nodes):
             features, moved = whitening.frame(*node).features, whitening.transition(*node[1:])
-            metric, noise = features @ moved.matrix @ whitening.factor, features @ moved.covariance @ features.T
-            factor = root(noise)
-            self.metrics[k], self.kicks[k] = metric, factor
+            metric, covariance = features @ moved.matrix @ whitening.factor, features @ moved.covariance @ features.T
+            factor = root(covariance)
+            self.metrics[k], self.noise_factors[k] = metric, factor
             if loss == "denoising":
-                self.pulls[k] = -metric @ inverse(noise) @ factor
-        if loss == "denoising" and whitening.factor.any() and is_singular(noise):
+                self.score_factors[k] = -metric @ inverse(covariance) @ factor
+        if loss == "denoising" and whitening.factor.any() and is_singular(covariance):
             raise InputError("loss=denoising needs noise that reaches every direction. Use loss=implicit or sliced.")
 
     def draw(self, prior: Prior, nodes: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
         z = by_node(self.to_white @ (prior.sample(len(nodes) * n) - self.mean).T, n)
         normal = torch.randn(z.shape, dtype=torch.float32)
-        pull = (self.pulls[nodes] @ normal).mT if self.loss == "denoising" else torch.zeros(())
-        return (self.metrics[nodes] @ z).mT, (self.kicks[nodes] @ normal).mT, pull
+        kernel_score = (self.score_factors[nodes] @ normal).mT if self.loss == "denoising" else torch.zeros(())
+        return (self.metrics[nodes] @ z).mT, (self.noise_factors[nodes] @ normal).mT, kernel_score
 
 
 def by_node(columns: Tensor, n: int) -> Tensor:
@@ -148,12 +148,12 @@ class PoolSource(Source):
         sigma = math.sqrt(process.eps * h) * process.sigma(y if process.state_dependent else y[:1], s)
         if is_singular(sigma[0] @ sigma[0].T):
             raise InputError("loss=transition needs an invertible D = sigma sigma^T. Use loss=implicit or sliced.")
-        noise = frame.features @ sigma
-        centre = (y + h * process.drift(y, s) - frame.mean) @ frame.features.T
-        kick = add_noise(torch.zeros_like(centre), noise, standard_normal(len(y), noise.shape[2]), 1.0)
-        whiten = inverse_root(noise @ noise.mT)
-        pull = -((whiten.mT @ whiten) * kick[:, None]).sum(-1) @ self.metrics[k].double().T
-        return torch.stack([centre, kick, pull], dim=1)
+        factor = frame.features @ sigma
+        mean = (y + h * process.drift(y, s) - frame.mean) @ frame.features.T
+        noise = add_noise(torch.zeros_like(mean), factor, standard_normal(len(y), factor.shape[2]), 1.0)
+        whiten = inverse_root(factor @ factor.mT)
+        kernel_score = -((whiten.mT @ whiten) * noise[:, None]).sum(-1) @ self.metrics[k].double().T
+        return torch.stack([mean, noise, kernel_score], dim=1)
 
     def draw(self, prior: Prior, nodes: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
         picked = self.pool[nodes[:, None], torch.randint(self.pool.shape[1], (len(nodes), n))]

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from hjsampler.model.priors import Prior
 
-# Points drawn for each one trained on, by the number of inputs. In more dimensions thinning gains nothing.
+# Points drawn for each one trained on, by the number of inputs. In more dimensions stratifying gains nothing.
 SURPLUS = {1: 16, 2: 16, 3: 4}
 
 
@@ -25,7 +25,7 @@ def _ordered(points: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
     return points.reshape(times, total, size), (volume * (line[:, 6:] - line[:, :-6])).reshape(times, total)
 
 
-def thin(points: Tensor, n: int) -> tuple[Tensor, Tensor]:
+def stratified_subsample(points: Tensor, n: int) -> tuple[Tensor, Tensor]:
     """`n` of each row of `points` `(times, surplus * n, size)`, and weights `(times, n)` that leave means unbiased.
 
     The picks are spread evenly, which removes most of the gradient's noise. Their density is that of the
@@ -35,12 +35,13 @@ def thin(points: Tensor, n: int) -> tuple[Tensor, Tensor]:
     if total == n:
         return points, torch.ones(times, n)
     ordered, volume = map(torch.from_numpy, _ordered(points.numpy(), n))
-    appeal = volume ** (1 / 3)
-    appeal += 0.1 * appeal.mean(1, keepdim=True) + 1e-20
-    running = appeal.cumsum(1)
+    # The density of the picks over that of the points, with a floor that keeps the weights below about 10.
+    ratio = volume ** (1 / 3)
+    ratio += 0.1 * ratio.mean(1, keepdim=True) + 1e-20
+    running = ratio.cumsum(1)
     places = (torch.arange(n) + torch.rand(times, n)) / n * running[:, -1:]
     picked = torch.searchsorted(running, places).clamp(max=total - 1)
-    return ordered[torch.arange(times)[:, None], picked], running[:, -1:] / total / appeal.gather(1, picked)
+    return ordered[torch.arange(times)[:, None], picked], running[:, -1:] / total / ratio.gather(1, picked)
 
 
 def arranged(y: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from hjsampler.scores.learned.whitening import LinearWhitening, NoWhitening, Whi
 from hjsampler.training.losses import LOSSES, Batch, kernel
 from hjsampler.training.settings import LossSettings, TrainerSettings
 from hjsampler.training.sources import ExactSource, PoolSource, Source
-from hjsampler.training.stratification import SURPLUS, thin
+from hjsampler.training.stratification import SURPLUS, stratified_subsample
 from hjsampler.training.targets import TargetSource, smooth_draws
 
 STEPS_PER_POOL = 150  # with more, the network starts to learn the noise of one pool
@@ -23,7 +23,7 @@ _POOL, _BATCH, _VALIDATION = range(3)  # separate streams of random numbers
 def _source(whitening: Whitening, loss: str | None, settings: TrainerSettings) -> Source:
     """The source for `loss`, or for the best loss that applies."""
     linear = whitening if isinstance(whitening, LinearWhitening) and settings.dt is None else None
-    # With one or two inputs, thinning removes most of the noise without the prior's density.
+    # With one or two inputs, stratifying removes most of the noise without the prior's density.
     wanted = loss == "target" or (loss is None and whitening.size > 2)
     if wanted and linear and (smooth := smooth_draws(whitening.problem.prior)):
         return TargetSource(linear, *smooth)
@@ -46,16 +46,16 @@ class Stream:
     def __init__(self, whitening: Whitening, loss: LossSettings, settings: TrainerSettings, seed: int) -> None:
         self.seed, self.probes, self.whitened = seed, loss.probes, not isinstance(whitening, NoWhitening)
         self.source = _source(whitening, loss.kind, settings)
-        self.kind = self.source.loss
+        self.kind, self.size = self.source.loss, whitening.size
         self.contexts = torch.stack([whitening.context(*node) for node in self.source.nodes])
         self.log_weights = self._time_weights(whitening, loss.time_weights).log()
         # At the edge of a prior the score grows without bound toward the start, and its noisy gradients would drown
         # those of later times. So the graded times fade in over the first half of the first segment.
         clock, segment = self.contexts[:, 0], self.contexts[:, 3]
         self.fades = (2 * clock + segment + (loss.time_weights != "graded")).clamp(max=1)
-        # Thinning gains more from many points at each of a few times, but many contexts need more times.
-        thinned = whitening.size in SURPLUS and self.kind != "target"
-        times = (4 if thinned else 16) * (1 if len(self.contexts) <= 256 else 2)
+        # Stratifying gains more from many points at each of a few times, but many contexts need more times.
+        stratified = whitening.size in SURPLUS and self.kind != "target"
+        times = (4 if stratified else 16) * (1 if len(self.contexts) <= 256 else 2)
         self.times = max(1, min(times, settings.batch_size // 2))
         self.points = settings.batch_size // self.times
         self.prior, self.held_out = whitening.problem.prior.split()
@@ -76,22 +76,21 @@ class Stream:
 
     def _batch(self, prior: Prior) -> Batch:
         nodes = resample(self.log_weights, self.times)
-        if self.kind == "target":
-            points, _, extra = self.source.draw(prior, nodes, self.points)
-            weight = torch.ones(points.shape[:2])
-        elif LOSSES[self.kind] is kernel:
-            # Mirrored pairs cancel the part of the target that grows without bound as the kernel narrows.
-            centre, kick, pull = self.source.draw(prior, nodes, self.points // 2)
-            points, extra = torch.cat([centre + kick, centre - kick], 1), torch.cat([pull, -pull], 1)
+        if LOSSES[self.kind] is not kernel:
+            mean, noise, kernel_score = self.source.draw(prior, nodes, self.points * SURPLUS.get(self.size, 1))
+            points, weight = stratified_subsample(mean + noise, self.points)
+        elif self.kind == "target":
+            points, _, kernel_score = self.source.draw(prior, nodes, self.points)
             weight = torch.ones(points.shape[:2])
         else:
-            surplus = SURPLUS.get(self.source.whitening.size, 1)
-            centre, kick, _ = self.source.draw(prior, nodes, self.points * surplus)
-            points, weight = thin(centre + kick, self.points)
-            shape = (self.times, self.probes if self.kind == "sliced" else 0, *points.shape[1:])
-            extra = torch.randint(2, shape, dtype=torch.float32) * 2 - 1
-        metrics, baseline = self.source.metrics[nodes], points * self.whitened
-        return Batch(points, self.contexts[nodes], metrics, baseline, extra, weight * self.fades[nodes, None])
+            # Antithetic pairs cancel the part of the target that grows without bound as the kernel narrows.
+            mean, noise, half = self.source.draw(prior, nodes, self.points // 2)
+            points, kernel_score = torch.cat([mean + noise, mean - noise], 1), torch.cat([half, -half], 1)
+            weight = torch.ones(points.shape[:2])
+        shape = (self.times, self.probes if self.kind == "sliced" else 0, *points.shape[1:])
+        probes = torch.randint(2, shape, dtype=torch.float32) * 2 - 1
+        metrics, baseline, weight = self.source.metrics[nodes], points * self.whitened, weight * self.fades[nodes, None]
+        return Batch(points, self.contexts[nodes], metrics, baseline, probes, kernel_score, weight)
 
     def batch(self, rank: int, step: int) -> Batch:
         if self._pool != (rank, step // STEPS_PER_POOL):

@@ -50,7 +50,7 @@ def smooth_draws(prior: Prior) -> tuple[Tensor, Tensor] | None:
 
 
 class TargetSource(ExactSource):
-    """Gives whole points as centres, with `pull` such that the kernel loss is a regression on the targets."""
+    """Makes the kernel loss a regression on the targets (De Bortoli, Hutchinson, Wirnsberger and Doucet, 2024)."""
 
     def __init__(self, whitening: LinearWhitening, draws: Tensor, slopes: Tensor) -> None:
         super().__init__(whitening, "target")
@@ -69,5 +69,5 @@ class TargetSource(ExactSource):
     def draw(self, prior: Prior, nodes: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
         y = prior.sample(len(nodes) * n)
         z, excess = (by_node(columns, n) for columns in self._white(y, gradient(prior, y)))
-        v = self.metrics[nodes] @ z + self.kicks[nodes] @ torch.randn(z.shape, dtype=torch.float32)
+        v = self.metrics[nodes] @ z + self.noise_factors[nodes] @ torch.randn(z.shape, dtype=torch.float32)
         return v.mT, torch.zeros(()), (self.gains[nodes] @ (excess + self.information @ (z - v)) - v).mT
