@@ -4,7 +4,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import GeometricScore, brownian_posterior, floor, normal_error, quick_train
+from helpers import GeometricScore, floor, normal_error, quick_train
 from lightning.pytorch import Trainer
 from torch.utils.data import DataLoader
 
@@ -172,24 +172,36 @@ def test_learning_does_not_depend_on_units(linear, span):
     assert np.abs(scaled - plain).mean() < 0.02
 
 
-@pytest.mark.parametrize("linear", [True, False])
-def test_a_known_start(linear):
-    process = hj.Brownian(1, 1) if linear else hj.SDE(lambda y, t: 0 * y, 1, 1)
-    score = quick_train(hj.Problem(process, hj.Gaussian([2.0], 0), (0, 1)), 20)
+def test_a_known_start_is_met_exactly_by_a_linear_process():
+    score = quick_train(hj.Problem(hj.Brownian(1, 1), hj.Gaussian([2.0], 0), (0, 1)), 20)
     draws = hj.sample(score, 3.0, times=[0, 0.5], num_samples=20_000, seed=0).samples[0, :, :, 0]
     assert (draws[:, 0] - 2).abs().max() < 1e-3
     assert normal_error(draws[:, 1], 2.5, 0.5) < 0.04
 
 
+def test_a_known_start_whose_law_must_be_learned():
+    """For dY = tanh(Y) dt + dW the law has two modes, but the bridges are Brownian (Benes, 1981)."""
+    problem = hj.Problem(hj.SDE(lambda y, t: y.tanh(), 1, 1), hj.Gaussian([0.0], 0), (0, 4))
+    errors = []
+    for steps in (1, 300):
+        score = quick_train(problem, steps)
+        draws = hj.sample(score, 3.0, times=[0, 2], num_samples=10_000, seed=0).samples[0, :, :, 0]
+        errors.append(normal_error(draws[:, 1], 1.5, 1.0))
+    assert draws[:, 0].abs().max() < 1e-3 and errors[1] < 0.07 < errors[0] / 2
+
+
 @pytest.mark.parametrize("linear", [True, False])
 def test_one_network_for_a_range_of_eps(linear, tmp_path):
     process = hj.Brownian(1, [0.2, 2]) if linear else hj.SDE(lambda y, t: 0 * y, 1, [0.2, 2])
-    problem = hj.Problem(process, hj.Gaussian([0.0], 1), (0, 1))
-    hj.save(quick_train(problem, 20), tmp_path / "range.ckpt")
+    problem = hj.Problem(process, hj.GaussianMixture([1, 1], [[-1.0], [1.0]], [[[0.1]], [[0.1]]]), (0, 1))
+    hj.save(quick_train(problem, 300), tmp_path / "range.ckpt")
     score = hj.load(tmp_path / "range.ckpt", problem)
+    y = torch.linspace(-1.5, 1.5, 31)[:, None]
     for eps in (0.2, 0.77, 2.0):
-        draws = hj.sample(score, 1.0, eps=eps, times=[0], num_samples=20_000, seed=0).samples.flatten()
-        assert normal_error(draws, *brownian_posterior(1, 0, 1, eps=eps)) < 0.04
+        variance = 0.1 + 0.25 * eps
+        exact, gaussian = ((y / variance).tanh() - y) / variance, -y / (1 + variance)
+        assert (score.at_eps(eps)(y, 0.25) - exact).norm() < 0.4 * (gaussian - exact).norm()
+    assert hj.sample(score, 1.0, eps=0.77, num_samples=10).problem.sde.eps == 0.77
     for eps, message in ((None, "Choose one"), (3.0, "outside")):
         with pytest.raises(hj.InputError, match=message):
             hj.sample(score, 1.0, eps=eps)

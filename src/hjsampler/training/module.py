@@ -115,7 +115,7 @@ class ScoreMatching(LightningModule):
         self.log(name, loss, batch_size=1, prog_bar=True, logger=logged, sync_dist=True)
 
     def on_validation_epoch_end(self) -> None:
-        from hjsampler.diagnostics.evaluation import quick_check
+        from hjsampler.diagnostics.evaluation import quick_check  # SciPy is slow to import
 
         metrics = {"val/loss": float(self.trainer.callback_metrics["val/loss"])}
         if self.trainer.is_global_zero:

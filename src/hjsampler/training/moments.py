@@ -14,19 +14,11 @@ from hjsampler.model.linear import LinearSDE
 from hjsampler.model.problem import Problem
 from hjsampler.model.spread import check_spread
 from hjsampler.numerics import RANK_TOLERANCE, correlation_spectrum, inverse_root, mean_and_covariance, root, seeded
-from hjsampler.scores.learned.whitening import LinearWhitening, NoWhitening, TabulatedWhitening, Whitening
+from hjsampler.scores.learned.whitening import LinearWhitening, NoWhitening, TabulatedWhitening, Whitening, noise_levels
 from hjsampler.training.settings import TrainerSettings
 
 MAX_SEGMENTS = 1000
 MAX_EPS_RATIO = 1e8
-
-
-def noise_levels(problem: Problem, ratio: float) -> list[float]:
-    """The values of eps to train at, each at most `ratio` times the one before."""
-    span = problem.process.eps_range
-    if span is None:
-        return [problem.sde.eps]
-    return np.geomspace(*span, max(4, 1 + math.ceil(math.log(span[1] / span[0], ratio)))).tolist()
 
 
 def _blur_rate(problem: Problem, y: Tensor, t: float) -> float:
@@ -75,7 +67,7 @@ def _white_factor(covariance: Tensor) -> Tensor:
 
 def fit_whitening(problem: Problem, whiten: bool, settings: TrainerSettings) -> tuple[Whitening, list[float]]:
     """The whitening and, with data, the log evidence after each measurement time."""
-    levels = noise_levels(problem, 1.8)
+    levels = noise_levels(problem)
     if len(problem.edges) - 1 > MAX_SEGMENTS:
         raise InputError(f"A network takes at most {MAX_SEGMENTS:,} measurement times. Use score=riccati or grid.")
     if levels[-1] > MAX_EPS_RATIO * levels[0]:

@@ -15,6 +15,7 @@ from hjsampler.model.problem import Problem
 from hjsampler.nn.base import NetworkSettings
 from hjsampler.nn.table import network_named
 from hjsampler.scores.learned.score import LearnedScore
+from hjsampler.training.optimizer import Combined
 from hjsampler.training.settings import LossSettings, TrainerSettings, settings_from
 
 Section = Mapping[str, Any] | str | None
@@ -90,8 +91,6 @@ def write_progress(path: PathLike, score: LearnedScore, recipe: Recipe, progress
 
 def _check_optimizer(score: LearnedScore, recipe: Recipe, state: dict[str, Any]) -> None:
     """Fused kernels trust the shapes of their state, and would read past the end of a short tensor."""
-    from hjsampler.training.optimizer import Combined
-
     optimizer = Combined(score.network, recipe.trainer)
     optimizer.load_state_dict(state)
     for part in optimizer.parts:

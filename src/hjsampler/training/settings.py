@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from hjsampler import checks
 from hjsampler.model.priors import GaussianMixture
-from hjsampler.scores.learned.whitening import LinearWhitening, Whitening
+from hjsampler.scores.learned.whitening import Whitening
 from hjsampler.solvers.steppers import STEPPERS
 from hjsampler.training.losses import LOSSES
 
@@ -96,6 +96,6 @@ def default_steps(whitening: Whitening) -> int:
     problem, prior = whitening.problem, whitening.problem.prior
     if problem.process.eps_range:
         return 8000
-    if not isinstance(whitening, LinearWhitening):
+    if whitening.kind != "linear":
         return 4000
     return 500 if isinstance(prior, GaussianMixture) and len(prior.weights) == 1 else 5000

@@ -11,9 +11,8 @@ from hjsampler.errors import InputError
 from hjsampler.filters.forward import ForwardPass
 from hjsampler.model.priors import Prior
 from hjsampler.numerics import inverse, inverse_root, is_singular, root, seeded, standard_normal
-from hjsampler.scores.learned.whitening import LinearWhitening, TabulatedWhitening, Whitening
+from hjsampler.scores.learned.whitening import LinearWhitening, Whitening, noise_levels
 from hjsampler.solvers.steppers import add_noise
-from hjsampler.training.moments import noise_levels
 from hjsampler.training.settings import TrainerSettings
 from hjsampler.training.stratification import SURPLUS, arranged, even_draws
 
@@ -91,8 +90,7 @@ class PoolSource(Source):
     """Picks at random from simulated or filtered paths, because the points of one path are correlated."""
 
     def __init__(self, whitening: Whitening, loss: str, settings: TrainerSettings) -> None:
-        problem = whitening.problem
-        levels = whitening.levels if isinstance(whitening, TabulatedWhitening) else noise_levels(problem, 1.8)
+        problem, levels = whitening.problem, whitening.levels
         super().__init__(whitening, levels, loss)
         if loss == "denoising":
             raise InputError(
@@ -100,11 +98,7 @@ class PoolSource(Source):
                 "and no trainer.dt. Use loss=implicit, sliced or transition."
             )
         self.frames = {node: whitening.frame(*node) for node in self.nodes}
-        self.metrics = torch.eye(whitening.size).expand(len(self.nodes), -1, -1)
-        if isinstance(whitening, LinearWhitening):
-            frames = zip(self.nodes, self.frames.values(), strict=True)
-            gains = [frame.features @ whitening.transition(*node[1:]).matrix for node, frame in frames]
-            self.metrics = (torch.stack(gains) @ whitening.factor).float()
+        self.metrics = torch.stack([whitening.metric(self.frames[node], *node[1:]).float() for node in self.nodes])
         arrange = arranged if problem.dim in SURPLUS else None
         self.simulators = {
             eps: ForwardPass(problem.with_eps(eps), settings.solver, settings.dt, arrange) for eps in levels

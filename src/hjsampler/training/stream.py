@@ -8,7 +8,7 @@ from torch.utils.data import Dataset
 from hjsampler.errors import InputError
 from hjsampler.model.priors import Prior
 from hjsampler.numerics import resample, seeded
-from hjsampler.scores.learned.whitening import LinearWhitening, NoWhitening, Whitening
+from hjsampler.scores.learned.whitening import LinearWhitening, Whitening
 from hjsampler.training.losses import LOSSES, Batch, kernel
 from hjsampler.training.settings import LossSettings, TrainerSettings
 from hjsampler.training.sources import ExactSource, PoolSource, Source
@@ -44,7 +44,7 @@ class Stream:
     """
 
     def __init__(self, whitening: Whitening, loss: LossSettings, settings: TrainerSettings, seed: int) -> None:
-        self.seed, self.probes, self.whitened = seed, loss.probes, not isinstance(whitening, NoWhitening)
+        self.seed, self.probes, self.whitened = seed, loss.probes, whitening.kind != "none"
         self.source = _source(whitening, loss.kind, settings)
         self.kind, self.size = self.source.loss, whitening.size
         self.contexts = torch.stack([whitening.context(*node) for node in self.source.nodes])

@@ -20,6 +20,14 @@ from hjsampler.numerics import inverse, inverse_root, is_singular, stencil
 from hjsampler.solvers.transitions import Flow, Transition
 
 
+def noise_levels(problem: Problem, ratio: float = 1.8) -> list[float]:
+    """The values of eps to train at, each at most `ratio` times the one before."""
+    span = problem.process.eps_range
+    if span is None:
+        return [problem.sde.eps]
+    return np.geomspace(*span, max(4, 1 + math.ceil(math.log(span[1] / span[0], ratio)))).tolist()
+
+
 @dataclass(frozen=True)
 class Frame:
     """The whitening at one time: `mean` `(dim,)`, `precision` `(dim, dim)`, `features` `(size, dim)`."""
@@ -34,6 +42,7 @@ class Whitening(ABC):
 
     Attributes:
         knots: Shape `(segment, knot)`: the times of training. The clock ticks evenly from knot to knot.
+        levels: The values of eps at which paths are simulated.
         size: The number of the network's inputs.
     """
 
@@ -41,12 +50,16 @@ class Whitening(ABC):
     singular_start = False
 
     def __init__(self, problem: Problem, knots: Any) -> None:
-        self.problem, self.size = problem, problem.dim
+        self.problem, self.size, self.levels = problem, problem.dim, noise_levels(problem)
         self.knots = checks.shaped(knots, "knots", len(problem.edges) - 1, None)
         self._knots: list[list[float]] = self.knots.tolist()
 
     @abstractmethod
     def frame(self, segment: int, t: float, eps: float) -> Frame: ...
+
+    def metric(self, frame: Frame, t: float, eps: float) -> Tensor:
+        """`M`, the covariance of the features of `frame`."""
+        return torch.eye(self.size, dtype=torch.float64)
 
     def guarded(self, inputs: Tensor, outputs: Tensor) -> Tensor:
         """The network's `outputs` `(batch, size)`, corrected where they cannot be right."""
@@ -108,6 +121,9 @@ class LinearWhitening(Whitening):
         precision = inverse(torch.addmm(moved.covariance, factor, factor.T))
         return Frame(torch.addmv(moved.offset, moved.matrix, self.mean), precision, factor.T @ precision)
 
+    def metric(self, frame: Frame, t: float, eps: float) -> Tensor:
+        return frame.features @ self._flow.at(t).matrix @ self.factor
+
     def state(self) -> dict[str, Any]:
         return {**super().state(), "mean": self.mean, "factor": self.factor}
 
@@ -124,7 +140,7 @@ class TabulatedWhitening(Whitening):
     def __init__(self, problem: Problem, knots: Any, levels: Any, means: Any, covariances: Any, reach: float) -> None:
         super().__init__(problem, knots)
         self.reach = checks.positive(reach, "reach")
-        self.levels: list[float] = checks.shaped(levels, "levels", None).tolist()
+        self.levels = checks.shaped(levels, "levels", None).tolist()
         shape = (len(self.levels), *self.knots.shape, problem.dim)
         self.means = checks.shaped(means, "means", *shape)
         self.covariances = checks.shaped(covariances, "covariances", *shape, problem.dim)
