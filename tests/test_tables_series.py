@@ -156,3 +156,14 @@ def test_dates_in_workbooks_and_arrays(tmp_path):
         series = read_series(tmp_path / name, time_unit="days")
         assert (series.times.tolist(), series.columns) == ([0, 1.5], ["x"])
         np.testing.assert_array_equal(series.values, [[0.5], [np.nan]])
+
+
+def test_inputs_and_labels_are_neither_measurements_nor_the_time(tmp_path):
+    path = tmp_path / "long.csv"
+    path.write_text("id,dose,day,level\nb,5,2,0.1\nb,,1,0.2\na,7,0,0.3\n")
+    series = read_series(path, inputs=["dose"], series_column="id")
+    assert (series.columns, series.labels, series.rows.tolist()) == (["level"], ["b", "b", "a"], [2, 3, 4])
+    np.testing.assert_array_equal(np.c_[series.times, series.inputs], [[2, 5], [1, np.nan], [0, 7]])
+    path.write_text("id,day,level\nb,2,0.1\n,1,0.2\n")
+    with pytest.raises(InputError, match="row 3, column 1.*label"):
+        read_series(path, series_column="id")

@@ -5,21 +5,9 @@ from datetime import datetime
 
 import numpy as np
 
-from hjsampler.errors import InputError, unknown, warn
+from hjsampler.errors import InputError, warn
 from hjsampler.io.columns import Table
-
-_DAY = 86_400.0
-_SECONDS = {
-    "milliseconds": 1e-3,
-    "seconds": 1.0,
-    "minutes": 60.0,
-    "hours": 3600.0,
-    "days": _DAY,
-    "weeks": 7 * _DAY,
-    "months": 365.25 * _DAY / 12,
-    "years": 365.25 * _DAY,
-}
-_SHORT = dict(zip(("ms", "s", "min", "h", "d", "wk", "mo", "yr"), _SECONDS, strict=True))
+from hjsampler.model import clock
 
 # Not strptime: its month names follow the locale, and a file must read the same everywhere.
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -63,19 +51,16 @@ def join_clock(table: Table) -> int | None:
 
 def to_times(
     table: Table, column: int, *, unit: str | None, origin: str | None, day_first: bool | None
-) -> tuple[np.ndarray, str]:
-    """The column's times, shape (rows,), and their label, such as "days since 2020-01-01"."""
+) -> tuple[np.ndarray, clock.Clock]:
+    """The column's times, shape (rows,), and the clock that counts them."""
     cells = table.texts(column)
     if unit is None:
         raise table.error(
             0,
             column,
-            f"{cells[0][:40]!r} is a date. Set data.time_unit to the unit of time of the model: {', '.join(_SECONDS)}.",
+            f"{cells[0][:40]!r} is a date. Set data.time_unit to the unit of time of the model: "
+            f"{', '.join(clock.SECONDS)}.",
         )
-    name = str(unit).strip().lower()
-    name = _SHORT.get(name, name.removesuffix("s") + "s")
-    if name not in _SECONDS:
-        raise unknown("data.time_unit", unit, _SECONDS)
 
     fields = []
     for row, cell in enumerate(cells):
@@ -97,9 +82,10 @@ def to_times(
         span = f"{min(dates):%Y-%m-%d} to {max(dates):%Y-%m-%d}"
         warn(f"{table.source}: the years have two digits, and are read as {span}. If that is wrong, write four.")
 
-    start = min(dates) if origin is None else _origin(str(origin).strip(), day_first, min(dates))
-    times = np.array([(date - start).total_seconds() for date in dates]) / _SECONDS[name]
-    return times, f"{name} since {start.isoformat(' ').removesuffix(' 00:00:00')}"
+    start = None if origin is None else _origin(str(origin).strip(), day_first)
+    times, counter = clock.to_times(dates, table.source, unit, start)
+    assert counter is not None
+    return times.numpy(), counter
 
 
 def _fields(cell: str) -> Fields | None:
@@ -141,15 +127,12 @@ def _date(fields: Fields, day_first: bool | None) -> datetime:
     return datetime.fromisoformat(f"{year:04}-{number:02}-{int(day):02}T{hour:02}:{fields.get('rest', '00')}{zone}")
 
 
-def _origin(text: str, day_first: bool | None, first: datetime) -> datetime:
+def _origin(text: str, day_first: bool | None) -> datetime:
     fields = {"year": text} if re.fullmatch(r"\d{4}", text) else _fields(text)
     mistake = InputError(f"data.time_origin must be a date written like 2020-01-31, not {text[:40]!r}.")
     if fields is None or ("first" in fields and day_first is None):
         raise mistake
     try:
-        origin = _date(fields, day_first)
+        return _date(fields, day_first)
     except ValueError:
         raise mistake from None
-    if origin.tzinfo and not first.tzinfo:
-        raise InputError("data.time_origin has a time zone, but the dates have none. Leave it out.")
-    return origin.replace(tzinfo=origin.tzinfo or first.tzinfo)

@@ -12,6 +12,7 @@ from hjsampler.io.cells import is_missing, is_number, to_numbers
 from hjsampler.io.columns import Table, bare, listing
 from hjsampler.io.dates import is_date, join_clock, to_times
 from hjsampler.io.formats import read_table
+from hjsampler.model.clock import Clock
 
 _TIME_NAMES = ("t", "time", "times", "timestamp", "date", "dates", "datetime", "date time")
 _UNIT_NAMES = ("year", "years", "month", "months", "week", "weeks", "day", "days", "hour", "hours")
@@ -22,12 +23,16 @@ class Series:
     """Measurements in time.
 
     Attributes:
-        times: Shape (K,), ascending. Repeated times keep the order of the file.
+        times: Shape (K,), ascending; repeated times keep the order of the file. With `labels`, all rows do.
         values: Shape (K, p), with NaN where nothing was measured.
         columns: The header of each column of `values`, if the table has one.
         time_label: What the times count, such as "year" or "days since 2020-01-01".
         coordinates: The coordinate that each column measures, if the columns are named after them.
         stds: Shape (K, s): the columns that `std_columns` named.
+        inputs: Shape (K, q): the columns that `inputs` named, with NaN for a gap.
+        labels: The series that each row belongs to, if there is a `series_column`.
+        rows: Shape (K,): the number of each row in the file.
+        clock: What counted the times, if they were dates.
     """
 
     times: np.ndarray
@@ -36,6 +41,10 @@ class Series:
     time_label: str
     coordinates: list[int] | None
     stds: np.ndarray
+    inputs: np.ndarray
+    labels: list[str] | None
+    rows: np.ndarray
+    clock: Clock | None
 
 
 def read_series(
@@ -48,6 +57,8 @@ def read_series(
     time_origin: str | None = None,
     day_first: bool | None = None,
     std_columns: Sequence[str] = (),
+    inputs: Sequence[str] = (),
+    series_column: str | None = None,
 ) -> Series:
     """A table with a time column. Most keywords are the user's keys under `data:`.
 
@@ -59,48 +70,59 @@ def read_series(
         time_origin: The date of time 0. By default the earliest.
         day_first: Whether 01/02/2020 is the first of February.
         std_columns: The names of columns that hold standard deviations, and are not measurements.
+        inputs: The columns that are known, not measured.
+        series_column: The column that says which series a row belongs to.
     """
     if day_first is not None and not isinstance(day_first, bool):
         raise InputError(f"data.day_first must be true or false, not {day_first!r}.")
     if isinstance(columns, str | int):
         columns = [columns]
-    listed = [str(name) for name in columns or ()]
+    inputs = [inputs] if isinstance(inputs, str) else inputs
+    grouping = [] if series_column is None else [series_column]
+    listed = [str(name) for name in (*(columns or ()), *std_columns, *inputs, *grouping)]
     times_named = _TIME_NAMES + _UNIT_NAMES if time_column is None else [str(time_column)]
-    table = read_table(path, [*listed, *std_columns, *(names or ()), *times_named], 2)
-    clock = join_clock(table)
+    table = read_table(path, [*listed, *(names or ()), *times_named], 2)
+    time_of_day = join_clock(table)
 
     if time_column is None:
-        time = _time_column(table, names or (), [*listed, *std_columns])
+        time = _time_column(table, names or (), list(dict.fromkeys(listed)))
     else:
         (time,) = _look_up(table, [time_column], "data.time_column")
     stds = [_look_up(table, [name], "data.noise_std")[0] for name in std_columns]
+    known, groups = _look_up(table, inputs, "data.inputs"), _look_up(table, grouping, "data.series_column")
     if columns is None:
-        chosen = _value_columns(table, time, clock, names, stds)
+        chosen = _value_columns(table, time, time_of_day, names, [*stds, *known, *groups])
     else:
         chosen = _look_up(table, columns, "data.columns")
+    if set(groups) & {time, *chosen}:
+        raise InputError(f"data.series_column, {table.describe(groups)}, cannot also be the time or a measurement.")
+    labels = table.texts(groups[0]) if groups else None
+    if labels and (gaps := [row for row, label in enumerate(labels) if label.lower() in ("", "na", "nan", "<na>")]):
+        raise table.error(gaps[0], groups[0], "the label of the series is missing. Fill it in or delete the row.")
     if not chosen or len({time, *chosen}) <= len(chosen):
         raise InputError(
             f"{table.source} needs a time column and other columns of measurements, each used once. It has "
             f"{table.describe(range(table.width))}; choose with data.time_column and data.columns."
         )
 
+    numeric, clock = [*chosen, *stds, *known], None
     if _has_dates(table, time):
-        times, label = to_times(table, time, unit=time_unit, origin=time_origin, day_first=day_first)
-        values = to_numbers(table, [*chosen, *stds], allow_missing=True)
+        times, clock = to_times(table, time, unit=time_unit, origin=time_origin, day_first=day_first)
+        values, label = to_numbers(table, numeric, allow_missing=True), clock.label
     else:
-        numbers = to_numbers(table, [time, *chosen, *stds], allow_missing=True)  # Together: they share a decimal mark.
+        numbers = to_numbers(table, [time, *numeric], allow_missing=True)  # Together: they share a decimal mark.
         times, values = numbers[:, 0], numbers[:, 1:]
         _check_numeric_times(table, time, times, time_unit, time_origin)
         label = table.name(time) or str(time_unit or "t")
 
-    values, spreads = np.hsplit(values, [len(chosen)])
+    values, spreads, levels = np.hsplit(values, [len(chosen), len(chosen) + len(stds)])
     if empty := [column for column, unmeasured in zip(chosen, np.isnan(values).all(0), strict=True) if unmeasured]:
         message = f"{table.source}: column {table.describe(empty)} has no values. Check data.columns."
         if empty == chosen:
             raise InputError(message)
         warn(message)
     coordinate = {column: index for index, column in enumerate(table.find(names or ()))}
-    order = np.argsort(times, kind="stable")
+    order = np.arange(len(times)) if labels else np.argsort(times, kind="stable")
     return Series(
         times=times[order],
         values=values[order],
@@ -108,6 +130,10 @@ def read_series(
         time_label=label,
         coordinates=[coordinate[column] for column in chosen] if set(chosen) <= set(coordinate) else None,
         stds=spreads[order],
+        inputs=levels[order],
+        labels=labels,
+        rows=np.array(table.rows)[order],
+        clock=clock,
     )
 
 
@@ -159,14 +185,14 @@ def _time_column(table: Table, names: Sequence[str], columns: Sequence[str]) -> 
 
 
 def _value_columns(
-    table: Table, time: int, clock: int | None, names: Sequence[str] | None, stds: list[int]
+    table: Table, time: int, time_of_day: int | None, names: Sequence[str] | None, taken: list[int]
 ) -> list[int]:
     found = table.find(names or ())
-    others = [c for c in range(table.width) if c not in (time, *stds) and (c in found or not table.is_index(c))]
+    others = [c for c in range(table.width) if c not in (time, *taken) and (c in found or not table.is_index(c))]
     filled = [column for column in others if not table.is_blank(column)]
     if table.header is None and filled:  # There an empty column keeps the place of a coordinate.
         first = min(time, filled[0])
-        filled = [column for column in others if first <= column <= filled[-1] and column != clock]
+        filled = [column for column in others if first <= column <= filled[-1] and column != time_of_day]
 
     def is_notes(column: int) -> bool:
         cells = [cell for cell in table.texts(column) if not is_missing(cell)]
