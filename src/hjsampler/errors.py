@@ -29,6 +29,7 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest match."""
     choices = list(known)
     given = str(name)[:80]
-    near = difflib.get_close_matches(given, choices, n=1)
-    hint = f" Did you mean {near[0]!r}?" if near else ""
-    return InputError(f"Unknown {what} {given!r}.{hint} Known: {', '.join(choices)}.")
+    folded = {choice.casefold(): choice for choice in choices}
+    near = difflib.get_close_matches(given.casefold(), folded, n=1)
+    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    return InputError(f"Unknown {what} {given!r}.{hint} Known: {', '.join(choices) or 'none'}.")

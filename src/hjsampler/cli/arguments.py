@@ -1,11 +1,12 @@
 """Turns a command line, as people type it, into Hydra overrides."""
 
 import glob
+import json
 import os
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import accumulate, islice, pairwise
 from typing import Any
 from urllib.parse import quote, unquote
 
@@ -15,15 +16,18 @@ from hydra.errors import HydraException
 
 from hjsampler.errors import InputError, unknown
 from hjsampler.io.problems import CONFIGS, experiment_names
+from hjsampler.model.spec import PROBLEM_KEYS
 
 MAX_LENGTH, MAX_NESTING, MAX_JOBS = 100_000, 8, 10_000
 GROUPS = ("process", "prior", "network", "loss", "trainer", "logger", "launcher")
 # The experiment, which Hydra must not read itself, and the keys that change it. They collect under `set`.
-SECTIONS = (*GROUPS[:-1], "experiment", "t_span", "names", "parameters", "data")
+SECTIONS = (*GROUPS[:-1], "experiment", *PROBLEM_KEYS)
 # Hydra's grammar has no room for most file names, so these values cross it percent-encoded.
 TEXT = ("experiment", "problem", "ckpt", "resume", "out", "y_obs", "prior.file", "data.file")
 FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
 VECTORS = ("y_obs", "obs_noise", "times", "eps", "t_span", "names")
+# A distribution, which Hydra would take for one of its own functions.
+_CALL = re.compile(r"(?!(range|choice|glob|interval|sort|shuffle|tag|int|float|str|bool)\()\w+\(")
 _NUMBERS = re.compile(r"[\[(]|(range|choice)\(|(([-+]?(nan|inf)|null|[-+\d.e_ ]+)(,|$))+$", re.IGNORECASE)
 
 
@@ -54,7 +58,7 @@ def _joined(words: Sequence[str]) -> Iterator[str]:
     """Mends `y_obs=[1, 2]`, which the shell splits at the space."""
     pending: list[str] = []
     for word in words:
-        if pending and "=" not in word and pending[0].count("[") and pending[-1].endswith(","):
+        if pending and "=" not in word and max(_depths(pending[0]), default=0) and pending[-1].endswith(","):
             pending.append(word)
             continue
         if pending:
@@ -64,12 +68,20 @@ def _joined(words: Sequence[str]) -> Iterator[str]:
         yield "".join(pending)
 
 
+def _depths(value: str) -> list[int]:
+    """How many brackets are open after each character."""
+    return list(accumulate((character in "[({") - (character in "])}") for character in value))
+
+
+def _outside_brackets(value: str) -> list[str]:
+    """`value` split at the commas that no bracket holds."""
+    cuts = [i for i, depth in enumerate(_depths(value)) if depth == 0 and value[i] == ","]
+    return [value[before + 1 : after] for before, after in pairwise([-1, *cuts, len(value)])]
+
+
 def _parsed(key: str, value: str) -> Override:
-    depth = 0
-    for character in value:
-        depth += (character in "[({") - (character in "])}")
-        if depth > MAX_NESTING or len(value) > MAX_LENGTH:
-            raise InputError(f"{key} is over {MAX_LENGTH:,} characters or {MAX_NESTING} brackets deep. Use a file.")
+    if len(value) > MAX_LENGTH or max(_depths(value)) > MAX_NESTING:
+        raise InputError(f"{key} is over {MAX_LENGTH:,} characters or {MAX_NESTING} brackets deep. Use a file.")
     try:
         return OverridesParser.create().parse_override(f"key={value}")
     except HydraException as error:
@@ -134,6 +146,8 @@ def _argument(word: str, known: Collection[str], multirun: bool) -> Argument:
     numbers = key == "y_obs" and _NUMBERS.match(value) and not os.path.isfile(value)
     if key in TEXT and value != "null" and not numbers:
         values = [f"'{quote(text, errors='surrogateescape')}'" for text in _texts(key, value, multirun)]
+    elif key.startswith(("parameters.", "data.likelihood.")) and _CALL.match(value):
+        values = [json.dumps(call, ensure_ascii=False) for call in _outside_brackets(value)]
     elif key in GROUPS and not value.startswith("{"):
         names = sorted(path.stem for path in (CONFIGS / key).glob("*.yaml"))
         target, values = key, _choices(key, _parsed(key, value), names)

@@ -20,7 +20,7 @@ from hjsampler.errors import InputError
 from hjsampler.io.problems import CONFIGS, experiment_names
 from hjsampler.model.spec import PROBLEM_KEYS
 
-_PROBLEM = (*PROBLEM_KEYS, "process.eps", "process.*", "prior.*", "data.*", "parameters.*")
+_PROBLEM = (*PROBLEM_KEYS, "process.eps", "process.*", "prior.*", "data.*", "parameters.*", "bounds.*")
 
 
 @dataclass(frozen=True)

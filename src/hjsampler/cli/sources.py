@@ -1,6 +1,7 @@
 """Where a run's problem and score come from: an experiment, a Python file or a checkpoint."""
 
 import importlib.util
+import re
 import sys
 import traceback
 from collections.abc import Mapping
@@ -33,20 +34,34 @@ def _changed(name: str, section: Any, changes: Any) -> Any:
     return merged(section, changes)
 
 
+def _check_parameters(sections: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
+    """Refuse to set a parameter that the problem neither has nor mentions."""
+    holders = (sections, sections.get("process"), changes)
+    *own, changed = (holder.get("parameters") if isinstance(holder, Mapping) else None for holder in holders)
+    known = [str(name) for names in own if isinstance(names, Mapping) for name in names]
+    formulas = [part.get(key) for part in (sections, changes) for key in ("process", "prior", "data")]
+    for name in changed if isinstance(changed, Mapping) else ():
+        if name not in known and name not in re.findall(r"\w+", str(formulas)):
+            raise unknown("parameter", name, known)
+
+
 def problem_sections(config: Config, experiment: Mapping[str, Any]) -> dict[str, Any]:
     """The experiment's problem, then the chosen groups, then the dotted keys."""
     changes = {key: value for key, value in config["set"].items() if key in PROBLEM_KEYS}
     groups = {key: config[key] for key in PROBLEM_KEYS if key in config}
     if config["experiment"] is None:
+        # A network for any series takes new data. Only the loaded score can say whether it is one.
+        data = {"data": changes.pop("data")} if "data" in changes and config.get("ckpt") and "y_obs" in config else {}
         if changes or groups:
             source = next(key for key in ("problem", "ckpt", "resume") if config.get(key) is not None)
             raise InputError(
                 f"{next(iter({**changes, **groups}))} cannot be changed: {source}= alone says what the problem is. "
                 "Use experiment=... to change a problem. For a network trained over a range, choose eps=..."
             )
-        return {}
+        return data
     sections = {**{key: experiment[key] for key in PROBLEM_KEYS if key in experiment}, **groups}
     process = sections.get("process")
+    _check_parameters(sections, changes)
     if "parameters" in changes and isinstance(process, Mapping) and "parameters" in process:
         sections["process"] = merged(process, {"parameters": changes.pop("parameters")})
     return {**sections, **{key: _changed(key, sections.get(key), value) for key, value in changes.items()}}

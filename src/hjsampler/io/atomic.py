@@ -19,7 +19,7 @@ def _cannot_write(path: Path, error: OSError) -> InputError:
 
 def check_writable(path: PathLike) -> None:
     """Create the folder of `path` and prove that a file can be written there, before any long work."""
-    path = Path(path)
+    path = Path(path).expanduser()
     try:
         if path.is_dir():
             raise InputError(f"Cannot write {path}: it is a folder. Give the name of a file.")
@@ -35,7 +35,7 @@ def check_writable(path: PathLike) -> None:
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path beside `path`, which replaces `path` once the block ends well."""
-    path = Path(path)
+    path = Path(path).expanduser()
     check_writable(path)
     temporary = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
