@@ -87,7 +87,7 @@ def test_a_sampler_that_returns_the_prior_fails_though_its_ranks_are_uniform():
         return hj.simulate(score.problem, len(y_obs) * num_samples, times).unflatten(0, (len(y_obs), -1))
 
     report = evaluate(exact("ou1d"), sampler=prior)
-    assert failed(report) == {"pull", "w1"} and report.cause == "sampler"
+    assert failed(report) == {"pull", "w1", "paths"} and report.cause == "sampler"
 
 
 def test_coarse_steps_are_told_from_a_bad_score():

@@ -21,18 +21,22 @@ from hjsampler.diagnostics.comparison import (
     score_bound_check,
     score_check,
 )
+from hjsampler.diagnostics.paths import path_check, spread_check, tail_check
 from hjsampler.diagnostics.references import OutOfReach, reference_for
 from hjsampler.diagnostics.report import Check, Report
-from hjsampler.diagnostics.trials import Candidate, Window, simulate_windows
+from hjsampler.diagnostics.trials import Candidate, Cases, Window, simulate_windows
 from hjsampler.errors import DivergenceError, HJWarning, InputError
 from hjsampler.model.problem import Problem
-from hjsampler.sampling.sample import sample
+from hjsampler.sampling.sample import draw_paths, sample
 from hjsampler.scores.base import Score, Solution
 
 # To tell a wrong score from coarse steps, a failed check is repeated with this many, and more with data.
 FINE_STEPS = 200
 FINE_STEPS_PER_GAP = 20
-TRAIN_LONGER = "Try longer training: raise trainer.max_steps, and then the size of the network."
+CURES = {
+    "learned": "Try longer training: raise trainer.max_steps, and then the size of the network.",
+    "ensemble": "Solve again with a larger effort, or train a network.",
+}
 
 
 def evaluate(
@@ -46,6 +50,7 @@ def evaluate(
     steps: int | None = None,
     dt: float | None = None,
     eps: float | None = None,
+    effort: float = 1.0,
 ) -> Report:
     """Test the posteriors of `score` on simulated truths, and against the exact answer where there is one.
 
@@ -55,6 +60,7 @@ def evaluate(
             a `Posterior` or draws `(observation, draw, time, dim)`.
         solver, steps, dt: As in `sample`; by default, its defaults.
         eps: One level of a network that covers a range. By default both ends and the middle are tested.
+        effort: Scales the number of simulated cases. With fewer the verdict comes sooner, but sees less.
     """
     if not isinstance(score, Solution):
         raise InputError(f"evaluate needs a score from train, solve or load, but was given a {type(score).__name__}.")
@@ -63,6 +69,7 @@ def evaluate(
     seed, tolerance = checks.integer(seed, "seed", 0, 2**64 - 1), checks.number(tolerance, "tolerance")
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance is a share of the posterior sd, between 0 and 1, but is {tolerance:g}.")
+    effort = checks.positive(effort, "effort")
     chosen: dict[str, Any] = {} if solver is None else {"solver": solver}
     chosen |= {} if steps is None else {"steps": checks.integer(steps, "steps")}
     chosen |= {} if dt is None else {"dt": checks.positive(dt, "dt")}
@@ -74,7 +81,7 @@ def evaluate(
     for level in levels:
         candidate = Candidate(score.at_eps(level), sampler, base | chosen)
         with _quiet() as doubts:
-            trial = _Trial(candidate.score, seed, tolerance, 1 / math.sqrt(len(levels)))
+            trial = _Trial(candidate.score, seed, tolerance, effort / math.sqrt(len(levels)))
         notes += [f"Warning: {doubt.message}" for doubt in doubts if doubt.category is HJWarning]
         with _quiet():
             try:
@@ -97,6 +104,21 @@ def _quiet() -> Iterator[list[warnings.WarningMessage]]:
         yield caught
 
 
+def case_checks(groups: list[Cases], first_joint_time: int, tolerance: float, rng: np.random.Generator) -> list[Check]:
+    """All the checks that need only true paths and draws."""
+    return [
+        *calibration_checks(groups[0].labels, *ranks(groups, rng), tolerance),
+        tail_check(groups),
+        spread_check(groups, tolerance),
+        path_check(groups, first_joint_time, tolerance, rng),
+    ]
+
+
+def steps_along_score(score: Solution) -> bool:
+    """Whether paths come from the reversed SDE. Other samplers use neither the score's values nor `steps`."""
+    return draw_paths.dispatch(type(score)) is draw_paths.dispatch(Score)
+
+
 class _Trial:
     """The checks at one noise level. Each can be repeated on the same truths with another sampler."""
 
@@ -105,7 +127,7 @@ class _Trial:
         # Many coordinates cost more, and each tells something, so fewer draws are taken.
         self.effort = effort * min(1, (2 / self.problem.dim) ** 0.7)
         self.notes: list[str] = []
-        paths = max(int(40_000 * min(1, 10 / self.problem.dim)), 2000)
+        paths = max(int(40_000 * min(1, 10 / self.problem.dim) * max(1, effort)), 2000)
         self.windows = simulate_windows(self.problem, paths, np.random.default_rng([seed, 0]))
         self.reference = reference_for(self.problem)
         if self.reference is None:
@@ -113,8 +135,9 @@ class _Trial:
 
     def calibration(self, candidate: Candidate) -> list[Check]:
         cases, draws = max(int(8000 * self.effort), 200), 39 if self.problem.dim <= 10 else 19
-        found = ranks(candidate, self.windows, cases, draws, np.random.default_rng([self.seed, 1]))
-        return calibration_checks(self.problem, *found, self.tolerance)
+        rng = np.random.default_rng([self.seed, 1])
+        groups = candidate.cases(self.windows, cases, draws, rng)
+        return case_checks(groups, candidate.first_joint_time, self.tolerance, rng)
 
     def distance(self, candidate: Candidate) -> list[Check]:
         if self.reference is None:
@@ -128,7 +151,10 @@ class _Trial:
             return []
 
     def score_alone(self) -> list[Check]:
-        if not isinstance(self.score, Score):
+        if not (isinstance(self.score, Score) and steps_along_score(self.score)):
+            return []
+        if self.problem.bounds:
+            self.notes.append("The score was not checked by itself, because Stein's identity fails at a bound.")
             return []
         found = [scale_check(self.score, self.windows, self.tolerance)]
         if self.reference is not None and self.reference.has_score:
@@ -143,7 +169,9 @@ class _Trial:
 def _diagnose(trial: _Trial, candidate: Candidate, base: dict[str, Any], found: list[Check]) -> tuple[str, str]:
     """The cause of a failure and the advice, from repeating what failed with a more careful sampler."""
     failed = {check.name for check in found if not check.passed}
-    cure = TRAIN_LONGER if trial.score.method == "learned" else "Try another kind of score."
+    cure = CURES.get(trial.score.method, "Try another kind of score.")
+    if trial.score.method == "learned" and not trial.problem.process.eps_range:
+        cure += " Or use score=ensemble, which needs no training."
     if failed & {"score_scale", "score_error"}:
         return "score", f"The score itself is wrong, so more steps will not help. {cure}"
 
@@ -156,9 +184,10 @@ def _diagnose(trial: _Trial, candidate: Candidate, base: dict[str, Any], found: 
     if candidate.options != base and passes():
         return "steps", "The default steps pass with this score. Take more steps: leave out steps, dt and solver."
     fine = FINE_STEPS + FINE_STEPS_PER_GAP * (len(trial.problem.edges) - 2)
-    if isinstance(trial.score, Score) and passes(steps=fine):
+    stepped = steps_along_score(trial.score)
+    if stepped and passes(steps=fine):
         return "steps", f"The same score passes with finer steps. Take more steps, such as steps={fine}."
-    return "score", f"More steps do not help, so the score is at fault. {cure}"
+    return "score", f"{'More steps do not help, so the' if stepped else 'The'} score is at fault. {cure}"
 
 
 def quick_check(score: Solution) -> dict[str, float]:
@@ -174,7 +203,7 @@ def quick_check(score: Solution) -> dict[str, float]:
     with _quiet():
         window, exact, floor = _quick_truths(score.problem, level)
         if not exact:
-            found = ranks(candidate, [window], _quick_size(score.problem) // 2, 7, rng)
+            found = ranks(candidate.cases([window], _quick_size(score.problem) // 2, 7, rng), rng)
             return {"calibration_error": max(float(unevenness(u).max()) for u in found)}
         draws = candidate.draw(
             window.y_obs[: len(exact)], window.t_obs, window.times[::3], _quick_size(score.problem), rng

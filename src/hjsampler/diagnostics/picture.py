@@ -67,23 +67,30 @@ def _coverage(axes: Axes, checks: list[Check]) -> None:
 def _errors(axes: Axes, found: dict[str, Check]) -> None:
     """Each remaining check as a bar against its limit."""
     labels = {
-        "w1": "W1 over\nposterior sd",
-        "score_error": "error of\nthe score",
-        "score_scale": "size of the\nscore, from 1",
+        "w1": "W1\nover sd",
+        "tails": "far\ndraws",
+        "spread": "spread,\nfrom 1",
+        "paths": "whole\npaths",
+        "score_error": "score\nerror",
+        "score_scale": "score size,\nfrom 1",
     }
     checks = [found[name] for name in labels if name in found]
-    if not checks:
-        axes.set_axis_off()
-        return
     for place, check in enumerate(checks):
-        ideal = 1.0 if check.name == "score_scale" else 0.0
+        ideal = 1.0 if check.name in ("score_scale", "spread") else 0.0
         colour = POSTERIOR if check.passed else OBSERVED
         axes.bar_label(axes.bar(place, 100 * abs(check.value - ideal), 0.5, color=colour, alpha=0.55), fmt="%.1f")
-        axes.hlines(100 * (check.high - ideal), place - 0.4, place + 0.4, OBSERVED, "dashed", lw=1)
+        axes.hlines(
+            100 * abs((check.high if check.value >= ideal else check.low) - ideal),
+            place - 0.4,
+            place + 0.4,
+            OBSERVED,
+            "dashed",
+            lw=1,
+        )
         if check.name == "w1":
             floor = check.details["floor"][int(np.argmax(check.details["w1_over_sd"]))]
             axes.hlines(100 * floor, place - 0.4, place + 0.4, INK, lw=1, label="two exact samples")
             axes.legend(fontsize=8, loc="upper left")
-    axes.set_xticks(range(len(checks)), [labels[check.name] for check in checks])
+    axes.set_xticks(range(len(checks)), [labels[check.name] for check in checks], fontsize=8)
     axes.set(ylabel="per cent", ylim=(0, 1.15 * axes.get_ylim()[1]))
     _title(axes, "Errors", checks)

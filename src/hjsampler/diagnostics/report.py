@@ -3,9 +3,12 @@
 import json
 import math
 import textwrap
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from hjsampler.io.atomic import PathLike, atomic_path
 
@@ -15,6 +18,19 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 # The chance that an exact sampler leaves one check's Monte Carlo band, at any time or coordinate.
 FALSE_ALARM = 0.002
+
+
+class Labels(NamedTuple):
+    """What a report calls each time and each coordinate."""
+
+    times: Sequence[str]
+    names: Sequence[str]
+
+
+def worst_place(values: np.ndarray, labels: Labels) -> tuple[tuple[int, int], str]:
+    """The index of the largest of `values` `(time, dim)`, and its description."""
+    time, coordinate = divmod(int(values.argmax()), values.shape[1])
+    return (time, coordinate), f"{labels.names[coordinate]}, {labels.times[time]}"
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hjsampler import checks
+from hjsampler.diagnostics.report import Labels
 from hjsampler.errors import InputError
 from hjsampler.filters.forward import ForwardPass
 from hjsampler.model.problem import Problem
@@ -74,6 +75,40 @@ def time_label(t: float) -> str:
 
 
 @dataclass(frozen=True)
+class Cases:
+    """True paths `(case, time, dim)`, and the draws `(case, draw, time, dim)` that should recover each.
+
+    Attributes:
+        observed: What the sampler was told of each case, `(case, dim)` or `(case, 1)`.
+        simulated: Many more true paths, which show how far the process goes.
+        blur: The sd `(time, dim)` of the noise that was added to `truths` and `draws`.
+    """
+
+    truths: np.ndarray
+    draws: np.ndarray
+    observed: np.ndarray
+    simulated: np.ndarray
+    blur: np.ndarray
+    labels: Labels
+
+    @classmethod
+    def of(
+        cls, simulated: np.ndarray, draws: np.ndarray, observed: np.ndarray, labels: Labels, rng: np.random.Generator
+    ) -> "Cases":
+        """The truths are the first of `simulated`.
+
+        The same blur on truths and draws keeps them exchangeable. It breaks ties, as on a lattice or at a known
+        start, also where draws miss the tied value by a hair.
+        """
+        truths = simulated[: len(draws)]
+        error = np.sqrt(np.square(draws[:, 0] - truths).mean(0))
+        tied = (np.diff(np.sort(truths, axis=0), axis=0) == 0).mean(0) > 0.5
+        blur = np.where(tied, 0.2 * np.where(error.max(0) > 0, error.max(0), 1.0), 0.02 * error)
+        draws = draws + blur * rng.standard_normal(draws.shape, dtype=np.float32)
+        return cls(truths + blur * rng.standard_normal(truths.shape), draws, observed, simulated, blur, labels)
+
+
+@dataclass(frozen=True)
 class Candidate:
     """What is under test: `sampler`, which is called like `sample`, with `score` and further `options`."""
 
@@ -81,11 +116,25 @@ class Candidate:
     sampler: Callable[..., Any]
     options: dict[str, Any]
 
+    @property
+    def first_joint_time(self) -> int:
+        """The index of the time from which the results of `draw` are whole paths."""
+        return int(bool(self.options.keys() & {"steps", "dt"}))
+
+    def cases(self, windows: Sequence[Window], count: int, draws: int, rng: np.random.Generator) -> list[Cases]:
+        """`count` cases in all, shared among the windows."""
+        problem, groups = self.score.problem, []
+        for window in windows:
+            y_obs = window.y_obs[: count // len(windows)]
+            drawn = self.draw(y_obs, window.t_obs, window.times, draws, rng)
+            groups.append(Cases.of(window.truths, drawn, y_obs, Labels(window_labels(problem), problem.names), rng))
+        return groups
+
     def draw(
         self, y_obs: np.ndarray | None, t_obs: float, times: Sequence[float], n: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """Float64 draws `(observation, n, time, dim)`, to be compared one time at a time."""
-        if len(times) > 1 and self.options.keys() & {"steps", "dt"}:
+        """Float64 draws `(observation, n, time, dim)`."""
+        if len(times) > 1 and self.first_joint_time:
             # Each kept time splits a step, which would flatter a coarse grid. So the earliest is drawn alone.
             parts = [self._call(y_obs, t_obs, part, n, rng) for part in (times[:1], times[1:])]
             return np.concatenate(parts, axis=2)

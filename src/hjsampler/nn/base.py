@@ -34,7 +34,7 @@ class NetworkSettings:
 
     def __post_init__(self) -> None:
         if self.activation is not None:
-            checks.choice(self.activation, "network.activation", ACTIVATIONS)
+            self.activation = checks.choice(self.activation, "network.activation", ACTIVATIONS)
         checks.flag(self.whiten, "network.whiten")
         self.depth = checks.integer(self.depth, "network.depth", high=MAX_DEPTH)
         if self.width is not None:

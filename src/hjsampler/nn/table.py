@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 
 from torch import nn
 
-from hjsampler.errors import InputError, unknown
+from hjsampler import checks
+from hjsampler.errors import InputError
 from hjsampler.nn.base import Network, NetworkSettings
 from hjsampler.nn.custom import CustomNetwork
 from hjsampler.nn.perceptron import ModulatedNetwork, PlainNetwork
@@ -47,15 +48,15 @@ def kind_of(module: nn.Module) -> str:
     return type(module).__name__
 
 
-def network_named(name: Any) -> Constructor:
+def known_kind(name: Any) -> str:
     """A name is only ever looked up here, so a file that holds one can import and run nothing."""
-    if not isinstance(name, str) or name not in NETWORKS:
-        cause = unknown("network.kind", name, NETWORKS)
-        raise InputError(f"{cause} For a network of your own, call hjsampler.register_network first.")
-    return NETWORKS[name]
+    try:
+        return checks.choice(name, "network.kind", NETWORKS)
+    except InputError as error:
+        raise InputError(f"{error} For a network of your own, call hjsampler.register_network first.") from None
 
 
 def build_network(settings: NetworkSettings, size: int, segments: int, seed: int = 0) -> Network:
     """An untrained float32 network. The global generators are left as they were."""
     with seeded(seed):
-        return network_named(settings.kind)(settings, size, segments).float()
+        return NETWORKS[known_kind(settings.kind)](settings, size, segments).float()

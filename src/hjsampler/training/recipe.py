@@ -13,7 +13,7 @@ from hjsampler.io.atomic import PathLike
 from hjsampler.io.checkpoint import read_checkpoint, write_checkpoint
 from hjsampler.model.problem import Problem
 from hjsampler.nn.base import NetworkSettings
-from hjsampler.nn.table import network_named
+from hjsampler.nn.table import known_kind
 from hjsampler.scores.learned.score import LearnedScore
 from hjsampler.training.optimizer import Combined
 from hjsampler.training.settings import LossSettings, TrainerSettings, settings_from
@@ -33,7 +33,7 @@ class LoggerSettings:
     offline: bool = False
 
     def __post_init__(self) -> None:
-        checks.choice(self.kind, "logger", ("csv", "wandb", "none"))
+        self.kind = checks.choice(self.kind, "logger", ("csv", "wandb", "none"))
         checks.flag(self.offline, "logger.offline")
         self.project = str(self.project)
         self.entity, self.group = (None if text is None else str(text) for text in (self.entity, self.group))
@@ -47,7 +47,7 @@ class Recipe:
     trainer: TrainerSettings
 
     def __post_init__(self) -> None:
-        network_named(self.network.kind)
+        self.network.kind = known_kind(self.network.kind)
 
     @classmethod
     def of(cls, seed: Any, **sections: Section) -> "Recipe":

@@ -35,9 +35,9 @@ class LossSettings:
 
     def __post_init__(self) -> None:
         if self.kind is not None:
-            checks.choice(self.kind, "loss", LOSSES)
+            self.kind = checks.choice(self.kind, "loss", LOSSES)
         self.probes = checks.integer(self.probes, "loss.probes", high=1024)
-        checks.choice(self.time_weights, "loss.time_weights", TIME_WEIGHTS)
+        self.time_weights = checks.choice(self.time_weights, "loss.time_weights", TIME_WEIGHTS)
 
 
 @dataclass
@@ -71,12 +71,12 @@ class TrainerSettings:
         if self.max_steps is not None:
             self.max_steps = checks.integer(self.max_steps, "trainer.max_steps", high=10**9)
         self.batch_size = checks.integer(self.batch_size, "trainer.batch_size", 2, 2**22)
-        checks.choice(self.optimizer, "trainer.optimizer", OPTIMIZERS)
+        self.optimizer = checks.choice(self.optimizer, "trainer.optimizer", OPTIMIZERS)
         self.learning_rate = checks.positive(self.learning_rate, "trainer.learning_rate")
-        checks.choice(self.schedule, "trainer.schedule", SCHEDULES)
+        self.schedule = checks.choice(self.schedule, "trainer.schedule", SCHEDULES)
         if self.gradient_clip is not None:
             self.gradient_clip = checks.positive(self.gradient_clip, "trainer.gradient_clip")
-        checks.choice(self.solver, "trainer.solver", STEPPERS)
+        self.solver = checks.choice(self.solver, "trainer.solver", STEPPERS)
         if self.dt is not None:
             self.dt = checks.positive(self.dt, "trainer.dt")
         self.validations = checks.integer(self.validations, "trainer.validations", 0)
