@@ -14,10 +14,11 @@ from timing import python_process, timed
 
 import hjsampler as hj
 from hjsampler.nn.perceptron import ACTIVATIONS
-from hjsampler.sampling.multistep import MultistepRollout
-from hjsampler.sampling.plan import steps_along
-from hjsampler.sampling.reduction import LiftedRollout, Reduction, reduction_of
-from hjsampler.sampling.rollout import chunk_size, roll_out
+from hjsampler.sampling.multistep import Multistep
+from hjsampler.sampling.query import Query
+from hjsampler.sampling.reduction import Reduction, reduction_of
+from hjsampler.sampling.reverse import intervals_along
+from hjsampler.sampling.rollout import Paths, chunk_size, roll_out
 
 STEPS = 30
 MEMORY_RUNS = 9  # the allocator moves a run's peak by about 10 MB either way
@@ -39,9 +40,16 @@ def rollout(score: hj.Score, n: int, device: torch.device, reduction: Reduction 
     """`STEPS` default steps of `n` paths, with no table and after all that depends on time alone is worked out."""
     times, like = torch.linspace(1, 0.5, STEPS + 1).tolist(), torch.empty(0, device=device)
     stepped = reduction.score if reduction else score
-    steps = MultistepRollout(times, steps_along(stepped, times, "heun", like), times[-1:])
-    starts = torch.from_numpy(model_draws(score.problem, 1)).expand(1, n, -1)
-    return partial(roll_out, LiftedRollout(reduction, steps, like) if reduction else steps, starts, like, 0, False)
+    method = Multistep(stepped, times, intervals_along(stepped, times, like), like)
+    y = torch.from_numpy(model_draws(score.problem, 1))
+    starts, query = (
+        y.expand(1, n, -1),
+        Query(y, 0 * y[0], 1.0, times[-1:], n, "heun", None, None, False, 0, device, False),
+    )
+    if reduction is None:
+        return partial(roll_out, method, Paths(starts), query, like)
+    firsts = Paths(reduction.project(starts, 1.0))
+    return lambda: reduction.lift(roll_out(method, firsts, query, like).y, starts, query, like)
 
 
 def matrix_rate(work: Workspace) -> Iterator[Row]:

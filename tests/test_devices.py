@@ -5,9 +5,9 @@ import torch
 from helpers import GeometricScore, quick_train
 
 import hjsampler as hj
-from hjsampler.sampling.multistep import MultistepRollout
-from hjsampler.sampling.plan import steps_along
-from hjsampler.sampling.rollout import Rollout
+from hjsampler.sampling.diffusion import STEPS
+from hjsampler.sampling.reverse import intervals_along
+from hjsampler.sampling.rollout import Paths, walk
 from hjsampler.training.losses import LOSSES, Batch
 from hjsampler.training.settings import LossSettings, TrainerSettings
 from hjsampler.training.stream import Stream
@@ -27,10 +27,9 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a C
 def test_a_rollout_never_waits_on_the_device(kind):
     score, times = SCORES[kind](), [1.0, 0.5, 0.0]
     y = torch.empty(7, score.problem.dim, device="meta")
-    remembering = [] if score.problem.sde.state_dependent else [(MultistepRollout, "heun")]
-    for kind, solver in [(Rollout, "heun"), (Rollout, "euler"), *remembering]:
-        *_, last = kind(times, steps_along(score, times, solver, y), [0.0]).walk(y, None, y[:, 0])
-        assert (last.device, last.shape, last.dtype) == (y.device, y.shape, y.dtype)
+    for name in ["heun", "euler"] + ["multistep"] * (not score.problem.sde.state_dependent):
+        *_, last = walk(STEPS[name][0](score, times, intervals_along(score, times, y), y), Paths(y), None)
+        assert (last.y.device, last.y.shape, last.y.dtype) == (y.device, y.shape, y.dtype)
 
 
 @pytest.mark.parametrize("loss", LOSSES)

@@ -6,48 +6,50 @@ import numpy as np
 import pytest
 import torch
 from helpers import Distorted, brownian_posterior, floor, normal_error
-from hypothesis import given
-from hypothesis import strategies as st
+from stepped import Stepped
 
 import hjsampler as hj
 from hjsampler.sampling import diffusion
-from hjsampler.sampling.multistep import MAX_STIFFNESS, MultistepRollout
-from hjsampler.sampling.plan import steps_along
-from hjsampler.sampling.rollout import Rollout
+from hjsampler.sampling.multistep import MAX_STIFFNESS, Multistep
+from hjsampler.sampling.reverse import HeunStep, intervals_along
+from hjsampler.sampling.rollout import Paths, walk
 
 LIKE = torch.empty(0, dtype=torch.float64)
 
 
 def riccati(process, prior, end=1.0, data=None):
-    return hj.solve(hj.Problem(process, prior, (0, end), data), "riccati")
+    return Stepped(hj.solve(hj.Problem(process, prior, (0, end), data), "riccati"))
 
 
 BROWNIAN = riccati(hj.Brownian(1, 1.0), hj.Gaussian([0.0], 0.4))
 
 
-def moments(rollout, y):
+def moments(method, y, kept=(0.0,)):
     """The mean and the sd, `(kept, dim)`, of paths from `y` under one Brownian motion."""
-    count = len(rollout.steps)
-    kicks = iter(torch.eye(count + 1, dtype=torch.float64)[1:, :, None])
-    rollout.normal = lambda *_: next(kicks)
-    paths = torch.empty(count + 1, len(rollout.slots), len(y), dtype=torch.float64)
-    rollout.run(torch.tensor([y] * (count + 1), dtype=torch.float64), None, paths)
-    return paths[0], (paths[1:] - paths[0]).norm(dim=0)
+    count = len(method.intervals)
+    paths, states = method.init(Paths(torch.tensor([y] * (count + 1), dtype=torch.float64))), {}
+    for t, interval, normal in zip(method.times[1:], method.intervals, torch.eye(count + 1).double()[1:], strict=True):
+        paths = method.step(paths, interval, normal[:, None], None)
+        states.setdefault(t, paths.y)
+    ends = torch.stack([states[t] for t in kept], 1)
+    return ends[0], (ends[1:] - ends[0]).norm(dim=0)
 
 
-def along(kind, score, times, kept):
-    return kind(times, steps_along(score, times, "heun", LIKE), kept)
+def along(kind, score, times):
+    return kind(score, times, intervals_along(score, times, LIKE), LIKE)
 
 
 @pytest.fixture
 def planned(monkeypatch):
-    """The rollout that `sample` lays out, in float64."""
+    """The steps that `sample` lays out, in float64."""
 
     def plan(score, y, **options):
-        plans = []
-        monkeypatch.setattr(diffusion, "tabulated", lambda rollout, *_: plans.append(rollout) or rollout)
+        plans, original = [], diffusion.plan
+        monkeypatch.setattr(
+            diffusion, "plan", lambda *given: plans.append(original(*given[:-1], LIKE)) or original(*given)
+        )
         hj.sample(score, y, num_samples=10, seed=0, **{"times": [0], **options})
-        return along(type(plans[0]), score, plans[0].times, list(plans[0].slots))
+        return plans[-1]
 
     return plan
 
@@ -55,26 +57,17 @@ def planned(monkeypatch):
 def test_it_beats_heun_with_a_third_of_the_evaluations():
     def error(kind, steps):
         times = [*(np.geomspace(1.16, 0.16, steps + 1)[:-1] - 0.16).clip(max=1).tolist(), 0.0]
-        return abs(float(moments(along(kind, BROWNIAN, times, [0.0]), [1.0])[1]) / math.sqrt(0.16 / 1.16) - 1)
+        return abs(float(moments(along(kind, BROWNIAN, times), [1.0])[1]) / math.sqrt(0.16 / 1.16) - 1)
 
-    assert error(MultistepRollout, 16) < error(Rollout, 24) < 0.003
-    assert error(MultistepRollout, 8) > 4 * error(MultistepRollout, 16) > 16 * error(MultistepRollout, 32)
-
-
-@given(st.lists(st.floats(0.01, 1), min_size=2, max_size=12), st.data())
-def test_keeping_a_time_does_not_change_the_path(gaps, data):
-    times = (np.cumsum([0, *gaps])[::-1] / sum(gaps)).clip(max=1).tolist()
-    some = sorted({0.0, *data.draw(st.lists(st.sampled_from(times)))})
-    every = moments(along(MultistepRollout, BROWNIAN, times, times[::-1]), [1.0])
-    for part, whole in zip(moments(along(MultistepRollout, BROWNIAN, times, some), [1.0]), every, strict=True):
-        torch.testing.assert_close(part, whole[[times[::-1].index(t) for t in some]])
+    assert error(Multistep, 16) < error(HeunStep, 24) < 0.003
+    assert error(Multistep, 8) > 4 * error(Multistep, 16) > 16 * error(Multistep, 32)
 
 
 def test_it_is_stable_well_past_the_stiffness_that_a_pilot_allows():
     def left(stiffness):
         end = 200 * stiffness
         score = riccati(hj.LinearSDE([[-1.0]], 2.0), hj.Gaussian([0.0], 1), end)
-        return abs(float(moments(along(MultistepRollout, score, np.linspace(end, 0, 201).tolist(), [0.0]), [1.0])[0]))
+        return abs(float(moments(along(Multistep, score, np.linspace(end, 0, 201).tolist()), [1.0])[0]))
 
     assert left(2.8 * MAX_STIFFNESS) < 1e-3 < 1 < left(3.2 * MAX_STIFFNESS)
 
@@ -82,9 +75,9 @@ def test_it_is_stable_well_past_the_stiffness_that_a_pilot_allows():
 @pytest.mark.parametrize("times", [[0], [0, 1e-4, 0.3, 0.3001, 0.6, 0.6001, 0.999], np.linspace(0, 0.98, 50).tolist()])
 def test_the_default_is_accurate_wherever_times_are_kept(planned, times):
     rollout = planned(BROWNIAN, 2.0, times=times)
-    mean, sd = (x[:, 0] for x in moments(rollout, [2.0]))
+    mean, sd = (x[:, 0] for x in moments(rollout, [2.0], times))
     exact = torch.tensor([brownian_posterior(2.0, t, 1, 0, 0.16) for t in times])
-    assert isinstance(rollout, MultistepRollout)
+    assert isinstance(rollout, Multistep)
     assert ((mean - exact[:, 0]).abs() < 1e-3 * sd).all() and ((sd / exact[:, 1] - 1).abs() < 2e-3).all()
 
 
@@ -122,20 +115,14 @@ def test_a_step_evaluates_the_score_once_unless_the_user_chooses_the_steps(plann
         rollout = planned(Counted(BROWNIAN), 1.0, **options)
         calls.clear()
         moments(rollout, [1.0])
-        return len(calls), len(rollout.steps)
+        return len(calls), len(rollout.intervals)
 
     count, steps = evaluations()
     assert count == steps + 1 < 25
     assert evaluations(steps=10) == evaluations(dt=0.1) == (20, 10)
 
 
-@pytest.mark.parametrize("options", [{}, {"steps": 9}, {"solver": "euler"}, {"reweight": True}, {"obs_noise": 0.3}])
-@pytest.mark.filterwarnings("ignore:The effective sample size")
-@pytest.mark.parametrize("y", [[0.5, -0.5], [[0.5, -0.5], [-1.0, 0.2]], [0.5, None]])
-def test_sharing_the_first_drift_changes_no_path(monkeypatch, y, options):
-    prior = hj.GaussianMixture([1, 2], [[-1.0, 0.0], [1.0, 0.5]], 0.3 * torch.eye(2).expand(2, 2, 2))
-    score = riccati(hj.Brownian(2, 1.0), prior)
-    shared = hj.sample(score, y, num_samples=50, seed=0, times=[0, 0.5], **options).samples
-    monkeypatch.setattr(diffusion, "from_one_state", lambda rollout: rollout)
-    separate = hj.sample(score, y, num_samples=50, seed=0, times=[0, 0.5], **options).samples
-    torch.testing.assert_close(shared, separate, atol=1e-4, rtol=0)
+def test_sharing_the_first_drift_changes_no_path():
+    method, y = along(Multistep, BROWNIAN, [1.0, 0.6, 0.0]), torch.ones(1, 1, dtype=torch.float64).expand(5, 1)
+    shared, separate = (list(walk(method, Paths(x), torch.Generator().manual_seed(0)))[-1].y for x in (y, y.clone()))
+    torch.testing.assert_close(shared, separate)

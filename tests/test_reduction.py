@@ -10,9 +10,8 @@ from scipy.linalg import block_diag, expm, solve_continuous_lyapunov
 
 import hjsampler as hj
 from hjsampler.sampling import diffusion
-from hjsampler.sampling.plan import steps_along
-from hjsampler.sampling.reduction import LiftedRollout, reduction_of
-from hjsampler.sampling.rollout import Rollout
+from hjsampler.sampling.reduction import _BridgeStep, reduction_of
+from hjsampler.sampling.rollout import Paths, walk
 
 DIM = 5
 
@@ -113,6 +112,5 @@ def test_other_problems_are_not_reduced(process, std):
 
 def test_a_reduced_rollout_never_waits_on_the_device():
     reduction, times = reduction_of(network_score(splitting(0), 0.1)), [2.0, 1.5, 1.0]
-    y, out = torch.empty(7, DIM, device="meta"), torch.empty(7, 3, DIM, device="meta")
-    inner = Rollout(times, steps_along(reduction.score, times, "heun", y), times[::-1])
-    assert LiftedRollout(reduction, inner, y).run(y, None, out).is_meta
+    y = torch.empty(7, DIM, device="meta")
+    assert all(paths.y.is_meta for paths in walk(_BridgeStep(reduction, times, y), Paths(y), None))

@@ -12,6 +12,7 @@ import torch
 from helpers import GeometricScore, brownian_posterior, floor, normal_error
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from stepped import Stepped
 
 import hjsampler as hj
 from hjsampler.diagnostics.references import reference_for
@@ -23,12 +24,12 @@ N = 100_000
 
 @pytest.fixture(scope="module")
 def ou2d():
-    return hj.solve(hj.load_problem("ou2d"), "riccati")
+    return Stepped(hj.solve(hj.load_problem("ou2d"), "riccati"))
 
 
 @pytest.fixture(scope="module")
 def brownian():
-    return hj.solve(hj.load_problem("bm1d_gaussian"), "analytic")
+    return Stepped(hj.solve(hj.load_problem("bm1d_gaussian"), "analytic"))
 
 
 @settings(max_examples=8)
@@ -200,7 +201,7 @@ def test_tables_change_paths_by_little(ou2d, monkeypatch):
     built, original = [], table.Table.__init__
     monkeypatch.setattr(table.Table, "__init__", lambda *arguments: built.append(original(*arguments)))
     with_tables = hj.sample(ou2d, [0.5, -0.5], times=[0], num_samples=N, seed=0).samples
-    monkeypatch.setattr(diffusion, "tabulated", lambda rollout, *_: rollout)
+    monkeypatch.setattr(diffusion, "tabulated", lambda intervals, *_: intervals)
     without = hj.sample(ou2d, [0.5, -0.5], times=[0], num_samples=N, seed=0).samples
     assert built and 0 < (with_tables - without).abs().mean() < 1e-3
 

@@ -1,19 +1,38 @@
 """Posterior paths of an SDE, whatever kind its score is."""
 
+import math
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
+from hjsampler.errors import InputError
 from hjsampler.model.spread import check_spread
 from hjsampler.numerics import mean_and_covariance
 from hjsampler.sampling import weights
+from hjsampler.sampling.multistep import Multistep, eased, step_factors
 from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
-from hjsampler.sampling.plan import from_one_state, pilot_for, plan
 from hjsampler.sampling.query import Query
-from hjsampler.sampling.reduction import LiftedRollout, reduction_of
-from hjsampler.sampling.rollout import roll_out
+from hjsampler.sampling.reduction import reduction_of
+from hjsampler.sampling.reverse import EulerStep, HeunStep, intervals_along, reversed_coefficients
+from hjsampler.sampling.rollout import BackwardStep, Paths, roll_out
 from hjsampler.sampling.starts import draw_starts
 from hjsampler.sampling.table import tabulated
 from hjsampler.scores.base import Score
+from hjsampler.solvers.step_control import MAX_STEPS, Pilot, even_grid, run_pilot
+from hjsampler.summary import spread_indices
+
+# Enough paths to judge each observation's spread to about 10%, at a cost that no run notices.
+PILOT_PATHS, PILOT_OBSERVATIONS = 384, 8
+# The built-in steps of the reversed SDE, each made as `kind(score, times, intervals, like)`, and how many of them
+# replace one of Heun's: a first-order scheme needs more for the same error.
+STEPS: dict[str, tuple[Callable[..., BackwardStep], float]] = {
+    "heun": (HeunStep, 1),
+    "multistep": (Multistep, 1),
+    "euler": (EulerStep, 16),
+    "kernel": (weights.KernelStep, 6),
+}
 
 
 def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | None]:
@@ -23,9 +42,9 @@ def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | None]:
         weights.check_applies(problem)
     reference = score.draw_marginal(max(REFERENCE_DRAWS, 6 * problem.dim), query.t_obs)
     check_spread(problem, mean_and_covariance(reference)[1], query.t_obs)
-    warn_if_unusual(reference, query)
+    warn_if_unusual(reference, query, score.method)
 
-    starts, log_weights = draw_starts(score, query), None
+    starts = draw_starts(score, query)
     last = problem.start if query.reweight else query.times[0]
     if last == query.t_obs:
         return starts[:, :, None].clone(), None
@@ -38,12 +57,54 @@ def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | None]:
     like = torch.empty(0, dtype=torch.float64 if double else torch.float32, device=query.device)
     query.check_memory(like.element_size())
 
-    rollout = tabulated(plan(stepped, query, pilot, like), firsts, like)
-    if len(starts) == 1 and query.exact.all() and not query.reweight:
-        rollout = from_one_state(rollout)
-    if reduction:
-        rollout = LiftedRollout(reduction, rollout, like)
+    method, log_weights = plan(stepped, firsts, query, pilot, like), None
     if query.reweight:
-        starts, log_weights = weights.propose_starts(starts, query)
-        rollout = weights.WeightedRollout(problem, rollout, like)
-    return roll_out(rollout, starts, like, query.seed, query.progress, log_weights), log_weights
+        firsts, log_weights = weights.propose_starts(starts, query)
+    paths = roll_out(method, Paths(firsts, (), log_weights), query, like)
+    return reduction.lift(paths.y, starts, query, like) if reduction else paths.y, paths.log_weights
+
+
+def _jumps(score: Score, first: float, last: float) -> list[float]:
+    """The two ends, and between them the falling times at which the reversed drift may jump."""
+    inner = {t for t in (*score.problem.edges, *score.problem.breaks) if last < t < first}
+    return [first, *sorted(inner, reverse=True), last]
+
+
+def pilot_for(score: Score, starts: Tensor, query: Query, last: float) -> Pilot:
+    """A pilot run back to `last` from a few of the observations, the most extreme among them."""
+    firsts = starts[:, 0]
+    distance = ((firsts - firsts.mean(0)) / (firsts - firsts[0]).abs().amax(0).clamp(min=1e-300)).norm(dim=1)
+    groups = distance.argsort()[spread_indices(len(firsts), PILOT_OBSERVATIONS)]
+    cloud = starts[groups[:, None], torch.arange(PILOT_PATHS // len(groups)) % starts.shape[1]]
+    singular = score.singular_start and last == score.problem.start
+    # Only a time that is kept just after a known start needs the collapse toward it followed closely.
+    pinned = singular and not any(last < t < last + 1e-3 * (query.t_obs - last) for t in query.times)
+    return run_pilot(
+        lambda t: reversed_coefficients(score, t, cloud),
+        cloud,
+        _jumps(score, query.t_obs, last),
+        singular_end=singular,
+        end_spread=score.problem.prior.moments[1].diagonal().sqrt() if pinned else math.inf,
+    )
+
+
+def plan(score: Score, starts: Tensor, query: Query, pilot: Pilot, like: Tensor) -> BackwardStep:
+    """The steps from `t_obs` to the end of the pilot run, through every kept time, measurement and break."""
+    problem, first, last = score.problem, pilot.times[0], pilot.times[-1]
+    jumps = _jumps(score, first, last)
+    stops, name = [*jumps, *query.times], "kernel" if query.reweight else query.solver
+    kind, factor = STEPS[name]
+    if query.dt is None:
+        times = pilot.grid(stops, query.steps, factor)
+    elif (first - last) / query.dt > MAX_STEPS:
+        raise InputError(f"dt={query.dt:g} needs more than {MAX_STEPS:,} steps. Use a larger dt.")
+    else:
+        times = even_grid(first, last, query.dt, stops)
+    if name == "heun" and not (query.steps or query.dt or problem.sde.state_dependent or problem.bounds):
+        single = eased(pilot.grid(stops, None, step_factors(pilot, starts.shape[:2].numel())), jumps)
+        # Evaluations of the drift: one a step and one a restart, against two a step.
+        if len(single) + len(jumps) < 2 * len(times):
+            times, kind = single, STEPS["multistep"][0]
+    intervals = intervals_along(score, times, like)
+    trial = partial(STEPS["heun"][0] if query.reweight else kind, score, times, like=like)
+    return kind(score, times, tabulated(intervals, trial, starts, like), like)

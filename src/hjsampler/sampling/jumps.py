@@ -62,7 +62,7 @@ def draw_paths(solution: LatticeSolution, query: Query) -> tuple[Tensor, None]:
 def _starts(solution: LatticeSolution, query: Query, rng: np.random.Generator) -> np.ndarray:
     """The numbers `(observation * draw,)` of states at `t_obs`, drawn from their posterior."""
     lattice, names, lost = solution.lattice, solution.problem.names, solution.lost_mass
-    y_obs, exact, noise = query.y_obs.numpy(), query.exact.numpy(), query.obs_noise.numpy()
+    y_obs, exact = query.y_obs.numpy(), query.exact.numpy()
     for row, i in np.argwhere(exact & ~is_multiple(y_obs, lattice.origin, lattice.spacing)):
         origin, spacing = lattice.origin[i], lattice.spacing[i]
         below = origin + spacing * np.floor((y_obs[row, i] - origin) / spacing)
@@ -73,7 +73,6 @@ def _starts(solution: LatticeSolution, query: Query, rng: np.random.Generator) -
     states, p = (x.numpy() for x in solution.marginal(query.t_obs))
     starts, chances = np.empty((len(y_obs), query.num_samples), dtype=np.int64), np.empty(len(y_obs))
     for row, (y, sure) in enumerate(zip(y_obs, exact, strict=True)):
-        noisy = ~np.isnan(y) & ~sure
         fitting = np.flatnonzero((p > 0) & (abs(states[:, sure] - y[sure]) < lattice.spacing[sure] / 2).all(1))
         if not len(fitting):
             raise InputError(
@@ -81,10 +80,10 @@ def _starts(solution: LatticeSolution, query: Query, rng: np.random.Generator) -
                 f"get there from the prior, or only within the mass of {lost:.0e} that truncation loses. Check "
                 "y_obs and t_obs, widen the prior, or set obs_noise."
             )
-        logs = np.log(p[fitting]) - (((states[fitting][:, noisy] - y[noisy]) / noise[noisy]) ** 2).sum(1) / 2
-        weights = np.exp(logs - logs.max())
-        chances[row] = np.exp(logs.max()) * weights.sum()
-        starts[row] = rng.choice(fitting, query.num_samples, p=weights / weights.sum())
+        noisy = query.measurement(row).noisy_part()
+        logs = torch.from_numpy(p[fitting]).log() + noisy.log_likelihood(torch.from_numpy(states[fitting]))
+        chances[row] = (logs.logsumexp(0) - noisy.log_likelihood(query.y_obs[row].nan_to_num())).exp()
+        starts[row] = rng.choice(fitting, query.num_samples, p=logs.softmax(0).numpy())
 
     row = int(chances.argmin())
     subject = f"Observation {row} has a probability of only {chances[row]:.1e} at t = {query.t_obs:g}"

@@ -1,28 +1,32 @@
 """Heun's predictor and corrector with a memory of earlier drifts, after Adams, Bashforth and Moulton.
 
-A step evaluates the drift once, at the predicted state, and is more accurate than Heun's own with two.
-It needs additive noise, and is stable only on steps that a pilot has checked.
+    guess = y + noise + h sum_j p_j f_j,        y' = y + noise + h (c drift(guess) + sum_j c_j f_j)
+
+The `f_j` are the drifts at the last three guesses, so a step evaluates the drift once. It is more accurate than
+Heun's own with two, but needs additive noise, and is stable only on steps that a pilot run has checked.
 """
 
 import math
-from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hjsampler.sampling.rollout import Rollout, Step
+from hjsampler.model.coefficients import Field
+from hjsampler.sampling.reverse import Interval
+from hjsampler.sampling.rollout import BackwardStep, Paths
+from hjsampler.scores.base import Score
 from hjsampler.solvers.step_control import STEP_ORDER, Pilot
-from hjsampler.solvers.steppers import add_noise, heun
+from hjsampler.solvers.steppers import add_noise
 
-MEMORY = 4
+MEMORY = 3
 # The predictor is a line through two drifts, bent away from the parabola through three by this share.
 # That raises the stiffness (rate of contraction times step) at which the scheme is stable from 0.55 to 0.75.
 DAMPING = 0.3
-MAX_STIFFNESS = 0.25
+MAX_STIFFNESS = 0.25  # a third of that limit, since the pilot sees only some of the paths
 # Steps for one of Heun's. The least share gives about the same error. It rises to 1 at this many paths,
 # so that the error of the steps falls with that of their finite number.
 LEAST_SHARE, MANY_PATHS = 2 / 3, 1_000_000
@@ -40,61 +44,65 @@ def step_factors(pilot: Pilot, paths: int) -> np.ndarray:
 
 def eased(times: Sequence[float], restarts: Sequence[float]) -> list[float]:
     """Falling `times`, with each step that has no usable memory split in two."""
-    extra, fresh, before = [], set(restarts), 0.0
+    added, fresh, before = [], set(restarts), 0.0
     for t, s in pairwise(times):
         if (t in fresh or t - s > MAX_GROWTH * before) and s not in fresh:
-            extra.append(t - 0.4 * (t - s))
+            added.append(t - 0.4 * (t - s))
         before = t - s
-    return sorted({*times, *extra}, reverse=True)
+    return sorted({*times, *added}, reverse=True)
 
 
-def _quadrature(nodes: Sequence[float]) -> np.ndarray:
-    """Weights that integrate the polynomial through `nodes` over [0, 1], padded to `MEMORY`."""
+def _quadrature(nodes: Sequence[float], size: int = MEMORY) -> np.ndarray:
+    """Weights that integrate the polynomial through `nodes` over [0, 1], padded to `size`."""
     weights = np.linalg.solve(np.vander(nodes, increasing=True).T, 1 / np.arange(1, len(nodes) + 1))
-    return np.concatenate([weights, np.zeros(MEMORY - len(nodes))])
+    return np.concatenate([weights, np.zeros(size - len(nodes))])
 
 
-@dataclass(frozen=True)
-class _Weights:
-    """Of the remembered drifts, the newest first: before the step's evaluation, and after it."""
+class _Prepared(NamedTuple):
+    """`weights` holds the predictor's for the remembered drifts, newest first, and then the correction's."""
 
-    fresh: bool
-    before: list[float]
-    after: list[float]
+    drift: Field
+    noise: Tensor
+    weights: Tensor
 
 
-class MultistepRollout(Rollout):
-    """A correction is put off and joins the next prediction, unless the state is kept or the memory ends."""
+class Multistep(BackwardStep):
+    """Where the drift jumps, a step of length zero evaluates it anew. So all steps do the same work."""
 
-    def __init__(self, times: Sequence[float], steps: Sequence[Step], kept: Sequence[float]) -> None:
-        super().__init__(times, steps, kept)
-        joined = [a.end is b.start and a.stepper is b.stepper is heun for a, b in pairwise(steps)]
-        self.weights: list[_Weights] = []
-        nodes, owed = [0.0], np.zeros(MEMORY)
-        for k, (step, follows, goes_on) in enumerate(zip(steps, [False, *joined], [*joined, False], strict=True)):
-            usable = follows and step.h <= MAX_GROWTH * steps[k - 1].h
-            nodes = [0.0, *((x - 1) * steps[k - 1].h / step.h for x in nodes[:2])] if usable else [0.0]
-            predictor = step.h * ((1 + DAMPING) * _quadrature(nodes[:2]) - DAMPING * _quadrature(nodes))
-            correction = step.h * _quadrature([1.0, *nodes[:2]]) - np.roll(predictor, 1)
-            put_off = goes_on and times[k + 1] not in self.slots
-            before, after = np.trim_zeros(predictor + owed, "b"), [] if put_off else np.trim_zeros(correction, "b")
-            self.weights.append(_Weights(not follows, list(map(float, before)), list(map(float, after))))
-            owed = correction * put_off
+    times: list[float]
+    intervals: list[_Prepared]
 
-    def walk(self, y: Tensor, generator: torch.Generator | None, log_weights: Tensor) -> Iterator[Tensor]:
-        drifts = deque[Tensor](maxlen=MEMORY)
-        yield y
-        for step, weights in zip(self.steps, self.weights, strict=True):
-            normal = self.normal(y, step, generator)
-            if step.stepper is not heun:
-                yield (y := step.stepper(step.start, step.end, y, step.h, normal, generator))
-                continue
-            if weights.fresh:
-                drifts.appendleft(step.start.drift(y))
-            y = add_noise(y, step.start.noise_at(y) + step.end.noise_at(y), normal, math.sqrt(step.h) / 2)
-            for weight, drift in zip(weights.before, drifts, strict=False):
-                y.add_(drift, alpha=weight)
-            drifts.appendleft(step.end.drift(y))
-            for weight, drift in zip(weights.after, drifts, strict=False):
-                y.add_(drift, alpha=weight)
-            yield y
+    def __init__(self, score: Score, times: Sequence[float], intervals: Sequence[Interval], like: Tensor) -> None:
+        self.first, self.noise_dim = intervals[0].start, intervals[0].start.noise_dim
+        self.times, self.intervals = [times[0]], []
+        nodes, last = list[float](), intervals[0]
+        for t, interval in zip(times[1:], intervals, strict=True):
+            noise = (interval.start.noise_at(like) + interval.end.noise_at(like)) * (math.sqrt(interval.h) / 2)
+            if restart := bool(nodes) and (interval.start is not last.end or interval.singular):
+                self._add(self.times[-1], interval.start.drift, 0 * noise, np.zeros(2 * MEMORY + 1))
+            usable = not restart and interval.h <= MAX_GROWTH * last.h
+            nodes, last = [0.0, *((x - 1) * last.h / interval.h for x in nodes[:2] if usable)], interval
+            predictor = (1 + DAMPING) * _quadrature(nodes[:2]) - DAMPING * _quadrature(nodes)
+            correction = _quadrature([1.0, *nodes[:2]], MEMORY + 1) - np.append(0, predictor)
+            if interval.singular:  # Tweedie's formula, as in `HeunStep`
+                noise, correction = 0 * noise, 0 * correction
+            self._add(t, interval.end.drift, noise, interval.h * np.append(predictor, correction))
+
+    def _add(self, t: float, drift: Field, noise: Tensor, weights: np.ndarray) -> None:
+        self.times.append(t)
+        self.intervals.append(_Prepared(drift, noise, torch.from_numpy(weights).to(noise)))
+
+    def init(self, paths: Paths) -> Paths:
+        y = paths.y
+        drift = self.first.drift(y[:1] if y.stride(0) == 0 else y).expand_as(y)
+        y, *drifts = (x.T.clone(memory_format=torch.contiguous_format).T for x in (y, *[drift] * MEMORY))
+        return Paths(y, tuple(drifts))
+
+    def step(self, paths: Paths, interval: _Prepared, normal: Tensor, generator: torch.Generator | None) -> Paths:
+        weights, y = interval.weights.unbind(), add_noise(paths.y, interval.noise, normal, 1.0)
+        for weight, drift in zip(weights[:MEMORY], paths.memory, strict=True):
+            y.addcmul_(drift, weight)
+        drifts = (interval.drift(y), *paths.memory)
+        for weight, drift in zip(weights[MEMORY:], drifts, strict=True):
+            y.addcmul_(drift, weight)
+        return Paths(y, drifts[:MEMORY])

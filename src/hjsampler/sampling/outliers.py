@@ -4,16 +4,16 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import warn
-from hjsampler.numerics import (
-    inverse_root,
-    mean_and_covariance,
-    standard_normal,
-)
+from hjsampler.numerics import inverse_root, mean_and_covariance, standard_normal
 from hjsampler.sampling.query import Query
 
-REFERENCE_DRAWS = 3000
-NEIGHBOURS = 4
 FALSE_ALARMS = 0.001
+REFERENCE_DRAWS = 3000  # a few more than it takes to see that share
+NEIGHBOURS = 4  # one lone draw nearby does not make a place usual
+RISKS = {
+    **dict.fromkeys(("analytic", "riccati"), "The score is exact there too, but the model hardly fits."),
+    "learned": "Training saw almost nothing there, so the network may be wrong.",
+}
 
 
 def unusual(reference: Tensor, y: Tensor) -> Tensor:
@@ -22,39 +22,34 @@ def unusual(reference: Tensor, y: Tensor) -> Tensor:
     Distance to the nearest draws finds gaps and tails. In many dimensions it hardly feels one wild
     coordinate, so the largest whitened coordinate is a second test.
     """
-    mean, covariance = mean_and_covariance(reference[: len(reference) // 2] if reference.shape[1] > 20 else reference)
-    whiten = inverse_root(covariance)
     # Draws that the whitening was fitted to look closer than new ones do, when dimensions are many.
-    known = ((reference[len(reference) // 2 :] if reference.shape[1] > 20 else reference) - mean) @ whiten.T
-    known, new = known.float(), ((y - mean) @ whiten.T).float()
+    fitted, known = reference.chunk(2) if reference.shape[1] > 20 else (reference, reference)
+    mean, covariance = mean_and_covariance(fitted)
+    known, new = ((torch.cat([known, y]) - mean) @ inverse_root(covariance).T).float().split([len(known), len(y)])
 
     def isolation(points: Tensor, rank: int) -> Tensor:
-        return torch.cat(
-            [torch.cdist(part, known).topk(rank, largest=False).values[:, -1] for part in points.split(512)]
-        )
+        return torch.cat([torch.cdist(x, known).topk(rank, largest=False).values[:, -1] for x in points.split(512)])
 
     limit = isolation(known, NEIGHBOURS + 1).quantile(1 - FALSE_ALARMS)
     return ~((isolation(new, NEIGHBOURS) <= limit) & (new.abs().amax(1) <= 1.3 * known.abs().max()))
 
 
-def warn_if_unusual(reference: Tensor, query: Query) -> None:
-    """`reference` holds draws of the state at `t_obs`."""
+def warn_if_unusual(reference: Tensor, query: Query, method: str = "") -> None:
+    """`reference` holds draws of the state at `t_obs`, and `method` names the score."""
+    if query.y_obs.isnan().all():
+        return
     measured = reference + query.obs_noise * standard_normal(*reference.shape)
     patterns, which = (~query.y_obs.isnan()).unique(dim=0, return_inverse=True)
     flagged = torch.zeros(len(query.y_obs), dtype=torch.bool)
     for k, seen in enumerate(patterns):
         if seen.any():
             flagged[which == k] = unusual(measured[:, seen], query.y_obs[which == k][:, seen])
-    rows = flagged.nonzero().flatten().tolist()
-    if rows:
+    if rows := flagged.nonzero().flatten().tolist():
         listed = ", ".join(map(str, rows[:10])) + ", ..." * (len(rows) > 10)
-        subject = (
-            "The observation lies"
-            if len(flagged) == 1
-            else f"{len(rows)} of {len(flagged)} observations (rows {listed}) lie"
-        )
+        several = f"{len(rows)} of {len(flagged)} observations (rows {listed}) lie"
+        subject = several if len(flagged) > 1 else "The observation lies"
+        risk = RISKS.get(method, "The score may be wrong there.")
         warn(
-            f"{subject} where the model almost never goes at t = {query.t_obs:g}, so training saw almost nothing "
-            "there and a learned or gridded score may be wrong. Check the units and t_obs, widen the prior, raise "
-            "eps, or check the result with reweight=true."
+            f"{subject} where the model almost never goes at t = {query.t_obs:g}. {risk} Check the units and t_obs, "
+            "widen the prior, or raise eps."
         )

@@ -4,7 +4,7 @@ A state is `mean(t) + factor u + rest`. The network sees and moves `u` alone. Th
 of `u` and zero at the start, so backward it is a bridge, which is drawn exactly and only at the kept times.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import torch
@@ -13,8 +13,9 @@ from torch import Tensor
 from hjsampler.model.linear import LinearSDE
 from hjsampler.model.priors import Gaussian
 from hjsampler.model.problem import Problem
-from hjsampler.numerics import inverse, inverse_root, is_singular, root
-from hjsampler.sampling.rollout import Rollout
+from hjsampler.numerics import inverse, inverse_root, is_singular, mix_seed, root
+from hjsampler.sampling.query import Query
+from hjsampler.sampling.rollout import BackwardStep, Paths, roll_out
 from hjsampler.scores.base import Score
 from hjsampler.scores.learned.score import LearnedScore
 from hjsampler.scores.learned.whitening import LinearWhitening
@@ -55,15 +56,41 @@ class Reduction:
         """The gain and the covariance of the state at `t`, given it at `later` and a start of zero."""
         before = transition(self.process, self.score.problem.start, t)
         after = transition(self.process, t, later)
-        pull = after.matrix.T @ inverse(after.covariance)
-        covariance = inverse(torch.addmm(inverse(before.covariance), pull, after.matrix))
-        return covariance @ pull, covariance
+        weighted = after.matrix.T @ inverse(after.covariance)
+        covariance = inverse(torch.addmm(inverse(before.covariance), weighted, after.matrix))
+        return covariance @ weighted, covariance
 
     def needs_double(self, starts: Tensor, t_obs: float) -> bool:
         """The pilot sees only `u`, which has no units. The states are judged by their least spread halfway."""
         spread = self.bridge((self.score.problem.start + t_obs) / 2, t_obs)[1].diagonal().sqrt()
         size = torch.maximum(starts[:, 0].abs().amax(0), self.origin.abs() + self.factor.norm(dim=1))
         return float32_too_coarse(size, spread)
+
+    def lift(self, u: Tensor, starts: Tensor, query: Query, like: Tensor) -> Tensor:
+        """Whole paths `(observation, draw, time, dim)`, from those of `u` and the whole states at `t_obs`."""
+        bridge = _BridgeStep(self, sorted({*query.times, query.t_obs}, reverse=True), like)
+        paths = roll_out(bridge, Paths(starts), replace(query, seed=mix_seed(query.seed)), like).y
+        if query.times[-1] == query.t_obs:
+            u[:, :, -1] = 0  # the state there is whole already
+        paths.flatten(0, 2).addmm_(u.flatten(0, 2), self.factor.T.to(u))
+        return paths
+
+
+class _BridgeStep(BackwardStep):
+    """Draws `mean + rest` at each time from the rest at the next, exactly."""
+
+    def __init__(self, reduction: Reduction, times: list[float], like: Tensor) -> None:
+        eye, start = torch.eye(len(reduction.factor), dtype=torch.float64), reduction.score.problem.start
+        outside, intervals = eye - reduction.factor @ reduction.left, []
+        for later, t in pairwise(times):
+            gain, covariance = reduction.bridge(t, later) if t > start else (0 * eye, 0 * eye)
+            parts = reduction.mean(later), reduction.mean(t), outside @ gain, outside @ root(covariance)
+            intervals.append([part.to(like) for part in parts])
+        self.times, self.intervals, self.noise_dim = times, intervals, len(eye)
+
+    def step(self, paths: Paths, interval: list[Tensor], normal: Tensor, generator: torch.Generator | None) -> Paths:
+        later_mean, mean, gain, noise = interval
+        return Paths(torch.addmm(mean, paths.y - later_mean, gain.T).addmm_(normal, noise.T))
 
 
 def reduction_of(score: Score) -> Reduction | None:
@@ -93,38 +120,3 @@ def reduction_of(score: Score) -> Reduction | None:
     reduced = LearnedScore(frames, score.network, [])
     reduced.problem, reduced.singular_start = frames.problem.with_eps(process.eps), score.singular_start
     return Reduction(reduced, process, whitening.mean, factor, left)
-
-
-class LiftedRollout(Rollout):
-    """Whole states at the kept times, from a rollout of `u`."""
-
-    def __init__(self, reduction: Reduction, inner: Rollout, like: Tensor) -> None:
-        super().__init__(inner.times, inner.steps, list(inner.slots))
-        self.inner, self.factor, self.left = inner, reduction.factor.to(like), reduction.left.to(like)
-        falling = sorted({self.times[0], *self.slots}, reverse=True)
-        self.means = {t: reduction.mean(t).to(like) for t in falling}
-        outside = torch.eye(len(self.factor), dtype=torch.float64) - reduction.factor @ reduction.left
-        self.bridges: dict[float, tuple[Tensor, Tensor]] = {}
-        for later, t in pairwise(t for t in falling if t > reduction.score.problem.start):
-            gain, covariance = reduction.bridge(t, later)
-            self.bridges[t] = (outside @ gain).to(like), (outside @ root(covariance)).to(like)
-
-    def width(self, dim: int) -> int:
-        """That of `u`, as long as a chunk of whole states stays small in memory."""
-        return max(len(self.left), dim // 8)
-
-    def run(self, y: Tensor, generator: torch.Generator | None, out: Tensor) -> Tensor:
-        rest = y - self.means[self.times[0]]
-        kept = y.new_empty(len(y), len(self.slots), len(self.left))
-        log_weights = self.inner.run(rest @ self.left.T, generator, kept)
-        for t, slot in reversed(self.slots.items()):
-            state = y if t == self.times[0] else torch.addmm(self.means[t], kept[:, slot], self.factor.T)
-            if t in self.bridges:
-                gain, noise = self.bridges[t]
-                normal = torch.randn(rest.shape, generator=generator, device=y.device, dtype=torch.float32)
-                state += (rest := (rest @ gain.T).addmm_(normal.to(y.dtype), noise.T))
-            out[:, slot] = state
-        return log_weights
-
-    def first_loss(self, y: Tensor, generator: torch.Generator) -> float:
-        return self.inner.first_loss((y - self.means[self.times[0]]) @ self.left.T, generator)

@@ -1,21 +1,26 @@
-"""The time-reversed process, whose paths from an observation are the posterior."""
+"""The time-reversed process, whose paths from an observation are the posterior, and its plainest steps."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
 from torch import Tensor
 
 from hjsampler.model.coefficients import Coefficients
-from hjsampler.model.linear import LinearSDE
+from hjsampler.sampling.rollout import BackwardStep, Paths
 from hjsampler.scores.base import Score
-from hjsampler.solvers.steppers import add_noise
+from hjsampler.solvers.steppers import add_noise, euler, heun
 
 
 def reversed_coefficients(score: Score, t: float, like: Tensor) -> Coefficients:
-    """At forward time `t`, the same noise and the drift `eps (D score + div D) - b`."""
+    """At forward time `t`, the same noise and the drift `eps (D score + div D) - b` (Anderson, 1982)."""
     process = score.problem.sde
     forward, gradient = process.at(t, like), score.at(t, like)
-    noise = forward.noise
+    noise, driftless = forward.noise, forward.drift is torch.zeros_like
     if isinstance(noise, Tensor):
         diffusion = noise.square() if noise.ndim == 1 else noise @ noise.T
-        driftless = isinstance(process, LinearSDE) and process.driftless
 
         def drift(y: Tensor) -> Tensor:
             if driftless and diffusion.ndim == 1:
@@ -30,3 +35,47 @@ def reversed_coefficients(score: Score, t: float, like: Tensor) -> Coefficients:
             return add_noise(rest, sigma, (sigma * gradient(y)[:, :, None]).sum(1), 1.0)
 
     return Coefficients(drift, noise, forward.noise_dim)
+
+
+@dataclass(frozen=True)
+class Interval:
+    """The reversed coefficients at the later and the earlier end of a step of length `h`.
+
+    Attributes:
+        singular: Whether no score exists at the earlier end, so that `end` repeats `start`.
+    """
+
+    start: Coefficients
+    end: Coefficients
+    h: float
+    singular: bool = False
+
+
+def intervals_along(score: Score, times: Sequence[float], like: Tensor) -> list[Interval]:
+    """The intervals between falling `times`. Neighbours share their coefficients unless those jump."""
+    problem, intervals = score.problem, list[Interval]()
+    jumps = {times[0], *problem.edges, *problem.breaks}
+    for t, s in pairwise(times):
+        start = reversed_coefficients(score, math.nextafter(t, s), like) if t in jumps else intervals[-1].end
+        singular = s == problem.start and score.singular_start
+        intervals.append(Interval(start, start if singular else reversed_coefficients(score, s, like), t - s, singular))
+    return intervals
+
+
+class EulerStep(BackwardStep):
+    """The paper's Euler-Maruyama step."""
+
+    def __init__(self, score: Score, times: Sequence[float], intervals: Sequence[Interval], like: Tensor) -> None:
+        self.times, self.intervals, self.noise_dim = times, intervals, intervals[0].start.noise_dim
+
+    def step(self, paths: Paths, interval: Interval, normal: Tensor, generator: torch.Generator | None) -> Paths:
+        return Paths(euler(interval.start, interval.end, paths.y, interval.h, normal))
+
+
+class HeunStep(EulerStep):
+    """Heun's step. One onto a singular start takes no noise, and so gives the posterior mean (Tweedie's formula)."""
+
+    def step(self, paths: Paths, interval: Interval, normal: Tensor, generator: torch.Generator | None) -> Paths:
+        start, end, h, y = interval.start, interval.end, interval.h, paths.y
+        y = y + h * start.drift(y) if interval.singular else heun(start, end, y, h, normal, generator)
+        return Paths(y)

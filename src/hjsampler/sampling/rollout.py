@@ -1,74 +1,68 @@
-"""Runs many backward paths, a cache-sized chunk at a time."""
+"""The one backward loop, and what it asks of a backward step."""
 
+import bisect
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from hjsampler.model.coefficients import Coefficients
 from hjsampler.numerics import mix_seed
 from hjsampler.progress import progress_bar
+from hjsampler.sampling.query import Query
 from hjsampler.solvers.step_control import divergence
-from hjsampler.solvers.steppers import Stepper
 
 # Past this many threads, they mostly wait for each other's Python.
 MAX_THREADS = 8
 
 
-@dataclass(frozen=True)
-class Step:
-    """One step, from `times[k]` back to `times[k + 1]`."""
+class Paths(NamedTuple):
+    """A batch of paths on their way back.
 
-    stepper: Stepper
-    start: Coefficients
-    end: Coefficients
-    h: float
+    Attributes:
+        y: Their states `(batch, dim)`.
+        memory: Whatever else a step hands to the next.
+        log_weights: Shape `(batch,)`, if the paths are weighted.
+    """
 
-
-class Rollout:
-    """Steps through falling `times`, keeping the states at `kept`. Nothing here waits on the device."""
-
-    def __init__(self, times: Sequence[float], steps: Sequence[Step], kept: Sequence[float]) -> None:
-        self.times, self.steps = times, steps
-        self.slots = {t: slot for slot, t in enumerate(kept)}
-
-    def width(self, dim: int) -> int:
-        """How many values a path has at work, which sets the size of a chunk."""
-        return dim
-
-    def normal(self, y: Tensor, step: Step, generator: torch.Generator | None) -> Tensor:
-        shape = (step.start.noise_dim, len(y))
-        return torch.randn(shape, generator=generator, device=y.device, dtype=torch.float32).to(y.dtype).T
-
-    def walk(self, y: Tensor, generator: torch.Generator | None, log_weights: Tensor) -> Iterator[Tensor]:
-        """The states at each of `times`. A weighted rollout adds to `log_weights` as it goes."""
-        yield y
-        for step in self.steps:
-            y = step.stepper(step.start, step.end, y, step.h, self.normal(y, step, generator), generator)
-            yield y
-
-    def run(self, y: Tensor, generator: torch.Generator | None, out: Tensor) -> Tensor:
-        """Fill `out` `(batch, kept, dim)` from states `(batch, dim)`, and return the log weights."""
-        log_weights = torch.zeros(len(y), dtype=torch.float64, device=y.device)
-        # Each coordinate is stored contiguously: in few dimensions, row-major arithmetic is ten times slower.
-        for t, state in zip(self.times, self.walk(y.T.contiguous().T, generator, log_weights), strict=True):
-            if t in self.slots:
-                out[:, self.slots[t]] = state
-        return log_weights
-
-    def first_loss(self, y: Tensor, generator: torch.Generator) -> float:
-        """Repeat a run in which paths diverged, to find when."""
-        states = self.walk(y.T.contiguous().T, generator, y.new_zeros(len(y), dtype=torch.float64))
-        return next((t for t, state in zip(self.times, states, strict=True) if _lost(state)), self.times[-1])
+    y: Tensor
+    memory: tuple[Tensor, ...] = ()
+    log_weights: Tensor | None = None
 
 
-def _lost(states: Tensor) -> int:
-    return 0 if math.isfinite(states.sum()) else int((~states.isfinite()).flatten(1).any(1).sum())
+class BackwardStep(Protocol):
+    """A way to go back in time. All that depends on time alone is prepared ahead, so `step` never waits or copies.
+
+    Attributes:
+        times: Falling: where the paths start, and where each step ends.
+        intervals: What `step` needs for each step, on the device.
+        noise_dim: How many standard normals a path takes in a step.
+    """
+
+    times: Sequence[float]
+    intervals: Sequence[Any]
+    noise_dim: int
+
+    def init(self, paths: Paths) -> Paths:
+        """The paths at `times[0]`, with the memory that `step` expects."""
+        return paths
+
+    def step(self, paths: Paths, interval: Any, normal: Tensor, generator: torch.Generator | None) -> Paths:
+        """The paths at the earlier end of `interval`, given normals `(batch, noise_dim)`."""
+
+
+def walk(method: BackwardStep, paths: Paths, generator: torch.Generator | None) -> Iterator[Paths]:
+    """The paths at each of `method.times`."""
+    # Each coordinate is stored contiguously: in few dimensions, row-major arithmetic is ten times slower.
+    y = paths.y if paths.y.stride(0) == 0 else paths.y.T.contiguous().T
+    yield (paths := method.init(paths._replace(y=y)))
+    for interval in method.intervals:
+        normal = torch.randn((method.noise_dim, len(y)), generator=generator, device=y.device, dtype=torch.float32)
+        yield (paths := method.step(paths, interval, normal.to(y.dtype).T, generator))
 
 
 def chunk_size(total: int, dim: int, device: torch.device) -> int:
@@ -81,6 +75,11 @@ def chunk_size(total: int, dim: int, device: torch.device) -> int:
     most = max(2048, min(32_768, 2**17 // dim))
     pairs = math.ceil(total / most / 2)
     return total if total <= most // 8 else math.ceil(total / pairs / 2)
+
+
+def _even_slices(length: int, most: int) -> list[slice]:
+    size = math.ceil(length / math.ceil(length / max(most, 1)))
+    return [slice(first, first + size) for first in range(0, length, size)]
 
 
 @contextmanager
@@ -98,44 +97,56 @@ def _workers(count: int) -> Iterator[Callable[..., Iterator[Any]]]:
         torch.set_num_threads(before)
 
 
-def roll_out(
-    rollout: Rollout, starts: Tensor, like: Tensor, seed: int, progress: bool, weights: Tensor | None = None
-) -> Tensor:
-    """Paths `(observation, draw, kept, dim)` from `starts` `(observation, draw, dim)`.
+def _lost(states: Tensor) -> int:
+    """How many of the states `(batch, ...)` are not finite."""
+    return 0 if math.isfinite(states.sum()) else int((~states.isfinite()).flatten(1).any(1).sum())
+
+
+def roll_out(method: BackwardStep, starts: Paths, query: Query, like: Tensor) -> Paths:
+    """Run all paths, a chunk at a time, in the dtype and on the device of `like`.
 
     Args:
-        like: Gives the dtype and the device to work in.
-        weights: Shape `(observation, draw)`; the paths' log weights are added to it.
-    """
-    count, draws, dim = starts.shape
-    total, device = count * draws, like.device
-    size = chunk_size(total, rollout.width(dim), device)
-    samples = torch.empty(total, len(rollout.slots), dim, dtype=like.dtype)
-    if starts.stride(1) == 0:  # one start for all draws is converted once
-        starts = starts[:, :1].to(like.dtype).expand_as(starts)
+        starts: Each tensor has the axes `(observation, draw)` in place of `batch`.
 
-    def inputs(first: int) -> tuple[Tensor, torch.Generator]:
-        rows = torch.arange(first, min(first + size, total))
-        return starts[rows // draws, rows % draws].to(like), torch.Generator(device).manual_seed(mix_seed(seed, first))
+    Returns:
+        The states `(observation, draw, time, dim)` at `query.times` and any log weights, on the CPU.
+    """
+    (count, draws, dim), device = starts.y.shape, like.device
+    samples = torch.empty(count, draws, len(query.times), dim, dtype=like.dtype)
+    log_weights = None if starts.log_weights is None else torch.empty(count, draws, dtype=torch.float64)
+    reached = [bisect.bisect_left(query.times, t) for t in method.times]
+    slots = list(map(slice, reached, [len(query.times), *reached]))
+    size = chunk_size(count * draws, dim, device)
+    chunks = list(product(_even_slices(count, size // draws), _even_slices(draws, size)))
+
+    def states(chunk: tuple[slice, slice]) -> Iterator[Paths]:
+        y = starts.y[chunk]
+        # A start that all draws share is converted once, and stays a view.
+        y = (y[:, :1] if y.stride(1) == 0 else y).to(like).expand_as(y).flatten(0, 1)
+        weights = None if starts.log_weights is None else starts.log_weights[chunk].flatten().to(device)
+        generator = torch.Generator(device).manual_seed(mix_seed(query.seed, chunk[0].start, chunk[1].start))
+        return walk(method, Paths(y, (), weights), generator)
 
     @torch.no_grad()
-    def run(first: int) -> int:
-        target = samples[first : first + size]
+    def run(chunk: tuple[slice, slice]) -> int:
+        target = samples[chunk].flatten(0, 1)
         out = target if device.type == "cpu" else torch.empty_like(target, device=device)
-        log_weights = rollout.run(*inputs(first), out)
+        for slot, paths in zip(slots, states(chunk), strict=True):
+            if slot.start < slot.stop:
+                out[:, slot] = paths.y[:, None]
         target.copy_(out)
-        if weights is not None:
-            weights.view(-1)[first : first + size] += log_weights.cpu()
-        return _lost(target)
+        if log_weights is not None and paths.log_weights is not None:
+            log_weights[chunk].view(-1).copy_(paths.log_weights)
+        return _lost(out)
 
-    firsts, lost = range(0, total, size), []
-    threads = min(torch.get_num_threads(), MAX_THREADS, len(firsts)) if device.type == "cpu" else 1
-    bar = progress_bar(total, progress, desc="Sampling", unit=" paths", unit_scale=True)
+    lost, threads = [], min(torch.get_num_threads(), MAX_THREADS, len(chunks)) if device.type == "cpu" else 1
+    bar = progress_bar(count * draws, query.progress, desc="Sampling", unit=" paths", unit_scale=True)
     with _workers(threads) as mapped, bar:
-        for first, missing in zip(firsts, mapped(run, firsts), strict=True):
+        for chunk, missing in zip(chunks, mapped(run, chunks), strict=True):
             lost.append(missing)
-            bar.update(min(size, total - first))
+            bar.update(samples[chunk].shape[:2].numel())
     if any(lost):
-        when = rollout.first_loss(*inputs(firsts[lost.index(max(lost))]))
-        raise divergence(sum(lost), total, when, "posterior paths")
-    return samples.view(count, draws, -1, dim)
+        again = zip(method.times, states(chunks[lost.index(max(lost))]), strict=True)
+        when = next((t for t, paths in again if _lost(paths.y)), method.times[-1])
+        raise divergence(sum(lost), count * draws, when, "posterior paths")
+    return Paths(samples, (), log_weights)

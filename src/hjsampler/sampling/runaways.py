@@ -12,7 +12,7 @@ from hjsampler.sampling.query import Query
 from hjsampler.solvers.step_control import divergence
 
 # Distances from the middle of the training paths, in units of the farthest of those or of the observations.
-STRAYED, DIVERGED = 2, 1000
+FAR, DIVERGED = 2, 1000
 
 
 def check_strays(extent: tuple[Tensor, Tensor], samples: Tensor, query: Query) -> None:
@@ -23,7 +23,7 @@ def check_strays(extent: tuple[Tensor, Tensor], samples: Tensor, query: Query) -
     paths = samples.flatten(0, 1)
     parts = paths.split(max(1, 2**17 // paths[0].numel()))
     distances = ((part - middle).div_(radius).abs_().amax(2) for part in parts)
-    far = torch.cat([each[each.amax(1) > STRAYED] for each in distances])
+    far = torch.cat([each[each.amax(1) > FAR] for each in distances])
     if (lost := far > DIVERGED).any():
         when = query.times[int(lost.any(0).nonzero().max())]
         raise divergence(int(lost.any(1).sum()), len(paths), when, "posterior paths")

@@ -9,14 +9,7 @@ from hjsampler.errors import warn
 from hjsampler.filters.kalman import kalman_update
 from hjsampler.model.coefficients import Field
 from hjsampler.model.priors.gaussian import sample_mixture
-from hjsampler.numerics import (
-    effective_size,
-    inverse_root,
-    mean_and_covariance,
-    resample,
-    root,
-    standard_normal,
-)
+from hjsampler.numerics import effective_size, inverse_root, mean_and_covariance, resample, root, standard_normal
 from hjsampler.sampling.query import Query
 from hjsampler.scores.base import Score
 
@@ -37,9 +30,8 @@ def draw_starts(score: Score, query: Query) -> Tensor:
     mixture = score.marginal_mixture(t)
     ensemble = None if mixture else score.draw_marginal(min(MAX_ENSEMBLE, 5_000_000 // score.problem.dim), t)
     for row in (~exact.all(1)).nonzero().flatten().tolist():
-        measurement = query.measurement(row)
         if mixture is not None:
-            means, covariances, log_density = kalman_update(measurement, *mixture[1:])
+            means, covariances, log_density = kalman_update(query.measurement(row), *mixture[1:])
             draws = sample_mixture((mixture[0].log() + log_density).softmax(0), means, root(covariances), n)
         else:
             assert ensemble is not None
@@ -56,8 +48,8 @@ def _from_ensemble(score: Score, query: Query, row: int, ensemble: Tensor) -> Te
     measurement, free = query.measurement(row), ~query.exact[row]
     mean, covariance = mean_and_covariance(ensemble)
     for width in (0.01, 0.02, 0.04, 0.08, 0.15, 0.3, 0.5, 0.7, 0.9, 1.0):
-        centres = mean + math.sqrt(1 - width**2) * (ensemble - mean)
-        means, covariances, log_weights = kalman_update(measurement, centres, width**2 * covariance[None])
+        shrunk = mean + math.sqrt(1 - width**2) * (ensemble - mean)
+        means, covariances, log_weights = kalman_update(measurement, shrunk, width**2 * covariance[None])
         if effective_size(log_weights) >= 0.01 * len(ensemble):
             break
     n = max(query.num_samples, 4 * len(mean), 256)

@@ -4,20 +4,24 @@ weight = prior(Z_start) * prod forward kernel * prod likelihood / prod backward 
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from hjsampler.errors import InputError, warn
-from hjsampler.model.coefficients import Coefficients, Field
+from hjsampler.model.coefficients import Field
 from hjsampler.model.linear import LinearSDE
 from hjsampler.model.priors import GaussianMixture
 from hjsampler.model.problem import Problem
+from hjsampler.model.sde import SDE
 from hjsampler.numerics import effective_size, inverse_root, is_singular, mean_and_covariance, resample
 from hjsampler.sampling.query import Query
-from hjsampler.sampling.rollout import Rollout, Step
+from hjsampler.sampling.reverse import Interval
+from hjsampler.sampling.rollout import BackwardStep, Paths
+from hjsampler.scores.base import Score
 from hjsampler.solvers.steppers import add_noise
 from hjsampler.solvers.transitions import transition
 
@@ -50,69 +54,47 @@ def _log_kernel(residual: Tensor, noise: Tensor, h: float) -> Tensor:
     if noise.ndim == 1:
         return -(residual / noise).square().sum(1) / (2 * h) - noise.abs().log().sum()
     factor = torch.linalg.cholesky_ex(noise @ noise.mT).L
-    if noise.ndim == 2:
-        whitened = torch.linalg.solve_triangular(factor, residual.T, upper=False).T
-    else:
-        whitened = torch.linalg.solve_triangular(factor, residual[:, :, None], upper=False)[:, :, 0]
+    columns = residual.T if noise.ndim == 2 else residual[:, :, None]
+    whitened = torch.linalg.solve_triangular(factor, columns, upper=False).mT.flatten(1)
     return -whitened.square().sum(1) / (2 * h) - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
-class _ExactKernel:
-    def __init__(self, process: LinearSDE, s: float, t: float, like: Tensor) -> None:
+def _forward_kernel(process: SDE, s: float, t: float, like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """The log density of a step from `s` to `t`: exact if it can be, else Euler's around a second-order mean."""
+    if isinstance(process, LinearSDE):
         exact = transition(process, s, t)
         whiten = inverse_root(exact.covariance)
-        self.constant = float(torch.linalg.slogdet(whiten)[1]) + process.dim * math.log(t - s) / 2
-        self.matrix, self.offset, self.whiten = (x.to(like) for x in (exact.matrix, exact.offset, whiten))
-
-    def __call__(self, earlier: Tensor, later: Tensor) -> Tensor:
-        residual = later.T - torch.addmm(self.offset[:, None], self.matrix, earlier.T)
-        return self.constant - (self.whiten @ residual).square().sum(0) / 2
-
-
-class _GaussianKernel:
-    """A second-order mean with Euler's covariance: its error vanishes with the step."""
-
-    def __init__(self, start: Coefficients, end: Coefficients, h: float) -> None:
-        self.start, self.end, self.h = start, end, h
-
-    def mean(self, y: Tensor) -> Tensor:
-        return _noise_free(self.start.drift, self.end.drift, y, self.h)
-
-    def __call__(self, origin: Tensor, target: Tensor) -> Tensor:
-        return _log_kernel(target - self.mean(origin), self.start.noise_at(origin), self.h)
+        constant = float(torch.linalg.slogdet(whiten)[1]) + process.dim * math.log(t - s) / 2
+        matrix, offset, whiten = (x.to(like) for x in (exact.matrix, exact.offset[:, None], whiten))
+        return lambda y, later: constant - (whiten @ (later.T - offset.addmm(matrix, y.T))).square().sum(0) / 2
+    start, end = process.at(math.nextafter(s, t), like), process.at(math.nextafter(t, s), like)
+    return lambda y, later: _log_kernel(later - _noise_free(start.drift, end.drift, y, t - s), start.noise_at(y), t - s)
 
 
-class WeightedRollout(Rollout):
+class KernelStep(BackwardStep):
     """Steps by Gaussian kernels, whose densities are known, all the way to the start."""
 
-    def __init__(self, problem: Problem, plain: Rollout, like: Tensor) -> None:
-        super().__init__(plain.times, plain.steps, list(plain.slots))
-        self.problem, process = problem, problem.sde
-        self.forward = [
-            _ExactKernel(process, s, t, like)
-            if isinstance(process, LinearSDE)
-            else _GaussianKernel(process.at(s, like), process.at(t, like), t - s)
-            for t, s in pairwise(self.times)
+    def __init__(self, score: Score, times: Sequence[float], intervals: Sequence[Interval], like: Tensor) -> None:
+        self.problem, self.times, self.noise_dim = score.problem, times, intervals[0].start.noise_dim
+        self.intervals = [
+            (each, _forward_kernel(self.problem.sde, s, t, like), s)
+            for each, (t, s) in zip(intervals, pairwise(times), strict=True)
         ]
 
-    def _propose(self, step: Step, y: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
-        # The noise of `end`, which a step onto a singular start keeps though `start` drops it.
-        noise = step.start.noise_at(y) if step is not self.steps[-1] else step.end.noise_at(y)
-        kick = add_noise(torch.zeros_like(y), noise, self.normal(y, step, generator), math.sqrt(step.h))
-        mean = _noise_free(step.start.drift, step.end.drift, y, step.h)
-        return mean + kick, _log_kernel(kick, noise, step.h)
+    def _measured(self, y: Tensor, t: float) -> Any:
+        measured = self.problem.measurements[t].log_likelihood(y) if t in self.problem.measurements else 0.0
+        return measured + (self.problem.prior.log_prob(y.cpu()).to(y.device) if t == self.problem.start else 0.0)
 
-    def walk(self, y: Tensor, generator: torch.Generator | None, log_weights: Tensor) -> Iterator[Tensor]:
-        measurements = self.problem.measurements
-        for k, t in enumerate(self.times):
-            if k:
-                later = y
-                y, backward = self._propose(self.steps[k - 1], later, generator)
-                log_weights += self.forward[k - 1](y, later) - backward
-            if t in measurements:
-                log_weights += measurements[t].log_likelihood(y)
-            yield y
-        log_weights += self.problem.prior.log_prob(y.to("cpu", torch.float64)).to(y.device)
+    def init(self, paths: Paths) -> Paths:
+        return Paths(paths.y, (), paths.log_weights + self._measured(paths.y, self.times[0]))
+
+    def step(self, paths: Paths, interval: Any, normal: Tensor, generator: torch.Generator | None) -> Paths:
+        (back, forward, t), later = interval, paths.y
+        noise = back.start.noise_at(later)
+        shift = add_noise(torch.zeros_like(later), noise, normal, math.sqrt(back.h))
+        y = _noise_free(back.start.drift, back.end.drift, later, back.h) + shift
+        gain = forward(y, later) - _log_kernel(shift, noise, back.h) + self._measured(y, t)
+        return Paths(y, (), paths.log_weights + gain)
 
 
 def propose_starts(starts: Tensor, query: Query) -> tuple[Tensor, Tensor]:
@@ -126,12 +108,12 @@ def propose_starts(starts: Tensor, query: Query) -> tuple[Tensor, Tensor]:
         mean, covariance = mean_and_covariance(starts[row][:, free])
         if is_singular(covariance):
             raise InputError("reweight=true needs more draws than this for a noisy or partial observation.")
-        centres = mean + math.sqrt(0.75) * (starts[row, :64][:, free] - mean)
+        means = mean + math.sqrt(0.75) * (starts[row, :64][:, free] - mean)
         # Half the weight goes to one wide component, which keeps the weights bounded.
         proposal = GaussianMixture(
-            [len(centres)] + [1] * len(centres),
-            torch.cat([mean[None], centres]),
-            torch.stack([(1 + 1 / math.sqrt(len(mean))) * covariance] + [0.25 * covariance] * len(centres)),
+            [len(means)] + [1] * len(means),
+            torch.cat([mean[None], means]),
+            torch.stack([(1 + 1 / math.sqrt(len(mean))) * covariance] + [0.25 * covariance] * len(means)),
         )
         starts[row][:, free] = draws = proposal.sample(query.num_samples)
         log_weights[row] = -torch.cat([proposal.log_prob(part) for part in draws.split(4096)])
@@ -142,8 +124,7 @@ def propose_starts(starts: Tensor, query: Query) -> tuple[Tensor, Tensor]:
 def resample_paths(samples: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
     """Resample each observation's paths in place. Returns the effective share and the log evidence."""
     draws = log_weights.shape[1]
-    broken: Sequence[int] = (log_weights.isnan().any(1) | ~log_weights.amax(1).isfinite()).nonzero().flatten().tolist()
-    if broken:
+    if broken := (~log_weights.amax(1).isfinite()).nonzero().flatten().tolist():
         raise InputError(
             f"The path weights of observation {broken[0]} are undefined or all zero: no path reached the prior's "
             "support, or the noise vanished along a path. Check the observation, or sample without reweight."
@@ -151,11 +132,10 @@ def resample_paths(samples: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor
     size = effective_size(log_weights)
     for row, weights in enumerate(log_weights):
         samples[row] = samples[row, resample(weights, draws)]
-    poor = (size < max(MIN_SHARE * draws, MIN_SIZE)).nonzero().flatten().tolist()
-    if poor:
+    if poor := (size < max(MIN_SHARE * draws, MIN_SIZE)).nonzero().flatten().tolist():
         warn(
             f"The effective sample size is too small to trust for {len(poor)} of {len(size)} observations: "
-            f"{float(size[poor[0]]):.0f} of {draws:,} draws for row {poor[0]}. Train longer, take more steps, "
-            "or raise num_samples."
+            f"{float(size[poor[0]]):.0f} of {draws:,} draws for row {poor[0]}. Raise num_samples or steps, "
+            "or use a more accurate score."
         )
     return size / draws, log_weights.logsumexp(1) - math.log(draws)
