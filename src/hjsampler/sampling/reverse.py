@@ -1,5 +1,6 @@
 """The time-reversed process, whose paths from an observation are the posterior, and its plainest steps."""
 
+import bisect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hjsampler.model.coefficients import Coefficients
+from hjsampler.model.problem import Problem
 from hjsampler.sampling.rollout import BackwardStep, Paths
 from hjsampler.scores.base import Score
 from hjsampler.solvers.steppers import add_noise, euler, heun
@@ -16,8 +18,8 @@ from hjsampler.solvers.steppers import add_noise, euler, heun
 
 def reversed_coefficients(score: Score, t: float, like: Tensor) -> Coefficients:
     """At forward time `t`, the same noise and the drift `eps (D score + div D) - b` (Anderson, 1982)."""
-    process = score.problem.sde
-    forward, gradient = process.at(t, like), score.at(t, like)
+    process, bounds = score.problem.sde, score.problem.bounds
+    forward, gradient = process.at(after_break(score.problem, t), like), score.at(t, like)
     noise, driftless = forward.noise, forward.drift is torch.zeros_like
     if isinstance(noise, Tensor):
         diffusion = noise.square() if noise.ndim == 1 else noise @ noise.T
@@ -34,7 +36,13 @@ def reversed_coefficients(score: Score, t: float, like: Tensor) -> Coefficients:
             rest = process.eps * process.diffusion_divergence(y, t) - forward.drift(y)
             return add_noise(rest, sigma, (sigma * gradient(y)[:, :, None]).sum(1), 1.0)
 
-    return Coefficients(drift, noise, forward.noise_dim)
+    return Coefficients((lambda y: drift(bounds.clamp(y))) if bounds else drift, noise, forward.noise_dim)
+
+
+def after_break(problem: Problem, t: float) -> float:
+    """`t`, or the next float if the process may jump at `t`: a backward step arrives from the later side."""
+    at_break = bisect.bisect_left(problem.breaks, t) < bisect.bisect_right(problem.breaks, t)
+    return math.nextafter(t, math.inf) if at_break or t == problem.start else t
 
 
 @dataclass(frozen=True)
@@ -63,13 +71,28 @@ def intervals_along(score: Score, times: Sequence[float], like: Tensor) -> list[
 
 
 class EulerStep(BackwardStep):
-    """The paper's Euler-Maruyama step."""
+    """The paper's Euler-Maruyama step, reflected at the problem's bounds."""
 
     def __init__(self, score: Score, times: Sequence[float], intervals: Sequence[Interval], like: Tensor) -> None:
-        self.times, self.intervals, self.noise_dim = times, intervals, intervals[0].start.noise_dim
+        self.bounds, self.times, self.intervals = score.problem.bounds, times, intervals
+        self.noise_dim = intervals[0].start.noise_dim
 
     def step(self, paths: Paths, interval: Interval, normal: Tensor, generator: torch.Generator | None) -> Paths:
-        return Paths(euler(interval.start, interval.end, paths.y, interval.h, normal))
+        return self._reflected(euler(interval.start, interval.end, paths.y, interval.h, normal), interval.end)
+
+    def _reflected(self, y: Tensor, coefficients: Coefficients) -> Paths:
+        """A wall that pushes along its normal `n` pushes the reversed process along `2 D n / (n D n) - n`.
+
+        Reversal turns round the part of the push that is not along `D n`.
+        """
+        if self.bounds is None:
+            return Paths(y)
+        push, noise = self.bounds.reflect(y) - y, coefficients.noise_at(self.bounds.clamp(y))
+        if noise.ndim > 1:
+            variance = noise.square().sum(-1)
+            along = (torch.where(variance > 0, push / variance, 0.0)[:, None] @ noise)[:, 0]
+            y = add_noise(y - 2 * push * (variance > 0), noise, along, 2.0)
+        return Paths(self.bounds.clamp(y + push))
 
 
 class HeunStep(EulerStep):
@@ -78,4 +101,4 @@ class HeunStep(EulerStep):
     def step(self, paths: Paths, interval: Interval, normal: Tensor, generator: torch.Generator | None) -> Paths:
         start, end, h, y = interval.start, interval.end, interval.h, paths.y
         y = y + h * start.drift(y) if interval.singular else heun(start, end, y, h, normal, generator)
-        return Paths(y)
+        return self._reflected(y, end)

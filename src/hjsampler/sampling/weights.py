@@ -30,6 +30,8 @@ MIN_SIZE = 100
 
 
 def check_applies(problem: Problem) -> None:
+    if problem.bounds:
+        raise InputError("reweight=true does not work with bounds: the weights take no account of reflection.")
     if not problem.prior.has_density:
         raise InputError(
             "reweight=true needs the density of the prior, and this prior has none: it is given by draws or a "
