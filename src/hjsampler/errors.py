@@ -13,6 +13,10 @@ class InputError(HJError, ValueError):
     """An argument, a config or a file is wrong."""
 
 
+class MisfitError(InputError):
+    """A method found during its work that it cannot do this problem right. Another method may."""
+
+
 class DivergenceError(HJError, RuntimeError):
     """Simulated paths or training left the finite numbers."""
 

@@ -39,8 +39,8 @@ class _Truncated:
         self.log_weights = prior.weights.log().numpy() + each.sum(-1) - unexplained / 2
 
     def expectation(self) -> np.ndarray:
-        pull = np.exp(-(self.a**2) / 2 - self.log_mass) - np.exp(-(self.b**2) / 2 - self.log_mass)
-        means = self.mean + self.sd * self.sign * pull / np.sqrt(2 * np.pi)
+        offset = np.exp(-(self.a**2) / 2 - self.log_mass) - np.exp(-(self.b**2) / 2 - self.log_mass)
+        means = self.mean + self.sd * self.sign * offset / np.sqrt(2 * np.pi)
         return np.einsum("nb,nbk->nk", softmax(self.log_weights, axis=1), means)
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -63,7 +63,7 @@ class BoxReference(WeightedReference):
         process, (prior, basis) = problem.process, unknowns(problem)
         if not (isinstance(process, LinearSDE) and process.decoupled and isinstance(prior, UniformMixture)):
             return False
-        if problem.data:
+        if problem.data or problem.bounds:
             return False
         moves = (move(problem, problem.start, t) for t in (problem.end, (problem.start + problem.end) / 2))
         return all(

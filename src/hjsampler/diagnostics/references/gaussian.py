@@ -4,8 +4,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from hjsampler.diagnostics.references.base import Observed, Reference, unobserved
-from hjsampler.diagnostics.references.kalman import Chain, whitener
-from hjsampler.model.linear import LinearSDE
+from hjsampler.diagnostics.references.kalman import Chain, is_linear, whitener
 from hjsampler.model.priors import GaussianMixture
 from hjsampler.model.problem import Problem
 
@@ -17,7 +16,7 @@ class GaussianReference(Reference):
 
     @staticmethod
     def fits(problem: Problem) -> bool:
-        return isinstance(problem.process, LinearSDE) and isinstance(problem.prior, GaussianMixture)
+        return is_linear(problem) and isinstance(problem.prior, GaussianMixture)
 
     def _components(self, observed: Observed, times: list[float]) -> tuple[list[Chain], np.ndarray]:
         prior = self.problem.prior

@@ -1,4 +1,4 @@
-"""Any one-dimensional SDE whose prior has a density."""
+"""Any one-dimensional SDE whose prior has a density, with any likelihood."""
 
 from functools import lru_cache
 from itertools import pairwise
@@ -24,6 +24,9 @@ KERNEL_SDS = 7
 # How far a grid reaches past the surveyed paths, as a share of their range.
 MARGIN = 0.4
 MAX_EDGE_MASS = 1e-5
+# A likelihood is inspected at this many points. One with a jump is never resolved, and gets the most nodes.
+LIKELIHOOD_PROBES = 2**15
+MAX_LIKELIHOOD_NODES = 3000
 
 
 class _Filter:
@@ -37,6 +40,7 @@ class _Filter:
             inner = np.linspace(a, b, int(np.ceil(b - a - 1e-6)) + 1)[1:-1]
             self.knots += [*np.interp(inner, steps, surveyed[:, 0]).tolist(), stop]
         self.budget = MAX_ENTRIES
+        self.peaks: dict[float, float] = {}  # the highest log likelihood at each measurement
         self.nodes, self.widths = zip(*map(self._grid, range(len(self.knots))), strict=True)
         self.kernels = [self._kernel(k) for k in range(len(self.knots) - 1)]
         self.masses: list[np.ndarray] = []
@@ -45,17 +49,31 @@ class _Filter:
         mass, log_evidence = mass / mass.sum(), 0.0
         for k, t in enumerate(self.knots):
             mass = (self.kernels[k - 1].T @ mass if k else mass) * self.likelihood(t, self.nodes[k])
-            log_evidence += np.log(_total(mass))
+            log_evidence += np.log(_total(mass)) + self.peaks.get(t, 0.0)
             mass = mass / mass.sum()
             self.masses.append(mass)
             self.log_evidence.append(log_evidence)
 
     def likelihood(self, t: float, y: np.ndarray) -> np.ndarray:
-        """Of the data at time `t`, for states `y`."""
-        if t not in self.problem.measurements:
-            return np.ones_like(y)
-        data = self.problem.linear_measurements[t]
-        return norm.pdf(data.value.numpy(), y[:, None] * data.matrix.numpy()[:, 0], data.std.numpy()).prod(1)
+        """Of the data at time `t`, for states `y`, over its peak."""
+        return np.exp(self._log_likelihood(t, y) - self.peaks[t]) if t in self.peaks else np.ones_like(y)
+
+    def _log_likelihood(self, t: float, y: np.ndarray) -> np.ndarray:
+        measurement = self.problem.measurements[t]
+        if data := measurement.linear:
+            return norm.logpdf(data.value.numpy(), y[:, None] * data.matrix.numpy()[:, 0], data.std.numpy()).sum(1)
+        return np.fmax(measurement.log_likelihood(torch.from_numpy(y[:, None])).numpy(), -np.inf)
+
+    def _inspect(self, t: float, y: np.ndarray) -> float:
+        """Note the peak of the likelihood at `t` on the fine grid `y`. Returns its narrowest width, in cells of `y`."""
+        self.peaks[t] = self._log_likelihood(t, y).max()
+        if self.peaks[t] == -np.inf:
+            raise OutOfReach(f"None of the prior's paths explains the measurement at t = {t:g}.")
+        likelihood = self.likelihood(t, y)
+        if likelihood.sum() < 4 * len(y) / MAX_LIKELIHOOD_NODES:
+            raise OutOfReach(f"The measurement at t = {t:g} is too sharp for a reference on a grid.")
+        # Half of a Gaussian's, because the trapezoid rule converges more slowly on other shapes.
+        return 0.5 / np.sqrt(max(np.abs(np.diff(likelihood, 2)).max(), 1e-300))
 
     def _grid(self, k: int) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and their quadrature weights: even in `y`, or in `log y` for noise that varies with a positive `y`."""
@@ -64,16 +82,21 @@ class _Filter:
         ends = np.array([np.interp(t, self.surveyed[:, 0], self.surveyed[:, i]) for i in (1, 2)])
         ends = np.log(ends) if logarithmic else ends
         ends += MARGIN * (ends - ends[::-1])
-        probes = np.exp(np.linspace(ends[0], ends[1], 65)) if logarithmic else np.linspace(ends[0], ends[1], 65)
+        fine = np.linspace(ends[0], ends[1], LIKELIHOOD_PROBES + 1)
+        fine = np.exp(fine) if logarithmic else fine
+        probes = fine[:: LIKELIHOOD_PROBES // 64]
         near = self.knots[max(k - 1, 0) : k + 2]
         rates = [coefficients(problem, probes, (a + b) / 2)[1] * (b - a) for a, b in pairwise(near)]
         variance = np.min(rates, axis=0)
-        if t in problem.measurements:
-            data = problem.linear_measurements[t]
+        measurement, least = problem.measurements.get(t), MIN_NODES if k else START_NODES
+        if measurement and not measurement.linear:
+            least = max(least, int(min(NODES_PER_SD * len(fine) / self._inspect(t, fine), MAX_LIKELIHOOD_NODES)))
+        elif measurement and (data := measurement.linear):
+            self.peaks[t] = norm.logpdf(0, 0, data.std.numpy()).sum()
             variance = variance / (1 + variance * np.square(data.matrix.numpy()[:, 0] / data.std.numpy()).sum())
         spacing = (np.sqrt(variance) / (probes if logarithmic else 1)).min() / NODES_PER_SD
         self._spend((ends[1] - ends[0]) / spacing if spacing > 0 else np.inf)
-        count = max(int((ends[1] - ends[0]) / spacing) + 2, MIN_NODES if k else START_NODES)
+        count = max(int((ends[1] - ends[0]) / spacing) + 2, least)
         u, step = np.linspace(ends[0], ends[1], count, retstep=True)
         return (np.exp(u), step * np.exp(u)) if logarithmic else (u, np.full(count, step))
 
@@ -124,10 +147,13 @@ class GridReference(Reference):
 
     @staticmethod
     def fits(problem: Problem) -> bool:
-        return isinstance(problem.process, SDE) and problem.dim == 1 and problem.prior.has_density
+        noisy = all(not each.linear or each.linear.std.all() for each in problem.measurements.values())
+        simple = isinstance(problem.process, SDE) and problem.dim == 1 and not problem.bounds
+        return simple and noisy and problem.prior.has_density
 
     def _filter(self, times: list[float]) -> _Filter:
-        return self._through(tuple(sorted({*(t for t in self.problem.edges if t < max(times)), *times})))
+        stops = [*self.problem.edges, *self.problem.breaks]
+        return self._through(tuple(sorted({*(t for t in stops if t < max(times)), *times})))
 
     def _last_step(self, grid: _Filter, observed: Observed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """States at the observation's time, their widths, and the likelihood `(node, state)` from the knot before."""
@@ -167,7 +193,11 @@ class GridReference(Reference):
 
     def _log_evidence(self, observed: Observed) -> float:
         grid = self._filter([observed.time])
-        return grid.log_evidence[-2] + np.log(_total(grid.masses[-2] * self._last_step(grid, observed)[2].sum(1)))
+        return (
+            grid.log_evidence[-2]
+            + grid.peaks.get(observed.time, 0.0)
+            + np.log(_total(grid.masses[-2] * self._last_step(grid, observed)[2].sum(1)))
+        )
 
     def _score(self, y: np.ndarray, t: float) -> np.ndarray:
         grid = self._filter([t, self.problem.end])
@@ -177,7 +207,8 @@ class GridReference(Reference):
 
 def _sample(nodes: np.ndarray, values: np.ndarray, n: int, rng: np.random.Generator, smooth: bool) -> np.ndarray:
     """Draws from the density with `values` at `nodes`, by inverting its distribution function."""
-    if smooth:
+    # A spline would overshoot at a jump, and there the nodes are dense anyway.
+    if smooth and len(nodes) != MAX_LIKELIHOOD_NODES:
         spline = _log_density(nodes, values)
         nodes = np.interp(np.linspace(0, len(spline.x) - 1, 16 * len(spline.x)), range(len(spline.x)), spline.x)
         values = np.exp(spline(nodes))

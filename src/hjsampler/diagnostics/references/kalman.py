@@ -1,7 +1,9 @@
 """Gaussian conditioning along a linear SDE: filter forward, sample backward."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -13,20 +15,31 @@ from hjsampler.model.problem import Problem
 Move = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
+def is_linear(problem: Problem) -> bool:
+    """Whether Gaussian laws stay Gaussian, under the process and at the measurements."""
+    return isinstance(problem.process, LinearSDE) and problem.has_linear_data and not problem.bounds
+
+
 def move(problem: Problem, s: float, t: float) -> Move:
     """`F`, `c` and `Q` of `Y_t | Y_s ~ N(F Y_s + c, Q)`."""
     process = problem.process
     assert isinstance(process, LinearSDE)
-    return _integrate(process, 0.0 if process.constant else s, t - s)
+    if process.constant:
+        return _integrate(process, 0.0, t - s)
+    matrix, offset, noise = np.eye(problem.dim), np.zeros((problem.dim, 1)), np.zeros((problem.dim,) * 2)
+    for first, last in pairwise([s, *(time for time in problem.breaks if s < time < t), t]):
+        step = _integrate(process, first, last)
+        matrix, (offset, noise) = step[0] @ matrix, _predict(step, offset, noise)
+    return matrix, offset[:, 0], noise
 
 
 @lru_cache(maxsize=256)
-def _integrate(process: LinearSDE, s: float, h: float) -> Move:
-    """Solves `F' = A F`, `c' = A c + beta` and `Q' = A Q + Q A^T + eps D` over `[s, s + h]`."""
-    dim = process.dim
+def _integrate(process: LinearSDE, first: float, last: float) -> Move:
+    """Solves `F' = A F`, `c' = A c + beta` and `Q' = A Q + Q A^T + eps D` from `first` to `last`."""
+    dim, h = process.dim, last - first
 
     def coefficients(share: float) -> Move:
-        t = s + share * h
+        t = min(max(first + share * h, math.nextafter(first, last)), math.nextafter(last, first))
         sigma = process.additive_sigma(t).numpy()
         return h * process.A(t).numpy(), h * process.beta(t).numpy(), h * process.eps * sigma @ sigma.T
 
@@ -43,12 +56,12 @@ def _integrate(process: LinearSDE, s: float, h: float) -> Move:
     size = np.where(size > 0, size, np.abs(probes[1][0]) @ size)
     size = np.where(size > 0, size, 1e-3 * size[size > 0].min(initial=1.0))
     tolerance = 1e-12 * np.column_stack([np.ones((dim, dim)), size, np.outer(size, size)]).ravel()
-    first = np.eye(dim, 2 * dim + 1).ravel()
-    solved = solve_ivp(slope, (0, 1), first, "DOP853", [1], rtol=1e-10, atol=tolerance, first_step=0.5)
+    initial = np.eye(dim, 2 * dim + 1).ravel()
+    solved = solve_ivp(slope, (0, 1), initial, "DOP853", [1], rtol=1e-10, atol=tolerance, first_step=0.5)
     if not solved.success or not np.isfinite(solved.y).all():
         raise OutOfReach(f"The moments of this linear SDE could not be integrated: {solved.message}")
-    last = solved.y.reshape(dim, -1)
-    return last[:, :dim], last[:, dim], last[:, dim + 1 :]
+    final = solved.y.reshape(dim, -1)
+    return final[:, :dim], final[:, dim], final[:, dim + 1 :]
 
 
 def spectrum(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

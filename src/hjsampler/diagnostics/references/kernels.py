@@ -31,8 +31,8 @@ def cumulants(problem: Problem, y: np.ndarray, s: float, t: float) -> np.ndarray
         shift = POINTS * np.sqrt(state[1].clip(min=0))
         drift, rate = coefficients(problem, state[0] + shift, time)
         mean = WEIGHTS @ drift
-        pull = (drift - mean) * shift
-        return np.stack([mean, WEIGHTS @ (2 * pull + rate), 3 * WEIGHTS @ ((pull + rate) * shift)])
+        restoring = (drift - mean) * shift
+        return np.stack([mean, WEIGHTS @ (2 * restoring + rate), 3 * WEIGHTS @ ((restoring + rate) * shift)])
 
     h, state = t - s, np.stack([y, 0 * y, 0 * y])
     with np.errstate(all="ignore"):
@@ -61,16 +61,17 @@ def survey(problem: Problem) -> np.ndarray:
     y, t = prior_draws(problem.prior, SURVEY_PATHS, rng)[:, 0], problem.start
     rows = [(t, y.min(), y.max())]
     while t < problem.end:
+        stop = next((time for time in problem.breaks if time > t), problem.end)
         nudge = 1e-3 * np.subtract(*np.percentile(y, [75, 25]))
         with np.errstate(all="ignore"):
-            drift, rate = coefficients(problem, np.stack([y, y + nudge]), t)
+            drift, rate = coefficients(problem, np.stack([y, y + nudge]), np.nextafter(t, stop))
             stiffness = np.abs(drift[1] - drift[0]) / nudge
             bending = np.mean(((np.sqrt(rate[1]) - np.sqrt(rate[0])) / nudge) ** 2)
             speed = np.max([20 * np.sqrt(np.mean(stiffness**2)), 2 * stiffness.max(), 200 * bending])
-        if not speed * (problem.end - problem.start) < 20 * MAX_STEPS or len(rows) > MAX_STEPS:
+        if not speed * (stop - t) < 20 * MAX_STEPS or len(rows) > MAX_STEPS:
             raise OutOfReach("The paths of this SDE explode or change too fast for a reference on a grid.")
-        steps_left = np.ceil((problem.end - t) * max(speed, MIN_STEPS / (problem.end - problem.start)) - 1e-6)
-        after = t + (problem.end - t) / steps_left if steps_left > 1 else problem.end
+        steps_left = np.ceil((stop - t) * max(speed, MIN_STEPS / (problem.end - problem.start)) - 1e-6)
+        after = t + (stop - t) / steps_left if steps_left > 1 else stop
         mean, variance, _ = cumulants(problem, y, t, after)
         y, t = mean + np.sqrt(variance) * rng.standard_normal(len(y)), after
         if np.isnan(y).any():

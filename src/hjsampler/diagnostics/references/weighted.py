@@ -6,8 +6,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_t
 
 from hjsampler.diagnostics.references.base import Observed, OutOfReach, Reference, prior_draws
-from hjsampler.diagnostics.references.kalman import Chain, move, whitener
-from hjsampler.model.linear import LinearSDE
+from hjsampler.diagnostics.references.kalman import Chain, is_linear, move, whitener
 from hjsampler.model.priors import Prior, RandomSeries
 from hjsampler.model.problem import Problem
 
@@ -52,7 +51,7 @@ class WeightedReference(Reference):
 
     @staticmethod
     def fits(problem: Problem) -> bool:
-        return isinstance(problem.process, LinearSDE) and unknowns(problem)[0].dim <= MAX_DIM
+        return is_linear(problem) and unknowns(problem)[0].dim <= MAX_DIM
 
     def _chain(self, observed: Observed, times: list[float]) -> Chain:
         start = np.vstack([self.centre @ self.basis, self.basis]).T

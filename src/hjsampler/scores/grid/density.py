@@ -14,7 +14,7 @@ from hjsampler.numerics import resample
 Array = NDArray[np.float64]
 
 # A node's depth is how far its log density lies below the peak.
-DEPTH = 32.0  # the grid covers all that is shallower
+DEPTH = 32.0  # the grid covers all that is shallower: 8 sd of a Gaussian, beyond which lies 1e-15 of it
 FLOOR = 1e4  # stands for a density of zero
 
 
@@ -32,6 +32,22 @@ def in_pieces(function: Callable[[Array], Array], points: Array) -> Array:
     flat = points.reshape(len(points), -1)
     result = np.concatenate([function(flat[:, k : k + 8192]) for k in range(0, flat.shape[1], 8192)], -1)
     return result.reshape(*result.shape[:-1], *points.shape[1:])
+
+
+def on_arrays(function: Callable[[Tensor], Tensor]) -> Callable[[Array], Array]:
+    """A map from tensors `(batch, dim)` to `(batch,)`, as one from points `(dim, ...)` to `(...)`."""
+    return lambda y: function(torch.from_numpy(y.reshape(len(y), -1).T)).numpy().reshape(y.shape[1:])
+
+
+def widened(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """`mask` and its neighbours."""
+    for axis in range(mask.ndim):
+        before = mask.swapaxes(0, axis)
+        after = before.copy()
+        after[1:] |= before[:-1]
+        after[:-1] |= before[1:]
+        mask = after.swapaxes(0, axis)
+    return mask
 
 
 def derivatives(values: Array, nodes: Array, axis: int) -> tuple[Array, Array]:
@@ -78,9 +94,14 @@ class Mesh:
     def to_local(self, y: Array) -> Array:
         return apply(self.inverse, y - along(self.centre, 0, y.ndim))
 
+    def refined(self, parts: int) -> "Mesh":
+        """With each cell cut into `parts` along each axis."""
+        axes = (np.interp(np.arange((len(x) - 1) * parts + 1) / parts, np.arange(len(x)), x) for x in self.axes)
+        return Mesh(self.centre, self.basis, tuple(axes))
+
     def subdivided(self, parts: int) -> tuple[Array, Array]:
         """Local midpoints and widths, `(dim, count)` each, of the cells cut into `parts` along each axis."""
-        edges = [np.interp(np.arange((len(x) - 1) * parts + 1) / parts, np.arange(len(x)), x) for x in self.axes]
+        edges = self.refined(parts).axes
         middles = np.meshgrid(*[(x[1:] + x[:-1]) / 2 for x in edges], indexing="ij")
         widths = np.meshgrid(*[np.diff(x) for x in edges], indexing="ij")
         return np.reshape(middles, (self.dim, -1)), np.reshape(widths, (self.dim, -1))
@@ -111,6 +132,15 @@ class Density:
         total = mass.sum()
         self.mass, self.values = mass / total, -self.depth - np.log(total)
         self.log_mass = float(peak + np.log(total) + mesh.log_volume)
+
+    @cached_property
+    def sharpness(self) -> Array:
+        """One over the local width along each axis, `(dim, ...)`. For a Gaussian both estimates give `1 / sd`."""
+        return np.sqrt(np.maximum(2 * np.abs(self.bends), np.square(self.slopes) / (2 * self.depth + 2)))
+
+    def edge_depth(self) -> float:
+        """The least depth beside a node of no density. It is small where the density jumps to zero."""
+        return float(self.depth[widened(self.depth >= FLOOR)].min(initial=FLOOR))
 
     @cached_property
     def _cells(self) -> tuple[Array, Array]:

@@ -9,26 +9,25 @@ from typing import NoReturn
 import numpy as np
 import torch
 
-from hjsampler.errors import DivergenceError, HJWarning, InputError, warn
+from hjsampler.errors import DivergenceError, HJWarning, InputError, MisfitError, warn
 from hjsampler.filters.forward import filtered
-from hjsampler.model.measurements import LinearMeasurement
-from hjsampler.model.problem import Problem
+from hjsampler.model.measurements import Measurement
 from hjsampler.model.spread import check_spread
-from hjsampler.scores.grid.density import DEPTH, Array, Density, Mesh, apply
-from hjsampler.scores.grid.meshing import CollapseError, fit
-from hjsampler.scores.grid.transport import Transport
+from hjsampler.scores.grid.density import DEPTH, Array, Density, Mesh, on_arrays
+from hjsampler.scores.grid.meshing import CollapseError
+from hjsampler.scores.grid.scheme import MIN_STEPS, REJECTED, Scheme, misfit
 
-# What one step may do.
-NOISE_SHARE = 0.1  # the variance that it adds, over the squared width of the finest feature
-DRIFT_ERROR = 5e-4  # the rms error of a second-order step along the drift, in standard deviations
-SHAPE_CHANGE = 0.06  # the rms change of the log density in the moving frame
-MIN_STEPS = 32
 MAX_DEFECT = 0.01  # the probability that may be lost or gained
 MEMORY = 200  # over about this many steps; a slower leak is an even one, which leaves the score alone
 FATAL_DEFECT = 0.2
+# Some minutes, and 0.8 GB.
 MAX_STEPS = 200_000
 MAX_VALUES = 100_000_000
 REVIEW = 500  # trials between two looks at the pace
+# Each stage of tempering raises the power by this factor. A peak then narrows 5.5 times, and still spans several cells.
+TEMPERING = 30.0
+# By dimension, the parts into which cells are cut in search of a likelihood that is zero in places.
+SEARCH_PARTS = {1: 256, 2: 6}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,16 +42,18 @@ class Snapshot:
         return Density(self.mesh, self.values)
 
 
-class March:
-    """Solves on construction.
+class Evolution:
+    """The filtering density at all times. Construction does the work.
 
     Attributes:
-        segments: For each edge of the problem, the snapshots from just after it to just before the next.
+        edges: The problem's edges and breaks. The density is smooth in time between two of them.
+        segments: For each edge, the snapshots from just after it to just before the next.
         evidence: The log density of the measurements up to and at each edge.
     """
 
-    def __init__(self, problem: Problem, density: Density) -> None:
-        self.problem, self.transport = problem, Transport(problem.sde)
+    def __init__(self, scheme: Scheme, prior: Density) -> None:
+        self.scheme, self.problem = scheme, (problem := scheme.problem)
+        self.edges = sorted({*problem.edges, *problem.breaks})
         self.segments: list[list[Snapshot]] = []
         self.evidence: list[float] = []
         self._t, self._span = problem.start, problem.end - problem.start
@@ -61,10 +62,12 @@ class March:
         self._doubts: dict[str, str] = {}
         evidence = 0.0
         try:
-            for edge, stop in zip(problem.edges, [*problem.edges[1:], problem.end], strict=True):
+            density = scheme.start(prior)
+            for edge, stop in zip(self.edges, [*self.edges[1:], problem.end], strict=True):
                 if edge in problem.measurements:
-                    density = self._update(density, problem.linear_measurements[edge])
+                    density = self._update(density, problem.measurements[edge])
                     evidence += density.log_mass
+                scheme.check(density, edge)
                 self.evidence.append(evidence)
                 self.segments.append([Snapshot(edge, density.mesh, density.values)])
                 density = self._cross(density, stop)
@@ -77,80 +80,73 @@ class March:
         for doubt in self._doubts.values():
             warn(doubt)
 
-    def _update(self, density: Density, measurement: LinearMeasurement) -> Density:
+    def _update(self, density: Density, measurement: Measurement) -> Density:
         """Multiply by the likelihood. A sharp one is brought in by rising powers, so that the grid can follow."""
+        bounds = self.problem.bounds
+        log_likelihood = on_arrays(lambda y: measurement.log_likelihood(bounds.clamp(y) if bounds else y))
 
         def tempered(power: float, y: Array) -> Array:
-            likelihood = measurement.log_likelihood(torch.from_numpy(y.reshape(len(y), -1).T))
-            return density(y) + power * likelihood.numpy().reshape(y.shape[1:])
+            return density(y) + power * log_likelihood(y)
 
-        sharpness = np.square(measurement.matrix.numpy() @ density.mesh.basis / measurement.std.numpy()[:, None]).sum()
-        updated = density
-        for stage in reversed(range(math.ceil(math.log(max(sharpness, 2), 30)))):
-            updated = fit(partial(tempered, 30.0**-stage), updated.mesh)
+        updated, values = density, log_likelihood(density.mesh.nodes())
+        if not np.isfinite(values[density.depth < DEPTH]).all():
+            mesh = density.mesh.refined(SEARCH_PARTS[density.mesh.dim])
+            values, before = log_likelihood(mesh.nodes()), density(mesh.nodes())
+            possible = np.isfinite(values) & (before > before.max() - 2 * DEPTH)
+            if not possible.any():
+                raise InputError(
+                    f"No state that the model can reach explains the measurement at t = {self._t:.10g}: its "
+                    "likelihood is zero for all of them. Check that value, the likelihood and the prior."
+                )
+            updated = Density(mesh, np.where(possible, before, -np.inf))
+        for stage in reversed(range(_stages(values, updated.mass))):
+            updated = self.scheme.fit(partial(tempered, TEMPERING**-stage), updated.mesh)
         depth = density.values.max() - density.local(density.mesh.to_local(updated.mesh.nodes()))
         if updated.mass[depth > DEPTH - 4].sum() > 0.05:
             self._doubts.setdefault(
                 "outlier",
                 f"The measurement at t = {self._t:g} lies so far from what the model expects that the grid had to "
-                "guess the density there, and the result may be wrong. Look for an outlier, or raise noise_std or eps.",
+                "guess the density there, and the result may be wrong. Look for an outlier, or allow more noise "
+                "in the measurement or the process.",
             )
         return updated
 
     def _cross(self, density: Density, stop: float) -> Density:
         """Step to `stop`. Each segment gets at least three steps, for cubic interpolation in time."""
         longest = min(self._span / MIN_STEPS, (stop - self._t) / 2.9)
-        defect, rate = 0.0, self._noise_rate(density, math.nextafter(self._t, stop))
+        defect, limit = 0.0, self.scheme.longest_step(density, math.nextafter(self._t, stop))
         while self._t < stop:
             self._review()
             t, left = self._t, stop - self._t
-            h = min(self._h, longest, NOISE_SHARE / max(rate, 1e-300))
+            h = min(self._h, longest, limit)
             if h < 1e-40 * self._span:
                 self._fail("needs steps too short for floating point")
             after = stop if h >= left or left < 64 * math.ulp(stop) else t + left / math.ceil(left / h)
             if after < stop and after - t < 8 * math.ulp(t):
                 self._fail("needs steps too short for floating point")
             h = after - t
-            mesh, excess = self._forecast(density, t, after)
-            if mesh is not None:
-                new = self.transport.step(density, mesh, t, after)
-                new_rate = self._noise_rate(new, math.nextafter(after, t))
-                change = (new.values - density.local(mesh.local_nodes())).clip(-3, 3)
-                excess = max(excess, math.sqrt((new.mass * change**2).sum()) / SHAPE_CHANGE)
-                excess = max(excess, h * new_rate / NOISE_SHARE) if abs(new.log_mass) < 1 else math.inf
+            new, excess = self.scheme.trial(density, t, after)
             self._h = min(2 * max(h, self._h), h / min(max(excess, 1e-9), 5))
-            if excess > 1.5:
+            if new is None or excess > REJECTED:
                 continue
-            self._t, density, rate = after, new, new_rate
+            self._t, density, limit = after, new, self.scheme.longest_step(new, math.nextafter(after, t))
+            self.scheme.check(new, math.nextafter(after, t))
             self._stored += new.values.size
             self.segments[-1].append(Snapshot(after, new.mesh, new.values))
             defect = (1 - 1 / MEMORY) * defect + new.log_mass
+            if abs(defect) > MAX_DEFECT and self.problem.bounds:
+                self._look_for_explosions()
+                raise misfit(after, "probability leaks from the grid, as it does where paths pile up at a bound")
             if abs(defect) > FATAL_DEFECT:
                 self._fail(f"has lost or gained over {FATAL_DEFECT:.0%} of the probability")
             if abs(defect) > MAX_DEFECT and "defect" not in self._doubts:
                 self._look_for_explosions()
                 self._doubts["defect"] = (
                     f"By t = {after:g} the grid had lost or gained over {MAX_DEFECT:.0%} of the probability, so the "
-                    "score may be wrong. The density is too thin for it, or piles up at a boundary. Raise eps, "
-                    "shorten t_span or train a score."
+                    "score may be wrong. The density is too thin for it, the drift jumps, or paths pile up at a "
+                    "limit that is missing from bounds. Use score=ensemble."
                 )
         return density
-
-    def _forecast(self, density: Density, first: float, last: float) -> tuple[Mesh | None, float]:
-        """The mesh for a step, and how many times too long the step is for the drift; no mesh if it is."""
-        moved, error = self.transport.drifted(density.mesh.nodes(), first, last, density.mesh)
-        excess = (math.sqrt((density.mass * np.fmin(error, 0.3) ** 2).sum()) / DRIFT_ERROR) ** (1 / 3)
-        return None if excess > 1.5 else self.transport.mesh_after(density, moved, first, last), excess
-
-    def _noise_rate(self, density: Density, t: float) -> float:
-        """`eps D` over the squared width of the finest feature, of those that hold any probability to speak of."""
-        noise = apply(density.mesh.inverse, self.transport.noise(density.mesh.nodes(), t))
-        # For a Gaussian, the squared slope is twice the depth over the variance.
-        rates = np.square((noise * density.slopes[:, None]).sum(0)).sum(0) / (2 * density.depth + 2)
-        counted = (density.depth < DEPTH / 2) & np.isfinite(rates)
-        rates, mass = rates[counted], density.mass[counted]
-        order = np.argsort(-rates)
-        return float(rates[order[np.argmax(mass[order].cumsum() > 1e-4)]]) if len(rates) else 0.0
 
     def _review(self) -> None:
         """Give up as soon as the pace shows that the limits would be passed."""
@@ -163,7 +159,7 @@ class March:
         to_come *= self._trials > REVIEW
         too_many = self._trials + to_come * REVIEW > MAX_STEPS
         if too_many or self._stored + to_come * (self._stored - stored) > MAX_VALUES:
-            self._fail(f"would need more than {MAX_STEPS:,} steps or {MAX_VALUES:,} stored values", InputError)
+            self._fail(f"would need more than {MAX_STEPS:,} steps or {MAX_VALUES:,} stored values", MisfitError)
 
     def _look_for_explosions(self) -> None:
         """Simulated paths raise the error that says how many diverge, and when."""
@@ -174,5 +170,15 @@ class March:
         self._look_for_explosions()
         raise kind(
             f"Near t = {self._t:.6g}, score=grid {what}: the density is too thin for it, the problem too stiff or "
-            "too long, or a few paths explode. Raise eps, shorten t_span, soften the drift or train a score."
+            "too long, or a few paths explode. Use score=ensemble, or shorten t_span."
         )
+
+
+def _stages(log_likelihood: Array, mass: Array) -> int:
+    """How many powers of a likelihood to fit in turn, from its values at nodes that hold `mass`."""
+    finite = np.isfinite(log_likelihood)
+    drops, mass = log_likelihood[finite].max() - log_likelihood[finite], mass[finite]
+    order = drops.argsort()
+    # For Gaussians this is the variance of the forecast over that of the measurement: 68% lie within one sd.
+    ratio = 2 * drops[order[np.argmax(mass[order].cumsum() >= 0.68 * mass.sum())]]
+    return math.ceil(math.log(np.clip(ratio, 2, 1e30), TEMPERING))

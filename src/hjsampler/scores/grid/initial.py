@@ -6,27 +6,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjsampler.errors import InputError, warn
+from hjsampler.errors import MisfitError, warn
 from hjsampler.model.priors import GaussianMixture, Prior, UniformMixture
 from hjsampler.model.problem import Problem
 from hjsampler.model.spread import check_spread
 from hjsampler.numerics import is_singular, mean_and_covariance
-from hjsampler.scores.grid.density import Array, Density, Mesh
+from hjsampler.scores.grid.density import Density, Mesh, on_arrays
 from hjsampler.scores.grid.histogram import Histogram
 from hjsampler.scores.grid.meshing import CollapseError, fit, whitening
 from hjsampler.solvers.simulate import Simulator
 
-SCOUTS = 4096
+PILOT_DRAWS = 4096  # they show where the prior lies, down to modes of about 0.2%
 # The least blur, by dimension, as a share of what the noise adds up to the first measurement or the end.
 LEAST_BLUR = {1: 1e-3, 2: 3e-3}
-HARMLESS_BLUR = 0.1
+HARMLESS_BLUR = 0.1  # this share adds 1% to the variance that the noise gives
 LogDensity = Callable[[Tensor], Tensor]
 
 
-def opening(problem: Problem) -> tuple[Density, bool]:
+def initial_density(problem: Problem) -> tuple[Density, bool]:
     """The prior on a grid, and whether it had to be blurred."""
     prior = problem.prior
-    draws = prior.sample(SCOUTS)
+    draws = prior.sample(PILOT_DRAWS)
     if prior.has_density and (density := _resolved(prior.log_prob, draws)):
         return density, False
     reach = _reach(problem, draws)
@@ -44,7 +44,7 @@ def opening(problem: Problem) -> tuple[Density, bool]:
                 )
             return density, True
         blur = 2 * blur
-    raise InputError("score=grid cannot resolve this prior. Give it a smoother one, or train a score.")
+    raise MisfitError("score=grid cannot resolve this prior. Give it a smoother one, or use score=ensemble.")
 
 
 def _reach(problem: Problem, draws: Tensor) -> Tensor:
@@ -89,10 +89,7 @@ def _boxes(prior: UniformMixture, blur: Tensor, y: Tensor) -> Tensor:
 
 def _resolved(log_density: LogDensity, draws: Tensor) -> Density | None:
     """`log_density` on a grid, or None if no grid follows it. `draws` show where to look."""
-
-    def function(y: Array) -> Array:
-        return log_density(torch.from_numpy(y.reshape(len(y), -1).T)).numpy().reshape(y.shape[1:])
-
+    function = on_arrays(log_density)
     mean, covariance = (x.numpy() for x in mean_and_covariance(draws))
     try:
         frame = Mesh(mean, whitening(mean, covariance, np.diag(np.sqrt(covariance.diagonal()))), ())

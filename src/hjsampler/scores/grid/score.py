@@ -8,15 +8,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
+from hjsampler.errors import MisfitError
 from hjsampler.model.coefficients import Field
 from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
 from hjsampler.numerics import seeded, stencil
 from hjsampler.scores.base import Score, Solution
-from hjsampler.scores.grid.density import Mesh, derivatives
-from hjsampler.scores.grid.evolution import March, Snapshot
-from hjsampler.scores.grid.initial import opening
-from hjsampler.scores.lattice import LatticeSolution
+from hjsampler.scores.grid.chain import BirthDeathScheme
+from hjsampler.scores.grid.density import DEPTH, Density, Mesh, derivatives
+from hjsampler.scores.grid.evolution import Evolution, Snapshot
+from hjsampler.scores.grid.initial import initial_density
+from hjsampler.scores.grid.scheme import OtherSchemeError
+from hjsampler.scores.grid.transport import TransportScheme
+from hjsampler.scores.lattice.solution import LatticeSolution, exact_data
 
 # Below this depth the log density is flattened, so that a node of no density does not fling paths away.
 FLATTENED = 80.0
@@ -33,7 +37,7 @@ class GridScore(Score):
             return LatticeSolution.misfit(problem)
         if problem.dim > 2:
             return f"it solves an SDE in one or two dimensions, and this one has {problem.dim}"
-        return None
+        return exact_data(problem)
 
     @classmethod
     def solve(cls, problem: Problem, effort: float, device: torch.device) -> Solution:
@@ -44,38 +48,38 @@ class GridScore(Score):
         self.problem = problem
         # Far tails overflow and leave the domain of users' functions. Such nodes count as having no density.
         with seeded(0), torch.no_grad(), np.errstate(all="ignore"):
-            density, self.singular_start = opening(problem)
-            self._march = March(problem, density)
-        self._times = [[snapshot.t for snapshot in segment] for segment in self._march.segments]
+            prior, self.singular_start = initial_density(problem)
+            self._evolution = _evolved(problem, prior)
+        self._times = [[snapshot.t for snapshot in segment] for segment in self._evolution.segments]
 
     def _locate(self, t: float) -> tuple[int, int]:
         """The segment of `t`, and its last snapshot that is not later."""
-        j = max(bisect.bisect_right(self.problem.edges, t) - 1, 0)
+        j = max(bisect.bisect_right(self._evolution.edges, t) - 1, 0)
         return j, max(bisect.bisect_right(self._times[j], t) - 1, 0)
 
     def log_evidence(self, t: float) -> float | None:
-        return self._march.evidence[self._locate(t)[0]] if self.problem.data else None
+        return self._evolution.evidence[self._locate(t)[0]] if self.problem.data else None
 
     def draw_marginal(self, n: int, t: float) -> Tensor:
         j, k = self._locate(t)
-        snapshot, transport = self._march.segments[j][k], self._march.transport
+        snapshot, bounds = self._evolution.segments[j][k], self.problem.bounds
         with torch.no_grad(), np.errstate(all="ignore"):
             density = snapshot.density()
-            if t > snapshot.t:
-                moved = transport.drifted(density.mesh.nodes(), snapshot.t, t, density.mesh)[0]
-                mesh = transport.mesh_after(density, moved, snapshot.t, t)
-                density = transport.step(density, mesh, snapshot.t, t)
-            return density.draw(n)
+            draws = (self._evolution.scheme.step(density, snapshot.t, t) if t > snapshot.t else density).draw(n)
+        return bounds.reflect(draws) if bounds else draws
 
     def at(self, t: float, like: Tensor) -> Field:
         j, k = self._locate(t)
-        segment = self._march.segments[j]
+        segment, moving = self._evolution.segments[j], self._evolution.scheme.moving
         near, weights = stencil(self._times[j], t)
         origin = segment[k].mesh.centre
         shift = np.tensordot(weights.numpy(), [s.mesh.centre - origin for s in segment[near]], 1)
         basis = np.tensordot(weights.numpy(), [s.mesh.basis for s in segment[near]], 1)
         centre = torch.from_numpy(origin + shift)[:, None].to(like)
         whiten = torch.from_numpy(Mesh(origin, basis, ()).inverse).to(like)
+        # A density with a jump has no score at the jump. One step later it has, and is otherwise the same.
+        if k == 0 and len(segment) > 1 and not moving and segment[0].density().edge_depth() < DEPTH / 2:
+            k = 1
         before = _table(segment[k], like.dtype, like.device)
         if t <= segment[k].t or k + 1 == len(segment):
             return lambda y: (whiten.T @ before(whiten @ (y.T - centre))).T
@@ -89,16 +93,33 @@ class GridScore(Score):
         return score
 
 
+def _evolved(problem: Problem, prior: Density) -> Evolution:
+    """By the scheme that suits the problem best or, in one dimension, by the other if that one refuses."""
+    if problem.dim > 1:
+        return Evolution(TransportScheme(problem), prior)
+    first, second = TransportScheme(problem), BirthDeathScheme(problem)
+    best, other = (second, first) if problem.bounds else (first, second)
+    try:
+        return Evolution(best, prior)
+    except OtherSchemeError as refusal:
+        try:
+            return Evolution(other, prior)
+        except MisfitError:
+            raise refusal from None
+
+
 @lru_cache(maxsize=8)
 def _table(snapshot: Snapshot, dtype: torch.dtype, device: torch.device) -> Field:
-    """The score in local coordinates, `(dim, batch)` in and out. Beyond the grid it pulls inward like a Gaussian's."""
+    """The score in local coordinates, `(dim, batch)` in and out. Beyond the grid it points inward like a Gaussian's."""
     depth = snapshot.values.max() - snapshot.values
     depth = np.minimum(depth, FLATTENED) + 10 * np.log1p(np.maximum(depth - FLATTENED, 0) / 10)
     axes, like = snapshot.mesh.axes, torch.empty(0, dtype=dtype, device=device)
     slopes = np.array([derivatives(-depth, x, axis)[0] for axis, x in enumerate(axes)])
     for axis, slope in enumerate(slopes):
-        slope = slope.swapaxes(0, axis)
-        slope[0], slope[-1] = np.maximum(slope[0], 0), np.minimum(slope[-1], 0)
+        slope, in_tail = slope.swapaxes(0, axis), depth.swapaxes(0, axis) > DEPTH / 2
+        # An end that is not in the tail is a bound, toward which the density may well rise.
+        slope[0] = np.where(in_tail[0], np.maximum(slope[0], 0), slope[0])
+        slope[-1] = np.where(in_tail[-1], np.minimum(slope[-1], 0), slope[-1])
     table = torch.from_numpy(slopes).reshape(1, len(axes), -1, len(axes[-1])).to(like)
     lows, highs = (like.new_tensor([[x[end]] for x in axes]) for end in (0, -1))
     cells = [(like.new_tensor(x[:-1]), like.new_tensor(1 / np.diff(x))) for x in axes]

@@ -1,7 +1,8 @@
 """One time step of the Fokker-Planck equation, as an average over the flows that the noise may pick.
 
-Given its normal increment `xi`, a step is an invertible map: half a step of the Stratonovich drift, a kick along
-`sigma xi`, and the other half. With `G` its inverse,
+Given its normal increment `xi`, a step is an invertible map: half a step of the Stratonovich drift, the flow along
+`sigma xi`, and the other half (Strang's splitting, as in the scheme of Ninomiya and Victoir).
+With `G` its inverse,
 
     p(t + h, y) = E[ p(t, G(y, xi)) det dG/dy ].
 
@@ -16,19 +17,76 @@ from functools import cache
 import numpy as np
 import torch
 
-from hjsampler.model.sde import SDE
-from hjsampler.scores.grid.density import Array, Density, Mesh, along, apply, derivatives, in_pieces
-from hjsampler.scores.grid.meshing import advanced
+from hjsampler.model.problem import Problem
+from hjsampler.scores.grid.density import DEPTH, Array, Density, Mesh, along, apply, derivatives, in_pieces, on_arrays
+from hjsampler.scores.grid.meshing import advanced, fit
+from hjsampler.scores.grid.scheme import MIN_STEPS, REJECTED, OtherSchemeError, Scheme, misfit, shape_change
 
 # A path whose error exceeds this share of its distance from the centre is dropped. That shows as lost mass.
 UNRELIABLE = 0.05
+# What one step may do. Each keeps its error in the score near 0.1%.
+NOISE_SHARE = 0.1  # the variance that it adds, over the squared width of the finest feature
+DRIFT_ERROR = 5e-4  # the rms error of a second-order step along the drift, in standard deviations
+# The scheme knows no bounds, so this is the probability that may meet one.
+MAX_OUTSIDE = 1e-4
+# By dimension, the depth above which an edge of the density is refused. In one, another scheme then takes over.
+EDGE_DEPTH = {1: 20.0, 2: 6.0}
 
 
-class Transport:
-    """The maps of `process`, on arrays of states `(dim, ...)`."""
+class TransportScheme(Scheme):
+    """A semi-Lagrangian scheme in a frame that follows the density. Arrays of states are `(dim, ...)`."""
 
-    def __init__(self, process: SDE) -> None:
-        self.process = process
+    moving = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.process = problem.sde
+
+    def start(self, prior: Density) -> Density:
+        return prior
+
+    def fit(self, log_density: Callable[[Array], Array], mesh: Mesh) -> Density:
+        return fit(log_density, mesh)
+
+    def step(self, density: Density, first: float, last: float) -> Density:
+        moved = self.drifted(density.mesh.nodes(), first, last, density.mesh)[0]
+        return self._carried(density, moved, first, last)
+
+    def trial(self, density: Density, first: float, last: float) -> tuple[Density | None, float]:
+        moved, error = self.drifted(density.mesh.nodes(), first, last, density.mesh)
+        excess = (math.sqrt((density.mass * np.fmin(error, 0.3) ** 2).sum()) / DRIFT_ERROR) ** (1 / 3)
+        if excess > REJECTED:
+            return None, excess
+        new = self._carried(density, moved, first, last)
+        if not abs(new.log_mass) < 1:
+            return None, math.inf
+        longest = self.longest_step(new, math.nextafter(last, first))
+        return new, max(excess, shape_change(density, new), (last - first) / longest)
+
+    def longest_step(self, density: Density, t: float) -> float:
+        """From `eps D` over the squared width of the finest feature that holds any probability to speak of."""
+        noise = apply(density.mesh.inverse, self.noise(density.mesh.nodes(), t))
+        # For a Gaussian, the squared slope is twice the depth over the variance.
+        rates = np.square((noise * density.slopes[:, None]).sum(0)).sum(0) / (2 * density.depth + 2)
+        counted = (density.depth < DEPTH / 2) & np.isfinite(rates)
+        rates, mass = rates[counted], density.mass[counted]
+        order = np.argsort(-rates)
+        rate = float(rates[order[np.argmax(mass[order].cumsum() > 1e-4)]]) if len(rates) else 0.0
+        return NOISE_SHARE / max(rate, 1e-300)
+
+    def check(self, density: Density, t: float) -> None:
+        problem, mesh = self.problem, density.mesh
+        if problem.bounds:
+            # Where the noise vanishes at a bound nothing crosses it, so those within reach of one step count too.
+            h = min(self.longest_step(density, t), (problem.end - problem.start) / MIN_STEPS)
+            y, contains = mesh.nodes(), on_arrays(problem.bounds.contains)
+            reach = 3 * np.sqrt(h * np.square(self.noise(y, t)).sum(1))
+            if np.sum(density.mass * (1 - contains(y - reach) * contains(y + reach))) > MAX_OUTSIDE:
+                raise misfit(
+                    t, "paths reach a bound, which the grid reflects only in one dimension and with enough noise"
+                )
+        if t in problem.measurements and density.edge_depth() < EDGE_DEPTH[mesh.dim]:
+            raise misfit(t, "the likelihood cuts the density off at a sharp edge", OtherSchemeError)
 
     def noise(self, y: Array, t: float) -> Array:
         """A root `(dim, m, ...)` of `eps D`, with `m <= dim`. It only broadcasts against `y` if it is additive."""
@@ -53,7 +111,7 @@ class Transport:
     def drifted(self, y: Array, first: float, last: float, frame: Mesh) -> tuple[Array, Array]:
         """Where the drift takes `y`, and the error of that, relative to `1 + |u|` in `frame`."""
         h = last - first
-        # The ends are moved inward, because a drift may jump at a measurement or at the end of the span.
+        # The ends are moved inward, because a drift may jump at a break.
         times = math.nextafter(first, last), first + h / 2, math.nextafter(last, first)
 
         def flow(start: Array) -> Array:
@@ -63,25 +121,22 @@ class Transport:
         error = np.abs(apply(frame.inverse, error)).sum(0) / (1 + np.abs(frame.to_local(y)).sum(0))
         return np.where(error < UNRELIABLE, moved, np.nan), error
 
-    def _kicked(self, y: Array, t: float, h: float) -> tuple[Array, Array]:
-        """States `(dim, node, ...)` after each kick of the quadrature rule, and the rule's weights."""
+    def _displaced(self, y: Array, t: float, h: float) -> tuple[Array, Array]:
+        """States `(dim, node, ...)` after each increment of the quadrature rule, and the rule's weights."""
         y = y[:, None]
         noise = self.noise(y, t)
         normals, weights = _quadrature(noise.shape[1], len(y))
-        kicks = math.sqrt(h) * normals.reshape(*normals.shape, *[1] * len(y))
+        increments = math.sqrt(h) * normals.reshape(*normals.shape, *[1] * len(y))
         if not self.process.state_dependent:
-            return y + (noise * kicks).sum(1), weights
-        return _kutta(lambda x, stage: ((self.noise(x, t) if stage else noise) * kicks).sum(1), y, 1.0)[0], weights
+            return y + (noise * increments).sum(1), weights
+        return _kutta(lambda x, stage: ((self.noise(x, t) if stage else noise) * increments).sum(1), y, 1.0)[0], weights
 
-    def mesh_after(self, density: Density, moved: Array, first: float, last: float) -> Mesh:
-        """The mesh for a step whose drift takes the nodes of `density` to `moved`."""
-        return advanced(density, moved, math.sqrt(last - first) * self.noise(moved, (first + last) / 2))
-
-    def step(self, density: Density, mesh: Mesh, first: float, last: float) -> Density:
-        """The density at `last`, on `mesh`, from that at `first`."""
+    def _carried(self, density: Density, moved: Array, first: float, last: float) -> Density:
+        """The density after a step whose drift takes the nodes of `density` to `moved`."""
         middle, old = (first + last) / 2, density.mesh
-        kicked, weights = self._kicked(self.drifted(mesh.nodes(), last, middle, mesh)[0], middle, last - first)
-        feet = old.to_local(self.drifted(kicked, middle, first, old)[0])
+        mesh = advanced(density, moved, math.sqrt(last - first) * self.noise(moved, middle))
+        displaced, weights = self._displaced(self.drifted(mesh.nodes(), last, middle, mesh)[0], middle, last - first)
+        feet = old.to_local(self.drifted(displaced, middle, first, old)[0])
         columns = [derivatives(feet, x, axis + 2)[0] for axis, x in enumerate(mesh.axes)]
         volume = columns[0][0] if mesh.dim == 1 else columns[0][0] * columns[1][1] - columns[0][1] * columns[1][0]
         terms = density.local(feet) + np.log(volume * along(weights, 0, volume.ndim))

@@ -9,7 +9,7 @@ from hjsampler import checks
 from hjsampler.model.priors.lattice import Points
 from hjsampler.model.problem import Problem
 from hjsampler.scores.lattice.states import Lattice, too_large
-from hjsampler.scores.lattice.uniformization import Series
+from hjsampler.scores.lattice.uniformization import UniformizedChain
 
 # Limits on the clock's ticks over the span, and on those times the entries of the transition matrix.
 MAX_TICKS = 2e6
@@ -56,12 +56,16 @@ class MasterEquation:
         self.lattice.add(keys[order[:count]])
         return p[order[:count]], prior.lost_mass + float(rest[count - 1])
 
-    def series(self, piece: Piece) -> Series:
+    def chain(self, piece: Piece) -> UniformizedChain:
         """The same numbers each time, so only the start of a piece has to be kept."""
-        return self._series(piece, self._rates(piece)[0])
+        return self._chain(piece, self._rates(piece)[0])
 
-    def _series(self, piece: Piece, rates: np.ndarray) -> Series:
-        return Series(piece.p, rates, self.lattice.targets, piece.end - piece.start, self._allowance(piece) / 10)
+    series = chain
+
+    def _chain(self, piece: Piece, rates: np.ndarray) -> UniformizedChain:
+        return UniformizedChain(
+            piece.p, rates, self.lattice.targets, piece.end - piece.start, self._allowance(piece) / 10
+        )
 
     def _allowance(self, piece: Piece) -> float:
         return float(affordable_loss(len(piece.p))) * (piece.end - piece.start) / self.span
@@ -69,18 +73,20 @@ class MasterEquation:
     def _rates(self, piece: Piece) -> tuple[np.ndarray, list[np.ndarray]]:
         """The mean rates `(n, r)` over `piece`, and those at the nodes; none if they are constant."""
         y, h = self.lattice.states[: len(piece.p)], piece.end - piece.start
+        # One float inside, because the rates may have either value at a break.
+        start, end = math.nextafter(piece.start, piece.end), math.nextafter(piece.end, piece.start)
         if not self.lattice.process.may_vary_in_time:
-            return self.lattice.rates(y, piece.start), []
-        nodes = [self.lattice.rates(y, min(piece.start + h * node, piece.end)) for node in NODES]
+            return self.lattice.rates(y, start), []
+        nodes = [self.lattice.rates(y, min(start + h * node, end)) for node in NODES]
         if all(np.array_equal(nodes[0], other) for other in nodes[1:]):
             some = y[:: len(y) // 1000 + 1]
-            times = np.linspace(piece.start, piece.end, math.ceil(TIME_PROBES * h / self.span) + 1)
-            first = self.lattice.rates(some, piece.start)
+            times = np.linspace(start, end, math.ceil(TIME_PROBES * h / self.span) + 1)
+            first = self.lattice.rates(some, start)
             if all(np.array_equal(first, self.lattice.rates(some, t)) for t in times[1:-1]):
                 return nodes[0], []
         return np.tensordot(NODE_WEIGHTS, nodes, 1), nodes
 
-    def step(self, p: np.ndarray, t: float, stop: float) -> tuple[Piece, Series]:
+    def step(self, p: np.ndarray, t: float, stop: float) -> tuple[Piece, UniformizedChain]:
         """The next piece from the law `p` at `t`, ending at `stop` or before."""
         shortest = max(1e-12 * self.span, 8 * math.ulp(t))
         while True:
@@ -89,16 +95,16 @@ class MasterEquation:
             rates, nodes = self._rates(piece)
             clock = max(float(rates.sum(1).max()), 1 / self.span)
             self._check_cost(piece, clock)
-            # The terms of one series are held in memory together.
+            # The terms of one chain are held in memory together.
             longest = min(np.clip(5e6 / len(piece.p), 16, 256) / clock, self.span * (VARYING_SHARE if nodes else 1))
             if h > 1.02 * max(longest, shortest) and self._h > shortest:
                 self._h = float(longest)
                 continue
-            series = self._series(piece, rates)
-            if series.leaks.sum() > self._allowance(piece):
-                self.lattice.grow(series.leaks >= self._allowance(piece) / np.count_nonzero(series.leaks), t + h / 2)
+            chain = self._chain(piece, rates)
+            if chain.leaks.sum() > self._allowance(piece):
+                self.lattice.grow(chain.leaks >= self._allowance(piece) / np.count_nonzero(chain.leaks), t + h / 2)
                 continue
-            error = h / 8 * max((series.effect(node - rates) for node in nodes), default=0.0)
+            error = h / 8 * max((chain.effect(node - rates) for node in nodes), default=0.0)
             factor = float(np.clip(0.9 * math.sqrt(AVERAGING_ERROR / max(error, 1e-300)), 0.2, 2))
             if error > AVERAGING_ERROR and self._h > shortest:
                 self._h = h * factor
@@ -107,7 +113,7 @@ class MasterEquation:
             self._ticks += clock * h
             self._work += clock * h * (rates.size + len(rates))
             self._pieces += 1
-            return piece, series
+            return piece, chain
 
     def _check_cost(self, piece: Piece, clock: float) -> None:
         """Refuse as soon as the rest of the span is sure to cost too much; the lattice never shrinks."""
@@ -119,7 +125,7 @@ class MasterEquation:
         n, r = lattice.targets.shape
         if self._ticks + clock * left > MAX_TICKS or self._work + clock * left * n * (r + 1) > MAX_WORK:
             raise too_large(f"by t = {piece.start:g} total rates reach {clock:.3g} (states so far: {n:,})")
-        if self._pieces > MAX_PIECES + len(self.problem.edges):
+        if self._pieces > MAX_PIECES + len(self.problem.edges) + len(self.problem.breaks):
             raise too_large(f"the rates change so fast that t = {piece.start:g} took over {MAX_PIECES:,} steps")
         checks.fits_in_memory(
             8 * n * (200 + 20 * r), f"A lattice of {n:,} states", "Shorten t_span or narrow the prior."

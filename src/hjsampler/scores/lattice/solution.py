@@ -23,6 +23,13 @@ MAX_DIM = 3
 MAX_TRUNCATION_ERROR = 1e-3
 
 
+def exact_data(problem: Problem) -> str | None:
+    """The reason to refuse measurements that have no likelihood to multiply by, if there are any."""
+    if any(each.linear and not each.linear.std.all() for each in problem.measurements.values()):
+        return "it needs measurements with some noise, and noise_std is 0"
+    return None
+
+
 class LatticeSolution(Solution):
     """Solves the master equation, and applies Bayes' rule at each measurement of the problem's data.
 
@@ -45,41 +52,46 @@ class LatticeSolution(Solution):
                 "a jump process needs a prior on the lattice (points, discrete_uniform, poisson, samples or a "
                 "discrete torch distribution), and this one is continuous"
             )
-        return None
+        return exact_data(problem)
 
     def __init__(self, problem: Problem) -> None:
         assert isinstance(problem.process, JumpProcess)
         self.problem, prior = problem, as_points(problem.prior)
-        self.lattice = Lattice(problem.process, prior.points.numpy(), problem.names)
+        self.lattice = Lattice(problem.process, prior.points.numpy(), problem.names, problem.bounds)
         self.equation = MasterEquation(problem, self.lattice)
         self._pieces: list[Piece] = []
         self._evidence: dict[float, float] = {}
         p, self.lost_mass = self.equation.initial(prior)
         t, doubtful = problem.start, []
-        for edge in problem.edges:
+        for edge in sorted({*problem.edges, *problem.breaks}):
             while t < edge:
-                piece, series = self.equation.step(p, t, edge)
+                piece, chain = self.equation.step(p, t, edge)
                 self._pieces.append(piece)
-                p, t = series.end, piece.end
-                self.lost_mass += float(series.leaks.sum()) + series.tail
+                p, t = chain.end, piece.end
+                self.lost_mass += float(chain.leaks.sum()) + chain.tail
             if edge in problem.measurements:
-                p, log_density = self._measured(p, edge)
+                p, log_density, peak = self._measured(p, edge)
                 self._evidence[edge] = log_density + next(reversed(self._evidence.values()), 0.0)
-                std = problem.linear_measurements[edge].std
-                peak = -float((math.sqrt(2 * math.pi) * std).log().sum())
                 if self.lost_mass > MAX_TRUNCATION_ERROR * math.exp(log_density - peak):
                     doubtful.append(edge)
         if doubtful:
             warn(
                 f"The measurement at t = {doubtful[0]:g} is so unlikely that the truncation of the lattice, which "
-                f"loses a mass of {self.lost_mass:.1e}, may change the result. Look for an outlier, or raise noise_std."
+                f"loses a mass of {self.lost_mass:.1e}, may change the result. Look for an outlier, or allow more "
+                "noise in the measurement."
             )
 
-    def _measured(self, p: np.ndarray, t: float) -> tuple[np.ndarray, float]:
-        """The law after the measurement at `t`, and the log density of that measurement."""
+    def _measured(self, p: np.ndarray, t: float) -> tuple[np.ndarray, float, float]:
+        """The law after the measurement at `t`, the log density of that measurement, and its highest at any state."""
         states = torch.from_numpy(self.lattice.states[: len(p)])
-        joint = torch.from_numpy(p).log() + self.problem.measurements[t].log_likelihood(states)
-        return joint.softmax(0).numpy(), float(joint.logsumexp(0))
+        log_likelihood = self.problem.measurements[t].log_likelihood(states).nan_to_num(-math.inf, neginf=-math.inf)
+        joint = torch.from_numpy(p).log() + log_likelihood
+        if not joint.isfinite().any():
+            raise InputError(
+                f"No state that the process can reach explains the measurement at t = {t:.10g}: its likelihood is "
+                "zero for all of them. Check that value, the likelihood and the prior."
+            )
+        return joint.softmax(0).numpy(), float(joint.logsumexp(0)), float(log_likelihood.max())
 
     def pieces_until(self, t: float) -> list[Piece]:
         """The pieces from the start to `t`, the last one cut short."""
@@ -90,7 +102,7 @@ class LatticeSolution(Solution):
         """States `(n, dim)` and their probabilities `(n,)` at `t`, given the measurements up to and at `t`."""
         t = self.problem.checked_time(t, "t")
         last = self.pieces_until(t)[-1]
-        p = last.p if t == last.start else self.equation.series(last).end
+        p = last.p if t == last.start else self.equation.chain(last).end
         if t > last.start and t in self.problem.measurements:
             p = self._measured(p, t)[0]
         return torch.tensor(self.lattice.states[: len(p)]), torch.tensor(p)
@@ -100,7 +112,8 @@ class LatticeSolution(Solution):
         return states[pick_components(p, n)]
 
     def log_evidence(self, t: float) -> float | None:
-        return next((value for time, value in reversed(self._evidence.items()) if time <= t), None)
+        earlier = (value for time, value in reversed(self._evidence.items()) if time <= t)
+        return next(earlier, 0.0 if self._evidence else None)
 
     def at_eps(self, eps: float | None) -> Solution:
         if eps is not None:

@@ -1,4 +1,4 @@
-"""The master equation over a stretch of constant rates, by uniformisation.
+"""The master equation over a stretch of constant rates, by uniformisation (Jensen's method).
 
 With a clock faster than any state's total rate, `P = I + Q / clock` is a transition matrix, and
 
@@ -16,7 +16,7 @@ import torch
 CLOCK_MARGIN = 1.02
 
 
-class Series:
+class UniformizedChain:
     """Carries `p` `(n,)` over a time `h`. What jumps to a state beyond the first `n` is lost.
 
     Attributes:
@@ -64,3 +64,6 @@ class Series:
         """How fast a `change` `(n, r)` of the rates would move `p`, in the 1-norm."""
         flux = change * (self.terms[0] + self.end)[:, None] / 2
         return float(abs((self._on_arrival(flux) - flux).sum(1)).sum())
+
+
+Series = UniformizedChain
