@@ -6,6 +6,7 @@ defaults:
 
 ckpt: null
 score: null
+effort: 1
 y_obs: null
 t_obs: null
 obs_noise: 0

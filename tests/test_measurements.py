@@ -75,7 +75,7 @@ def test_a_learned_score_follows_a_series(tmp_path):
 
 
 def test_a_degenerate_filter_warns():
-    problem = hj.Problem(hj.Brownian(1, 1), hj.Gaussian([0], 1), (0, 1), hj.Observations([0.5], [4.0], 0.1))
+    problem = hj.Problem(hj.Brownian(1, 1), hj.Gaussian([0], 1), (0, 1), hj.Observations([0.5], [12.0], 0.1))
     with pytest.warns(hj.HJWarning, match="filter degenerated at t = 0.5"):
         quick_train(problem, 1)
 

@@ -22,7 +22,7 @@ PLANE = hj.Gaussian([0.0, 0.0], 1.0)
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: hj.Brownian(1, 0.0), "eps must be positive"),
+        (lambda: hj.sample(hj.solve(hj.Problem(hj.Brownian(2, 0), PLANE, (0, 1))), [0, 0]), "eps must be positive"),
         (lambda: hj.Brownian(1, -1.0), "eps must be positive"),
         (lambda: hj.Brownian(1, [1e-3, 1e-5]), "rising range"),
         (lambda: hj.LinearSDE([[1.0, 2.0]], 1.0), "square"),
@@ -43,9 +43,9 @@ PLANE = hj.Gaussian([0.0, 0.0], 1.0)
         (lambda: hj.Problem(hj.Brownian(1, 1), STANDARD, (0, 1), hj.Observations([2], [0], 1)), "outside t_span"),
         (lambda: hj.Problem(hj.Brownian(2, 1), PLANE, (0, 1), hj.Observations([1], [0], 1)), "data.matrix"),
         (lambda: hj.Observations([0, 1], [0], 1), "one row for each"),
-        (lambda: hj.Observations([0], [0], 0), "must be positive"),
+        (lambda: hj.Observations([0], [0], -1), "must be positive"),
         (lambda: hj.Observations([0, 7], [1, 2], [1, math.nan]), "nan at the time 7"),
-        (lambda: hj.Observations(np.array(["2020-01-01"], "datetime64[ns]"), [0], 1), "not dates"),
+        (lambda: hj.Observations(np.array(["2020-01-01"], "datetime64[ns]"), [0], 1), "need time_unit"),
         (lambda: hj.Problem(hj.SDE(lambda y, t: y.sqrt(), 1, 1), STANDARD, (0, 1)), r"drift is NaN.*y = \[-"),
     ],
 )

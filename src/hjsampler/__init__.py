@@ -8,6 +8,7 @@ from hjsampler.errors import DivergenceError, HJError, HJWarning, InputError
 from hjsampler.io.checkpoint import load, save
 from hjsampler.io.problems import load_problem
 from hjsampler.model.jumps import JumpProcess
+from hjsampler.model.likelihoods import Likelihood
 from hjsampler.model.linear import Brownian, LinearSDE
 from hjsampler.model.observations import Observations
 from hjsampler.model.priors import (
@@ -23,8 +24,10 @@ from hjsampler.model.priors import (
     Uniform,
     UniformMixture,
 )
+from hjsampler.model.priors.parametric import ParametricPrior
 from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
+from hjsampler.nn.table import register_network
 from hjsampler.posterior import Posterior, load_result
 from hjsampler.sampling.sample import sample
 from hjsampler.scores.base import Score
@@ -68,9 +71,11 @@ __all__ = [
     "HJWarning",
     "InputError",
     "JumpProcess",
+    "Likelihood",
     "LinearSDE",
     "LogNormal",
     "Observations",
+    "ParametricPrior",
     "Points",
     "Poisson",
     "Posterior",
@@ -85,6 +90,7 @@ __all__ = [
     "load_problem",
     "load_result",
     "plot_side_by_side",
+    "register_network",
     "register_score",
     "sample",
     "save",

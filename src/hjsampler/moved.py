@@ -15,6 +15,7 @@ MODULES = {
     "files.grid": "io.columns",
     "files.results": "io.results posterior",
     "inference.novelty": "sampling.outliers",
+    "inference.plan": "sampling.diffusion",
     "inference.query": "sampling.query devices",
     "inference.result": "posterior",
     "inference.sampling": "sampling.sample",
@@ -32,7 +33,7 @@ MODULES = {
     "scores.grid.march": "scores.grid.evolution",
     "scores.grid.opening": "scores.grid.initial",
     "scores.lattice.series": "scores.lattice.uniformization",
-    "scores.learned.network": "nn.perceptron",
+    "scores.learned.network": "nn.perceptron nn.base nn.table nn.activations",
     "training.thinning": "training.stratification",
 }
 

@@ -1,19 +1,22 @@
 """Carries particles through a time series: simulation between measurements, and an update at each."""
 
-import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
 from torch import Tensor
 
-from hjsampler.errors import warn
+from hjsampler.errors import InputError, warn
+from hjsampler.filters.updates import FILTERS, Update
 from hjsampler.model.problem import Problem
-from hjsampler.numerics import effective_size, resample
+from hjsampler.numerics import effective_size
 from hjsampler.solvers.simulate import Simulator, prior_starts
 
 # The filter has degenerated when a measurement leaves fewer than this share of particles in effect.
 MIN_EFFECTIVE_SHARE = 0.005
+# A measurement that moves the mean further than this, in predicted standard deviations, is beyond all particles.
+MAX_SHIFT = 6.0
+OUTLIER_CURE = "Look for an outlier there, or allow for more noise in the measurements or in the process."
 
 
 class ForwardPass(Simulator):
@@ -28,21 +31,23 @@ class ForwardPass(Simulator):
         self.log_evidence: dict[float, float] = {}
         self._warned = False
 
-    def assimilate(self, y: Tensor, t: float) -> Tensor:
-        """Resample `y` by the likelihood of what was measured at `t`, if anything was."""
-        if t not in self.problem.measurements:
-            return y
-        log_weights = self.problem.measurements[t].log_likelihood(y)
-        so_far = next(reversed(self.log_evidence.values()), 0.0)
-        self.log_evidence[t] = so_far + float(log_weights.logsumexp(0)) - math.log(len(y))
-        size = float(effective_size(log_weights))
-        if size < MIN_EFFECTIVE_SHARE * len(y) and not self._warned:
+    def update(self, particles: Tensor, t: float) -> Update:
+        """Condition on what was measured at `t`, if anything was, by the first of `FILTERS` that can."""
+        problem = self.problem
+        if t not in problem.measurements:
+            return Update(particles, None, 0.0)
+        attempts = (method(problem, particles, problem.measurements[t]) for method in FILTERS.values())
+        if (update := next(filter(None, attempts), None)) is None:
+            raise unexplained(t)
+        self.log_evidence[t] = next(reversed(self.log_evidence.values()), 0.0) + update.log_evidence
+        if not self._warned and (doubt := _doubt(particles[:, : problem.dim], update)):
             self._warned = True
-            warn(
-                f"The particle filter degenerated at t = {t:g}: {size:.0f} of {len(y):,} particles count, so the "
-                "result may be wrong. Look for an outlier there, raise noise_std or eps, or use score=riccati or grid."
-            )
-        return y[resample(log_weights, len(y))]
+            warn(f"The particle filter degenerated at t = {t:g}: {doubt}, so the result may be wrong. {OUTLIER_CURE}")
+        return update
+
+    def assimilate(self, y: Tensor, t: float) -> Tensor:
+        """Equally weighted states after the measurement at `t`."""
+        return self.update(y, t).resampled()
 
     def run(self, y: Tensor, knots: Sequence[Sequence[float]]) -> Iterator[Tensor]:
         """Filter from prior draws `y`. `knots[j]` runs from one edge of the problem to at most the next.
@@ -56,9 +61,27 @@ class ForwardPass(Simulator):
             y = state
 
 
-def filtered(problem: Problem, n: int, t: float) -> Tensor:
-    """`n` draws of `Y_t` given the measurements up to and at `t`, as `(n, dim)`."""
+def _doubt(before: Tensor, update: Update) -> str | None:
+    if update.log_weights is not None:
+        size = float(effective_size(update.log_weights))
+        return f"{size:.0f} of {len(before):,} particles count" if size < MIN_EFFECTIVE_SHARE * len(before) else None
+    after, (low, high) = update.particles[:, : before.shape[1]].mean(0), before.aminmax(dim=0)
+    shifts = ((after - before.mean(0)) / before.std(0)).abs().nan_to_num(0.0, 0.0) * ((after < low) | (after > high))
+    shift = float(shifts.where(high > low, 0.0).max())
+    return (
+        f"the measurement lies {shift:.0f} standard deviations from the simulated paths" if shift > MAX_SHIFT else None
+    )
+
+
+def unexplained(t: float, subject: str | None = None) -> InputError:
+    whose = "" if subject is None else f" of subject {subject!r}"
+    return InputError(f"No simulated path can explain the measurement{whose} at t = {t:.10g}. {OUTLIER_CURE}")
+
+
+def filtered(problem: Problem, n: int, t: float, like: Tensor | None = None) -> Tensor:
+    """`n` draws of `Y_t` given the measurements up to and at `t`, as `(n, dim)`; float64 unless `like` says."""
     simulator, y = ForwardPass(problem), prior_starts(problem, n)
+    y = y if like is None else y.to(like)
     for state in simulator.run(y, list(pairwise([*(edge for edge in problem.edges if edge < t), t]))):
         y = state
     return simulator.assimilate(y, t)

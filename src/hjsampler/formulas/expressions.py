@@ -3,7 +3,7 @@
 import math
 import numbers
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,14 @@ from torch import Tensor
 
 from hjsampler.errors import InputError
 from hjsampler.formulas.parser import Parser, Scope
-from hjsampler.formulas.terms import NONLINEAR
+from hjsampler.formulas.terms import INDEX, NONLINEAR, TIME, Term, Value
 
 MAX_ENTRIES = 250_000
 MAX_LENGTH = 20_000
 MAX_TOTAL_LENGTH = 2_000_000
+
+
+Values = Mapping[str, Tensor]
 
 
 class Expressions:
@@ -28,6 +31,8 @@ class Expressions:
         names: One name a coordinate. Those that are identifiers may stand in the formulas.
         parameters: Named constants.
         label: What messages call the entries.
+        variables, inputs: The parameters and the inputs whose values come with each call.
+        ring: The one entry is a formula in y[i], y[i+1], ..., which gives a value for each coordinate.
 
     Attributes:
         is_affine: Whether every entry has the form a(t) . y + c(t). Judged by form alone, so
@@ -42,45 +47,66 @@ class Expressions:
         names: Sequence[str] | None = None,
         parameters: Mapping[str, Any] | None = None,
         label: str = "process.drift",
+        variables: Collection[str] = (),
+        inputs: Collection[str] = (),
+        ring: bool = False,
     ) -> None:
         if names is not None and (isinstance(names, str) or len(names) != dim):
             raise InputError(f"names must list one name for each of the {dim} coordinates, not {_show(names)}.")
         self.dim, self.label = dim, label
-        self.parameters = _parameters({} if parameters is None else parameters)
+        self.parameters = checked_parameters({} if parameters is None else parameters)
         self.shape, texts = _flatten(entries, label)
         self.entries: list[Any] = np.array(list(texts.values()), dtype=object).reshape(self.shape).tolist()
+        self.scope = Scope(
+            dim, [] if names is None else list(map(str, names)), self.parameters, variables, inputs, ring
+        )
+        self.terms = self._parse(texts)
+        self.shape = (dim,) if ring else self.shape
 
-        scope = Scope(dim, [] if names is None else [str(name) for name in names], self.parameters)
-        terms = [Parser(text, scope, place).parse() for place, text in texts.items()]
-        self.depends_on_state = any(term.degree > 0 for term in terms)
-        self.depends_on_time = any(term.uses_time for term in terms)
-        self.is_affine = all(term.degree < NONLINEAR for term in terms)
-        self._constants = [term.constant or 0.0 for term in terms]
-        self._varying = {index: term for index, term in enumerate(terms) if term.constant is None}
+        self.depends_on_state = any(term.degree > 0 for term in self.terms)
+        self.depends_on_time = any(term.uses_time for term in self.terms)
+        self.is_affine = all(term.degree < NONLINEAR for term in self.terms)
+        self._constants = [term.constant or 0.0 for term in self.terms]
+        self._varying = {index: term for index, term in enumerate(self.terms) if term.constant is None}
         self._placed: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = {}
 
-    def __call__(self, y: Tensor, t: Tensor | float) -> Tensor:
-        """The entries at states y, shape (batch, dim), and a scalar time t: shape (batch, *shape)."""
+    def _parse(self, texts: dict[str, str]) -> list[Term]:
+        return [Parser(text, self.scope, place).parse() for place, text in texts.items()]
+
+    def __call__(self, y: Tensor, t: Tensor | float, values: Values | None = None) -> Tensor:
+        """The entries `(..., *shape)` at states `(..., dim)`. `t` and each of `values` broadcast against `(...)`."""
         if y.shape[-1:] != (self.dim,) or not y.is_floating_point():
             given = f"{y.dtype} of shape {tuple(y.shape)}"
             raise InputError(f"{self.label} takes floats of shape (batch, {self.dim}), not {given}.")
-        batch = y.shape[:-1]
-        # Terms in t alone keep t's precision: at t = 1e9, float32 moves in steps of 64.
-        time = t if isinstance(t, Tensor) else torch.tensor(t, dtype=torch.float64)
-        variables = (*y.unbind(-1), time.to(torch.promote_types(time.dtype, y.dtype)))
-
-        columns = []
-        for term in self._varying.values():
-            value = term.evaluate(variables)
-            # Adding a 0-d tensor spreads it over the batch with no copy between devices.
-            columns.append((value if term.degree else y.new_zeros(batch) + value).to(y.dtype))
-        if len(columns) == len(self._constants):
-            flat = torch.stack(columns, -1)
-        else:
+        batch, look_up = y.shape[:-1], self.look_up(y, t, values or {})
+        if self.scope.ring:
+            return _spread(self.terms[0].evaluate(look_up), y, y.shape)
+        columns = [_spread(term.evaluate(look_up), y, batch) for term in self._varying.values()]
+        if len(columns) < len(self._constants):
             constants, indices = self._constants_for(y)
             flat = constants.expand(*batch, -1)
             flat = flat.index_copy(-1, indices, torch.stack(columns, -1)) if columns else flat.clone()
+        else:  # stored as the states are: coordinate by coordinate is several times faster where they are few
+            flat = torch.stack(columns, -1) if y.stride(-1) == 1 else torch.stack(columns).movedim(0, -1)
         return flat.reshape(*batch, *self.shape)
+
+    def look_up(self, y: Tensor, t: Tensor | float, values: Values) -> Callable[[int | str], Tensor]:
+        """What the steps of a term stand for in one call."""
+        # Terms in t alone keep t's precision: at t = 1e9, float32 moves in steps of 64.
+        time = t if isinstance(t, Tensor) else torch.tensor(t, dtype=torch.float64, device="cpu")
+        named = {**values, TIME: time.to(torch.promote_types(time.dtype, y.dtype))}
+
+        def plain(key: int | str) -> Tensor:
+            return y[..., key] if isinstance(key, int) else named[key]
+
+        def on_ring(key: int | str) -> Tensor:
+            if key == INDEX:
+                return torch.arange(self.dim, dtype=y.dtype, device=y.device)
+            if isinstance(key, str) and key[0] in "+-":
+                return y.roll(-int(key), -1) if int(key) else y
+            return plain(key)[..., None] if plain(key).ndim else plain(key)
+
+        return on_ring if self.scope.ring else plain
 
     def __repr__(self) -> str:
         return f"Expressions({_show(self.entries)}, dim={self.dim})"
@@ -100,6 +126,13 @@ class Expressions:
         return self._placed[key]
 
 
+def _spread(value: Value, like: Tensor, shape: torch.Size) -> Tensor:
+    """Adding a 0-d tensor spreads it over the batch with no copy between devices."""
+    return (value if isinstance(value, Tensor) and value.shape == shape else like.new_zeros(shape) + value).to(
+        like.dtype
+    )
+
+
 def _show(value: object) -> str:
     try:
         return reprlib.repr(value)
@@ -111,7 +144,7 @@ def _is_list(value: object) -> bool:
     return isinstance(value, Sequence) and not isinstance(value, str | bytes)
 
 
-def _number(value: object) -> float | None:
+def as_number(value: object) -> float | None:
     """The finite number that `value` is or spells. YAML 1.1 readers give 1e-3 as text."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real | str):
         return None
@@ -122,14 +155,14 @@ def _number(value: object) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def _parameters(parameters: Mapping[str, Any]) -> dict[str, float]:
+def checked_parameters(parameters: Mapping[str, Any]) -> dict[str, float]:
     if not isinstance(parameters, Mapping):
         raise InputError(f"parameters must map names to numbers, as in {{k: 0.5}}, not {_show(parameters)}.")
     values = {}
     for name, value in parameters.items():
         if not isinstance(name, str) or not name.isidentifier():
             raise InputError(f"The parameter {_show(name)} needs another name: a letter, then letters, digits or _.")
-        if (number := _number(value)) is None:
+        if (number := as_number(value)) is None:
             raise InputError(f"The parameter {name!r} must be a finite number, not {_show(value)}.")
         values[str(name)] = number
     return values
@@ -163,6 +196,6 @@ def _text(entry: object, place: str) -> str:
         if len(entry) > MAX_LENGTH:
             raise InputError(f"{place} is longer than {MAX_LENGTH:,} characters. Define it in Python.")
         return str(entry)
-    if (number := _number(entry)) is None:
+    if (number := as_number(entry)) is None:
         raise InputError(f"{place} must be an expression in quotes or a finite number, not {_show(entry)}.")
     return repr(number).removesuffix(".0")

@@ -3,7 +3,8 @@
     sum     = product {("+" | "-") product}
     product = factor {("*" | "/") factor}
     factor  = ("+" | "-") factor | atom [("**" | "^") factor]
-    atom    = number | name | "y[" index "]" | function "(" sum {"," sum} ")" | "(" sum ")"
+    atom    = number | name | "y[" place "]" | function "(" sum {"," sum} ")" | "(" sum ")"
+    place   = index | "i" [("+" | "-") index]
 
 Python's own parser would give `^` the wrong precedence and refuse a rate called `lambda`.
 """
@@ -12,11 +13,11 @@ import difflib
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from hjsampler.errors import InputError
-from hjsampler.formulas.terms import AFFINE, FUNCTIONS, TIME, Term, combine
+from hjsampler.formulas.terms import AFFINE, FUNCTIONS, INDEX, TIME, Term, combine
 
 MAX_DEPTH = 64
 
@@ -33,23 +34,51 @@ def _spelling(name: str) -> str:
 
 
 class Scope:
-    """Every meaning of every name: a description, and a constant or the index of a variable."""
+    """Every meaning of every name.
 
-    def __init__(self, dim: int, names: Sequence[str], parameters: Mapping[str, float]) -> None:
-        self.dim = dim
-        self.meanings: dict[str, list[tuple[str, float | int]]] = {}
+    Args:
+        parameters: Named constants.
+        variables: The parameters whose values come with each call.
+        inputs: The names whose values come with each call, and change with time.
+        ring: Whether one formula serves every coordinate `y[i]`.
+
+    Attributes:
+        used: The names that the formulas parsed so far hold.
+    """
+
+    def __init__(
+        self,
+        dim: int,
+        names: Sequence[str],
+        parameters: Mapping[str, float],
+        variables: Collection[str] = (),
+        inputs: Collection[str] = (),
+        ring: bool = False,
+    ) -> None:
+        self.dim, self.ring, self.timed, self.used = dim, ring, {TIME, *inputs}, set[str]()
+        self.variables = set(variables)
+        self.meanings: dict[str, list[tuple[str, float | int | str]]] = {}
         for index, name in enumerate(names):
             self._add(name, f"the coordinate y[{index}]", index)
         if dim == 1 and "y" not in names:
             self._add("y", "the coordinate y[0]", 0)
         for name, value in parameters.items():
             self._add(name, "a parameter", value)
-        self._add("t", "the time", TIME)
+        for name in variables:
+            self._add(name, "a parameter", name)
+        for name in inputs:
+            self._add(name, "an input", name)
+        if ring:
+            self._add(INDEX, "the index on the ring", INDEX)
+        self._add(TIME, "the time", TIME)
         self._add("pi", "the number 3.14159...", math.pi)
 
-    def _add(self, name: str, description: str, value: float | int) -> None:
+    def _add(self, name: str, description: str, value: float | int | str) -> None:
         if name.isidentifier():
             self.meanings.setdefault(_spelling(name), []).append((description, value))
+
+    def uses(self, name: str) -> bool:
+        return _spelling(name) in self.used
 
 
 class _Token(NamedTuple):
@@ -73,6 +102,28 @@ class Parser:
         term = self._sum()
         self._expect("", "an operator (+ - * / ^)")
         return term
+
+    def parse_call(self, signatures: Mapping[str, Sequence[str]]) -> tuple[str, list[Term]]:
+        """A whole text such as `normal(0, 1)`: one name of `signatures`, and the arguments that it lists."""
+        token = self.tokens.pop()
+        name = token.text.lower()
+        if token.kind != "name":
+            raise self._unexpected(token, "a distribution, such as normal(0, 1)")
+        if name not in signatures:
+            raise self._unknown(token, "distribution", list(signatures))
+        self._expect("(", "'('")
+        arguments = self._arguments()
+        if len(arguments) != len(signatures[name]):
+            raise self._error(token, f"Write {name}({', '.join(signatures[name])}).")
+        self._expect("", "nothing after the distribution")
+        return name, arguments
+
+    def _arguments(self) -> list[Term]:
+        arguments = [self._sum()]
+        while self._accept(","):
+            arguments.append(self._sum())
+        self._expect(")", "')'")
+        return arguments
 
     def _sum(self) -> Term:
         term = self._product()
@@ -123,10 +174,7 @@ class Parser:
             raise self._error(token, f"{name!r} is {meanings[0][0]}, not a function. Write {name}*(...).")
         if name not in FUNCTIONS:
             raise self._unknown(token, "function", sorted(FUNCTIONS))
-        arguments = [self._sum()]
-        while self._accept(","):
-            arguments.append(self._sum())
-        self._expect(")", "')'")
+        arguments = self._arguments()
         while name in ("min", "max") and len(arguments) > 2:
             arguments[:2] = [self._combine(token, name, *arguments[:2])]
         if len(arguments) != (count := FUNCTIONS[name][1]):
@@ -137,6 +185,13 @@ class Parser:
         if token.text != "y":
             raise self._error(token, "Only the state y takes an index, as in y[0].")
         index = self.tokens.pop()
+        if self.scope.ring and index.text == INDEX:
+            sign = self._accept("+", "-")
+            distance = self.tokens.pop() if sign else index._replace(text="0")
+            if not re.fullmatch("[0-9]{1,9}", distance.text):
+                raise self._error(distance, "Write a neighbour with a whole number, as in y[i+1] or y[i-2].")
+            self._expect("]", "']'")
+            return Term([(sign.text if sign else "+") + distance.text], AFFINE)
         if not re.fullmatch("[0-9]{1,9}", index.text) or int(index.text) >= self.scope.dim:
             raise self._error(index, f"The index must be a whole number from 0 to {self.scope.dim - 1}.")
         self._expect("]", "']'")
@@ -150,9 +205,8 @@ class Parser:
             raise self._error(token, f"{name!r} is both {both}. Rename the coordinate or the parameter.")
         if meanings:
             value = meanings[0][1]
-            if isinstance(value, float):
-                return Term([value])
-            return Term([TIME], uses_time=True) if value == TIME else Term([value], AFFINE)
+            self.scope.used.add(_spelling(name))
+            return Term([value], AFFINE * isinstance(value, int), value in self.scope.timed)
         if name in FUNCTIONS:
             raise self._error(token, f"{name!r} is a function. Write {name}(...).")
         if re.fullmatch("y_?[0-9]*", name):

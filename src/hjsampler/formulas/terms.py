@@ -1,8 +1,8 @@
 """The operations that an expression may use, and the postfix programs built from them."""
 
 import operator
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -10,14 +10,17 @@ from torch import Tensor
 
 # A constant, a function of time (0-d), or a function of the state (batch,).
 Value = Tensor | float
-# A constant to push, the index of a variable to push, or a function and how many values it pops.
-Step = float | int | tuple[Callable[..., Any], int]
-TIME = -1  # The variables are the coordinates followed by the time.
+# A constant to push, a coordinate's index or a variable's name to look up, or a function and how many values it pops.
+Step = float | int | str | tuple[Callable[..., Any], int]
+
+TIME, INDEX = "t", "i"
 AFFINE, NONLINEAR = 1, 2
 
 
 def _tensors(a: Any, b: Any) -> tuple[Tensor, Tensor]:
     """Both operands on one device, for the torch functions that take no host scalar."""
+    if isinstance(a, Tensor) and isinstance(b, Tensor) and a.device == b.device:
+        return a, b
     like = max((x for x in (a, b) if isinstance(x, Tensor)), key=Tensor.dim)
 
     def lift(x: Value) -> Tensor:
@@ -84,27 +87,42 @@ _OPERATIONS: dict[str, tuple[Callable[..., Any], int]] = {
 }
 
 
+# Where each function jumps, turns or does all its changing. `floor` and `ceil` jump at every whole number.
+SHARP_LEVELS: dict[str, tuple[float, ...]] = {
+    **dict.fromkeys(("step", "sign", "abs", "min", "max"), (0.0,)),
+    **dict.fromkeys(("floor", "ceil"), ()),
+    **dict.fromkeys(("exp", "sigmoid", "tanh", "cosh", "erf", "erfc"), (-16.0, -4.0, -1.0, 1.0, 4.0, 16.0)),
+}
+
+
 @dataclass
 class Term:
-    """A postfix program. `degree` in the state is 0, `AFFINE` or `NONLINEAR`, and never too low."""
+    """A postfix program.
+
+    Attributes:
+        degree: In the state: 0, `AFFINE` or `NONLINEAR`, and never too low.
+        switches: The functions of `SHARP_LEVELS` that it applies to the time alone, each with its argument,
+            innermost first.
+    """
 
     steps: list[Step]
     degree: int = 0
     uses_time: bool = False
+    switches: list[tuple[str, "Term"]] = field(default_factory=list)
 
     @property
     def constant(self) -> float | None:
         first = self.steps[0]
         return first if len(self.steps) == 1 and isinstance(first, float) else None
 
-    def evaluate(self, variables: Sequence[Tensor]) -> Tensor:
+    def evaluate(self, look_up: Callable[[int | str], Tensor]) -> Tensor:
         stack: list[Any] = []
         for step in self.steps:
             if isinstance(step, tuple):
                 function, count = step
                 stack[-count:] = [function(*stack[-count:])]
             else:
-                stack.append(variables[step] if isinstance(step, int) else step)
+                stack.append(step if isinstance(step, float) else look_up(step))
         return stack[0]
 
 
@@ -125,8 +143,14 @@ def combine(name: str, *terms: Term) -> Term:
     else:
         degree = NONLINEAR if any(degrees) else 0
 
+    uses_time, switches = any(term.uses_time for term in terms), terms[0].switches
+    for term in terms[1:]:
+        switches.extend(term.switches)
+    if name in SHARP_LEVELS and uses_time and not degree:
+        argument = [step for term in terms for step in term.steps] + [_OPERATIONS["-"]] * (len(terms) - 1)
+        switches.append((name, Term(argument)))
     steps = terms[0].steps  # Extended in place, so that a long sum is built in linear time.
     for term in terms[1:]:
         steps.extend(term.steps)
     steps.append(operation)
-    return Term(steps, degree, any(term.uses_time for term in terms))
+    return Term(steps, degree, uses_time, switches)

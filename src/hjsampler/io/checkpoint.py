@@ -13,12 +13,12 @@ from hjsampler.errors import InputError
 from hjsampler.io.atomic import PathLike, atomic_path
 from hjsampler.model.fingerprint import check_same, fingerprint
 from hjsampler.model.problem import Problem
-from hjsampler.model.spec import build_problem, describe
+from hjsampler.model.spec import build_problem, describe, python_parts
 from hjsampler.scores.base import Solution
 from hjsampler.scores.solve import method_named
 
 FORMAT = "hjsampler checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_checkpoint(score: Solution, path: PathLike, training: dict[str, Any] | None = None) -> None:
@@ -32,6 +32,7 @@ def write_checkpoint(score: Solution, path: PathLike, training: dict[str, Any] |
         "format_version": FORMAT_VERSION,
         "method": score.method,
         "problem": describe(problem),
+        "python_parts": python_parts(problem),
         "fingerprint": fingerprint(problem),
         "training": training,
     }
@@ -92,7 +93,9 @@ def _problem(content: dict[str, Any], given: Problem | None) -> Problem:
             raise InputError(f"problem must be a Problem, but is a {type(given).__name__}.")
         check_same(given, content["fingerprint"])
         return given
-    in_python = [part for part in ("process", "prior") if content["problem"][part] is None]
+    in_python = content.get("python_parts") or [
+        part for part in ("process", "prior") if content["problem"][part] is None
+    ]
     if in_python:
         raise InputError(
             f"Its {' and '.join(in_python)} came from Python code, which a checkpoint never holds or runs. Pass the "

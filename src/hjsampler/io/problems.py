@@ -6,17 +6,16 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import yaml
 
 from hjsampler import checks
 from hjsampler.errors import InputError, unknown, warn
 from hjsampler.io.atomic import PathLike
-from hjsampler.io.cells import is_number
-from hjsampler.io.columns import bare, listing
-from hjsampler.io.tables import Series, read_series, read_states
+from hjsampler.io.data import listed, read_data
+from hjsampler.io.tables import read_states
 from hjsampler.model.problem import Problem, checked_names
-from hjsampler.model.spec import PROBLEM_KEYS, build_problem, build_process
+from hjsampler.model.spec import PROBLEM_KEYS, build_problem, build_process, stated_parameters
+from hjsampler.model.validation import unused
 
 MAX_BYTES = 2_000_000
 MAX_DEPTH = 12
@@ -171,16 +170,24 @@ def problem_from_sections(sections: Mapping[str, Any]) -> Problem:
     )
     with_files = [key for key in ("prior", "data") if isinstance(spec.get(key), Mapping) and spec[key].get("file")]
     prior = spec["prior"]
-    if isinstance(prior, Mapping) and prior.get("kind") == "samples" and not (prior.get("file") or "draws" in prior):
+    if isinstance(prior, Mapping) and _is_samples(prior.get("kind")) and not (prior.get("file") or "draws" in prior):
         raise InputError("prior (kind samples) needs the key 'file': a table with one draw a row.")
     if with_files:
-        dim = build_process(spec["process"], spec.get("names"), spec.get("parameters")).dim
+        inputs = listed(spec["data"].get("inputs")) if isinstance(spec.get("data"), Mapping) else []
+        dim = build_process(spec["process"], spec.get("names"), stated_parameters(spec), inputs).dim
         names = checked_names(spec["names"], dim) if "names" in spec else None
+        if names is None and {"drift", "dim"} <= spec["process"].keys():  # a ring's y0, y2, ... can mean nothing else
+            names = checked_names(None, dim)
         for key in with_files:
-            spec[key] = (_read_prior if key == "prior" else _read_data)(spec[key], dim, names)
-    if isinstance(span := spec.get("t_span"), list) and any(re.match(r"\d{4}-\d", str(end)) for end in span):
-        raise InputError("t_span takes numbers, not dates: count data.time_unit from data.time_origin, as in [0, 90].")
-    return build_problem(spec)
+            spec[key] = (_read_prior if key == "prior" else read_data)(spec[key], dim, names)
+    problem = build_problem(spec)
+    for name in sorted(unused(problem)):
+        warn(f"No formula uses the {'input' if name in problem.context.inputs else 'parameter'} {name!r}.")
+    return problem
+
+
+def _is_samples(kind: Any) -> bool:
+    return str(kind).lower() == "samples"
 
 
 def load_problem(experiment: PathLike) -> Problem:
@@ -190,48 +197,6 @@ def load_problem(experiment: PathLike) -> Problem:
 
 def _read_prior(section: Any, dim: int, names: tuple[str, ...] | None) -> dict[str, Any]:
     section = checks.keys(section, "a prior with a file", ["file"], ["kind", "bandwidth"])
-    if section.get("kind", "samples") != "samples":
+    if not _is_samples(section.get("kind", "samples")):
         raise InputError(f"prior.file holds draws, so prior.kind must be samples, not {section['kind']!r}.")
-    return {"kind": "samples", "draws": read_states(section.pop("file"), dim=dim, names=names), **section}
-
-
-def _read_data(section: Any, dim: int, names: tuple[str, ...] | None) -> dict[str, Any]:
-    options = ("time_column", "columns", "time_unit", "time_origin", "day_first")
-    section = checks.keys(section, "data with a file", ["file", "noise_std"], ["matrix", *options])
-    std = section["noise_std"]
-    listed = std if isinstance(std, list) else [std]
-    std_columns = listed if all(isinstance(entry, str) and not is_number(entry) for entry in listed) else []
-    given = {key: section.get(key) for key in options}
-    series = read_series(section["file"], names=names, std_columns=std_columns, **given)
-    values, matrix = series.values, section.get("matrix")
-    if matrix is None and (coordinates := _coordinates(series, dim, names, section)) is not None:
-        # A list of noise levels follows `columns` if that is given, else the coordinates: never the file's order.
-        order = np.arange(values.shape[1]) if "columns" in section else np.argsort(coordinates)
-        values, matrix = values[:, order], np.eye(dim)[np.array(coordinates)[order]]
-    if std_columns and len(std_columns) not in (1, values.shape[1]):
-        raise InputError(f"data.noise_std must name one column, or {values.shape[1]}: one for each measured column.")
-    return {
-        "times": series.times,
-        "values": values,
-        "noise_std": np.broadcast_to(series.stds, values.shape) if std_columns else std,
-        "matrix": matrix,
-        "time_label": series.time_label,
-    }
-
-
-def _coordinates(series: Series, dim: int, names: tuple[str, ...] | None, section: dict[str, Any]) -> list[int] | None:
-    """The coordinate that each column is named after. None leaves them in their order."""
-    if series.coordinates is not None or series.columns is None or len(series.columns) != dim:
-        return series.coordinates
-    # With no names, y0, y1, ... count only if all are there: y1 alone may well mean the first.
-    columns, numbered = list(map(bare, series.columns)), [f"y{i}" for i in range(dim)]
-    if set(columns) == set(numbered):
-        return list(map(numbered.index, columns))
-    if names and dim > 1:
-        order = f"{section['file']}: the columns {listing(series.columns)} are read in that order as {listing(names)}"
-        wanted = list(map(bare, names))
-        if any(column in wanted and column != name for column, name in zip(columns, wanted, strict=True)):
-            raise InputError(f"{order}, against their names. Reorder data.columns, or give data.matrix.")
-        if "columns" not in section:
-            warn(f"{order}. Set data.columns to confirm or change that.")
-    return None
+    return {"draws": read_states(section.pop("file"), dim=dim, names=names), **section, "kind": "samples"}

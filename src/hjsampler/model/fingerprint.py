@@ -31,8 +31,15 @@ def _probe(problem: Problem, points: Tensor) -> Tensor:
 
 
 def _data(problem: Problem) -> list[Tensor]:
-    data = problem.data
-    return [] if data is None else [data.times, data.values, data.noise_std, data.matrix]
+    """The data and the bounds. A likelihood stands in by its values at a few states, rounded to float32."""
+    data, bounds = problem.data, [problem.bounds.low, problem.bounds.high] if problem.bounds else []
+    if data is None:
+        return bounds
+    if data.noise_std is not None and data.matrix is not None:
+        return [data.times, data.values, data.noise_std, data.matrix, *data.inputs.values(), *bounds]
+    y = problem.confined(torch.linspace(0.3, 0.7, 3 * problem.dim, dtype=torch.float64).view(3, -1))
+    probes = [each.log_likelihood(y).float().double() for each in list(problem.subject(0).measurements.values())[:8]]
+    return [data.times, data.values, *probes, *data.inputs.values(), *bounds]
 
 
 def fingerprint(problem: Problem) -> dict[str, Any]:

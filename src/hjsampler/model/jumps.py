@@ -1,5 +1,6 @@
 """Markov jump processes."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +12,8 @@ from torch import Tensor
 from hjsampler import checks
 from hjsampler.errors import DivergenceError, InputError
 from hjsampler.formulas.expressions import Expressions
-from hjsampler.model.functions import StateFunction
+from hjsampler.model.bounds import Bounds
+from hjsampler.model.context import Coefficient, Context, Values
 from hjsampler.model.priors import Draws, Prior
 from hjsampler.model.problem import checked_names
 from hjsampler.model.process import Process
@@ -36,9 +38,12 @@ class JumpProcess(Process):
         jumps: Shape `(r, dim)`. In each coordinate they are multiples of one spacing, which need not be 1.
         rates: Maps `y` `(batch, dim)` and a 0-d `t` to `(batch, r)`. A function with the attribute
             `depends_on_time = False` is spared the search for changes in time.
+        breaks: The times at which the rates jump.
     """
 
-    def __init__(self, jumps: Any, rates: Callable[[Tensor, Tensor], Tensor]) -> None:
+    bounds: Bounds | None = None
+
+    def __init__(self, jumps: Any, rates: Callable[[Tensor, Tensor], Tensor], *, breaks: Any = None) -> None:
         self.jumps = torch.from_numpy(as_written(checks.shaped(jumps, "jumps", None, None).numpy()))
         count, self.dim = self.jumps.shape
         if count > MAX_JUMPS:
@@ -46,12 +51,15 @@ class JumpProcess(Process):
         idle = (self.jumps == 0).all(1).nonzero().flatten().tolist()
         if idle:
             raise InputError(f"jumps[{idle[0]}] is zero in every coordinate. Remove it, and its rate.")
-        self._rates = StateFunction(rates, "rates")
+        self._rates = Coefficient(rates, "rates")
+        self.declare_breaks(breaks, rates)
         self.may_vary_in_time = getattr(rates, "depends_on_time", True)
         self._decimals = 10 - math.floor(math.log10(self.jumps[self.jumps != 0].abs().min()))
 
     @staticmethod
-    def from_formulas(jumps: Any, rates: Any, parameters: Any = None, *, names: Any = None) -> "JumpProcess":
+    def from_formulas(
+        jumps: Any, rates: Any, parameters: Any = None, *, names: Any = None, **scope: Any
+    ) -> "JumpProcess":
         """The process of a problem file. `jumps` may hold formulas in the parameters."""
         sizes = Expressions(jumps, dim=1, parameters=parameters, label="process.jumps")
         if len(sizes.shape) != 2 or sizes.depends_on_state or sizes.depends_on_time:
@@ -59,10 +67,27 @@ class JumpProcess(Process):
         count, dim = sizes.shape
         rates = rates if isinstance(rates, list | tuple) else [rates]
         names = None if names is None else checked_names(names, dim)
-        formulas = Expressions(rates, dim=dim, names=names, parameters=parameters, label="process.rates")
+        formulas = Expressions(rates, dim=dim, names=names, parameters=parameters, label="process.rates", **scope)
         if formulas.shape != (count,):
             raise InputError(f"process.rates must be a flat list of {count} formulas, one for each row of jumps.")
         return JumpProcess(sizes(torch.zeros(1, 1, dtype=torch.float64), 0.0)[0], formulas)
+
+    @property
+    def coefficients(self) -> list[Coefficient]:
+        return [self._rates]
+
+    def given(self, context: Context, bounds: Bounds | None) -> "JumpProcess":
+        other = copy.copy(self)
+        other._rates, other.bounds = self._rates.given(context, None), bounds
+        return other
+
+    def _confined(self, rates: Tensor, y: Tensor) -> Tensor:
+        """A jump that would leave the bounds does not happen."""
+        return rates * self.bounds.contains(self.rounded(y[..., None, :] + self.jumps.to(y))) if self.bounds else rates
+
+    def varied_rates(self, y: Tensor, t: Tensor, values: Values) -> Tensor:
+        """The rates of many models at once, as `SDE.varied` gives the drift. They may be invalid."""
+        return self._confined(self._rates.varied(y, t, values), y)
 
     def rounded(self, y: Tensor) -> Tensor:
         """Without the rounding error of sums, so that a rate such as `0.3 - y` is exactly 0 after three jumps."""
@@ -70,7 +95,7 @@ class JumpProcess(Process):
 
     def rates(self, y: Tensor, t: float) -> Tensor:
         """The rates `(batch, r)` at states that the process can reach, where they must be valid."""
-        rates = self._rates.checked(y, t, (len(self.jumps),))
+        rates = self._confined(self._rates.checked(y, t, (len(self.jumps),)), y)
         if not (rates.min() >= 0 and rates.max() < math.inf):
             wrong = ~rates.isfinite() | (rates < -1e-9 * rates.nan_to_num(0, 0, 0).amax(0))
             if wrong.any():
@@ -115,7 +140,7 @@ class JumpProcess(Process):
         return torch.cat([rates, self.jumps.to(y).flatten().expand(len(y), -1)], dim=1)
 
     def spec(self) -> dict[str, Any] | None:
-        rates = self._rates.function
-        if not isinstance(rates, Expressions):
+        rates = self._rates.formulas
+        if rates is None:
             return None
         return {"kind": "jump", "jumps": self.jumps.tolist(), "rates": rates.entries, "parameters": rates.parameters}

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import HJError, InputError
+from hjsampler.model.bounds import Bounds
 from hjsampler.model.coefficients import Field
+from hjsampler.model.context import Coefficient, Context
 from hjsampler.model.sde import SDE, is_diagonal
 
 
-class _Coefficient:
+class _OfTime:
     """A constant or a function of `t`, as a function from a float to a checked float64 tensor."""
 
     def __init__(self, value: Any, name: str, *shape: int | None) -> None:
@@ -57,16 +59,20 @@ class LinearSDE(SDE):
     Args:
         A: Shape `(dim, dim)`. Like `beta` `(dim,)` and `sigma` `(dim, m)`, a constant or a function of `t`.
         eps: The noise level, or a range `[low, high]`.
+        breaks: The times at which one of those functions jumps.
     """
 
-    def __init__(self, A: Any, eps: Any, beta: Any = None, sigma: Any = None) -> None:
-        self.A = _Coefficient(A, "A", None, None)
+    is_affine = True
+
+    def __init__(self, A: Any, eps: Any, beta: Any = None, sigma: Any = None, *, breaks: Any = None) -> None:
+        self.A = _OfTime(A, "A", None, None)
         dim, columns = self.A.any_value().shape
         if dim != columns:
             raise InputError(f"A must be square, but has shape ({dim}, {columns}).")
-        self.beta = _Coefficient(torch.zeros(dim) if beta is None else beta, "beta", dim)
-        noise = _SigmaOfTime(_Coefficient(sigma, "sigma", dim, None)) if callable(sigma) else sigma
+        self.beta = _OfTime(torch.zeros(dim) if beta is None else beta, "beta", dim)
+        noise = _SigmaOfTime(_OfTime(sigma, "sigma", dim, None)) if callable(sigma) else sigma
         super().__init__(self._linear_drift, dim, eps, noise)
+        self.declare_breaks(breaks, A, beta, sigma)
         self.constant = self.A.constant and self.beta.constant and not callable(sigma)
         self.decoupled = self.constant and is_diagonal(self.A(0.0))
         self.driftless = self.constant and not self.A(0.0).any() and not self.beta(0.0).any()
@@ -74,6 +80,15 @@ class LinearSDE(SDE):
             self.source = {"kind": "linear", "A": self.A(0.0), "beta": self.beta(0.0)}
             if sigma is not None:
                 self.source["sigma"] = self.additive_sigma(0.0)
+
+    def given(self, context: Context, bounds: Bounds | None) -> SDE:
+        """Reflection is not linear, so with bounds this is a plain `SDE`, which no exact method takes."""
+        if bounds is None:
+            return self
+        sigma = self._sigma.function if isinstance(self._sigma, Coefficient) else self._sigma
+        plain = SDE(self._linear_drift, self.dim, self.eps_range or self.eps, sigma, breaks=self.declared_breaks)
+        plain.source = self.source
+        return plain.given(context, bounds)
 
     def _linear_drift(self, y: Tensor, t: Tensor) -> Tensor:
         return self._drift_at(0.0 if self.constant else float(t), y)(y)

@@ -2,10 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from hjsampler.formulas.expressions import Values
+from hjsampler.model.likelihoods import Likelihood
 
 
 class Measurement(ABC):
@@ -56,3 +60,38 @@ class LinearMeasurement(Measurement):
         """The gradient of `log_likelihood`."""
         matrix = self.matrix.to(y)
         return (self.value.to(y) - y @ matrix.T) / self.std.to(y).square() @ matrix
+
+
+@dataclass(frozen=True)
+class GeneralMeasurement(Measurement):
+    """The rows of a table that share the time `t`, each with its `measured` `(p,)` and its values."""
+
+    likelihood: Likelihood
+    t: float
+    rows: Sequence[tuple[Tensor, Values]]
+
+    def log_likelihood(self, y: Tensor) -> Tensor:
+        each = [self.likelihood.log_prob(measured.to(y), y, self.t, values) for measured, values in self.rows]
+        return sum(each[1:], each[0])
+
+
+@dataclass(frozen=True)
+class LinearData:
+    """A series with `values[k] = matrix[k] @ Y(times[k]) + noise_std[k] * noise`.
+
+    Attributes:
+        times: Shape `(K,)`, ascending; a time may repeat.
+        values, noise_std: Shape `(K, p)`, with NaN in `values` where nothing was measured.
+        matrix: Shape `(K, p, dim)`.
+    """
+
+    times: Tensor
+    values: Tensor
+    noise_std: Tensor
+    matrix: Tensor
+
+    def measurement(self, rows: list[int]) -> LinearMeasurement:
+        """The measured cells of consecutive `rows`."""
+        part = slice(rows[0], rows[-1] + 1)
+        seen = ~self.values[part].isnan()
+        return LinearMeasurement(self.matrix[part][seen], self.values[part][seen], self.noise_std[part][seen])

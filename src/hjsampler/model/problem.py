@@ -2,35 +2,50 @@
 
 import bisect
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from hjsampler import checks
-from hjsampler.errors import InputError
+from hjsampler.errors import InputError, unknown
+from hjsampler.formulas.expressions import Expressions
+from hjsampler.model import validation
 from hjsampler.model.bounds import Bounds
-from hjsampler.model.measurements import LinearMeasurement
+from hjsampler.model.context import Context
+from hjsampler.model.likelihoods import Likelihood, LinearGaussian, as_likelihood
+from hjsampler.model.measurements import GeneralMeasurement, LinearData, LinearMeasurement, Measurement
 from hjsampler.model.observations import Observations
+from hjsampler.model.parameters import split_parameters, typical_values
 from hjsampler.model.priors import as_prior
+from hjsampler.model.priors.parametric import ParametricPrior
 from hjsampler.model.process import Process
 from hjsampler.model.sde import SDE
 from hjsampler.numerics import seeded
 
+UNKNOWN_PARAMETERS, SUBJECTS = "unknown parameters", "many subjects"
+NO_NOISE, EXACT_DATA = "eps: 0", "exact measurements (a noise_std of 0)"
+
 
 class Problem:
-    """Everything that stage 1 needs. Shapes are checked here, once.
+    """Everything that stage 1 needs. It is checked here, once.
 
     Args:
         process: An `SDE`, a `LinearSDE` or a `JumpProcess`.
         prior: The law of `Y` at the start: a built-in prior, a `torch.distributions` object,
             an `(n, dim)` array of draws, or a function `n -> (n, dim)`.
         t_span: The start and the end.
-        data: A measured time series.
-        names: One name for each coordinate, for tables and pictures.
+        data: A measured time series, or those of many subjects.
+        names: One name for each coordinate, for formulas, tables and pictures.
         bounds: Maps the name of a coordinate to `[low, high]`, with None for no limit. Paths are reflected there.
+        parameters: Maps a name to a number if it is known, and else to its prior: a torch distribution or a
+            formula such as "lognormal(0, 1)".
 
     Attributes:
-        measurements: What was measured at each time, in ascending order; empty with no data.
+        parameters: The priors of the unknown parameters. `process` and `prior` then stand at their medians.
+        context: The values of all parameters, and the inputs of the (first) series.
         edges: The start, the measurement times between, and the end. The score is smooth between two edges.
         breaks: The times inside the span at which the process may jump, ascending. No solver steps across one.
     """
@@ -44,42 +59,64 @@ class Problem:
         names: Sequence[str] | None = None,
         *,
         bounds: Any = None,
+        parameters: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(process, Process):
             raise InputError(f"process must be an SDE or a JumpProcess, but is a {type(process).__name__}.")
+        self.stated_process, self.dim, self.named = process, process.dim, names is not None
+        self.names = checked_names(names, self.dim)
+        self.bounds = Bounds(bounds, self.names) if bounds else None
+        self.stated_prior = prior if isinstance(prior, ParametricPrior) else as_prior(prior, self.names)
+        self.known, self.parameters = split_parameters(parameters)
+        self.stated_parameters = {**(parameters or {}), **self.known}
+        self.data = self._matched(data)
+        self.start, self.end = checks.shaped(self.as_times(t_span, "t_span"), "t_span", 2).tolist()
+        if self.start >= self.end:
+            raise InputError(f"t_span must be [start, end] with start < end, but is [{self.start:g}, {self.end:g}].")
+        self._derive()
+        self._check()
+
+    def _matched(self, data: Observations | None) -> Observations | None:
         if data is not None and not isinstance(data, Observations):
             raise InputError(f"data must be an Observations, but is a {type(data).__name__}.")
-        self.process, self.dim = process, process.dim
-        self.named = names is not None
-        self.names = checked_names(names, self.dim)
-        if set(getattr(prior, "columns", ())) >= set(self.names):  # a data frame
-            prior = prior[list(self.names)]
-        self.prior = as_prior(prior)
-        self.bounds = Bounds(bounds, self.names) if bounds else None
-        self.data = data = data and data.matched(self.names, self.named)
+        data = data and data.matched(self.names, self.named)
+        if data and data.matrix is not None and data.matrix.shape[1] != self.dim:
+            raise InputError(
+                f"The data measure {data.matrix.shape[1]} coordinates, but the process has {self.dim}. "
+                f"Give data.matrix with shape ({len(data.matrix)}, {self.dim}), "
+                "or give the problem names and call each column after the coordinate that it measures."
+            )
+        return data
+
+    def _derive(self) -> None:
+        """Everything that follows from the stated parts, the parameters and the data."""
+        for name in ("likelihood", "breaks", "measurements", "linear_data"):
+            vars(self).pop(name, None)
+        first = self.data.of_subject(0) if self.data and self.data.subjects else self.data
+        values = {**self.known, **typical_values(self.parameters)}
+        self.context = Context(values, first.times, first.inputs) if first else Context(values)
+        self.varied_process = self.stated_process.given(self.context, self.bounds)
+        self.process = self.varied_process.simplest(self.context, self.bounds)
+        prior = self.stated_prior
+        self.prior = prior.given(self.context.at(self.start)) if isinstance(prior, ParametricPrior) else prior
+        measured = [] if first is None or self.subjects else self.row_times[~first.values.isnan().all(1)].tolist()
+        self.edges: list[float] = sorted({self.start, *measured, self.end})
+
+    def _check(self) -> None:
         if self.prior.dim != self.dim:
             raise InputError(
                 f"The prior has dimension {self.prior.dim}, but the process has dimension {self.dim}. "
                 "Give the prior one entry for each coordinate."
             )
-        self.start, self.end = checks.shaped(t_span, "t_span", 2).tolist()
-        if self.start >= self.end:
-            raise InputError(f"t_span must be [start, end] with start < end, but is [{self.start:g}, {self.end:g}].")
-        if data is not None:
-            if data.matrix.shape[1] != self.dim:
-                raise InputError(
-                    f"The data measure {data.matrix.shape[1]} coordinates, but the process has {self.dim}. "
-                    f"Give data.matrix with shape ({len(data.matrix)}, {self.dim}), "
-                    "or give the problem names and call each column after the coordinate that it measures."
-                )
-            for time in (data.times[0], data.times[-1]):
-                self.checked_time(time, "The measurement time")
-        self.measurements = {self.checked_time(t, "t"): m for t, m in (data.measurements() if data else {}).items()}
-        self.edges: list[float] = sorted({self.start, *self.measurements, self.end})
-        self.breaks = process.breaks(self.start, self.end)
+        for time in self.data.times[~self.data.values.isnan().all(1)].aminmax() if self.data else ():
+            self.checked_time(time, "The measurement time")
         with seeded(0):
             # A batch size that no axis is likely to share, so that a transposed result is caught.
-            process.check(self.prior.sample(13 if self.dim != 13 else 17), self.start)
+            draws = self.prior.sample(13 if self.dim != 13 else 17)
+            validation.check_bounds(self)
+            self.process.check(self.confined(draws), self.start)
+            validation.check_data(self, self.confined(draws[:1]))
+            validation.check_parameters(self, self.confined(draws[:1]))
 
     @property
     def t_span(self) -> tuple[float, float]:
@@ -90,14 +127,8 @@ class Problem:
         return self.data.time_label if self.data else "t"
 
     @property
-    def has_linear_data(self) -> bool:
-        """Whether all measurements, if there are any, are linear in the state with Gaussian noise."""
-        return all(measurement.linear for measurement in self.measurements.values())
-
-    @cached_property
-    def linear_measurements(self) -> dict[float, LinearMeasurement]:
-        """`measurements` in their linear Gaussian form, for a problem that `has_linear_data`."""
-        return {t: each.linear for t, each in self.measurements.items() if each.linear}
+    def subjects(self) -> tuple[str, ...] | None:
+        return self.data.subjects if self.data else None
 
     @property
     def sde(self) -> SDE:
@@ -106,9 +137,103 @@ class Problem:
             raise InputError(f"This needs an SDE. A {type(self.process).__name__} is solved with score=grid.")
         return self.process
 
+    @cached_property
+    def breaks(self) -> list[float]:
+        return self.varied_process.breaks(self.start, self.end)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The law of a row of the data."""
+        if self.data is None:
+            raise InputError("This problem has no data, and so no likelihood.")
+        if self.data.matrix is not None:
+            return LinearGaussian(self.data.matrix)
+        scope = {"parameters": self.known, "variables": list(self.parameters), "inputs": list(self.data.inputs)}
+        return as_likelihood(self.data.likelihood, self.data.columns, dim=self.dim, names=self.names, **scope)
+
+    @property
+    def formulas(self) -> list[Expressions]:
+        """All that the problem is written in."""
+        process = [each.formulas for each in self.stated_process.coefficients if each.formulas]
+        return [*process, *getattr(self.stated_prior, "formulas", ()), *(self.likelihood.formulas if self.data else ())]
+
+    @property
+    def row_times(self) -> Tensor:
+        """The times of the data. One that misses an end of the span by rounding has moved onto it."""
+        return self.data.times.clamp(self.start, self.end) if self.data else torch.zeros(0, dtype=torch.float64)
+
+    def row_values(self) -> dict[str, Tensor]:
+        """What the likelihood reads at each row of the data: 0-d parameters, and `(row,)` of all else."""
+        return {**self.context.at(self.start), **(self.data.row_values() if self.data else {})}
+
+    @property
+    def has_linear_data(self) -> bool:
+        """Whether the measurements, if there are any, are linear in the state with Gaussian noise."""
+        return self.data is None or self.likelihood.is_linear
+
+    @property
+    def has_exact_data(self) -> bool:
+        data = self.data
+        return bool(data and data.noise_std is not None and (data.noise_std[~data.values.isnan()] == 0).any())
+
+    @cached_property
+    def linear_data(self) -> LinearData | None:
+        if self.data is None or not self.has_linear_data:
+            return None
+        y = torch.zeros(self.dim, dtype=torch.float64).expand(len(self.data.times), -1)
+        matrix, offset, std = self.likelihood.linear_form(y, self.row_times, self.row_values())
+        return LinearData(self.row_times, self.data.values - offset, std, matrix)
+
+    @cached_property
+    def measurements(self) -> dict[float, Measurement]:
+        """What was measured at each time, in ascending order; empty with no data."""
+        if self.subjects:
+            raise InputError("This needs a single series, and the data hold many subjects. Use problem.subject(i).")
+        if self.data is None:
+            return {}
+        data, values = self.data, self.row_values()
+
+        def measurement(t: float, rows: list[int]) -> Measurement:
+            if self.linear_data:
+                return self.linear_data.measurement(rows)
+            each = [(data.values[k], {name: v[k] if v.ndim else v for name, v in values.items()}) for k in rows]
+            return GeneralMeasurement(self.likelihood, t, each)
+
+        return {t: measurement(t, rows) for t, rows in data.rows_by_time(self.row_times)}
+
+    @property
+    def linear_measurements(self) -> Mapping[float, LinearMeasurement]:
+        """`measurements`, for a problem that `has_linear_data`."""
+        assert self.has_linear_data
+        return self.measurements  # type: ignore[return-value]
+
+    @property
+    def complications(self) -> list[str]:
+        """What keeps this from being one fully known, noisy model of one series. Only some methods take each."""
+        found = {
+            UNKNOWN_PARAMETERS: self.parameters,
+            SUBJECTS: self.subjects,
+            NO_NOISE: self.process.is_deterministic,
+            EXACT_DATA: self.has_exact_data,
+        }
+        return list(filter(found.get, found))
+
+    def require_plain(self, what: str) -> None:
+        for complication in self.complications:
+            raise InputError(f"{what} does not take {complication}. Sample with score=auto, which needs no training.")
+
+    def confined(self, y: Tensor) -> Tensor:
+        """States `(..., dim)`, reflected at the bounds if there are any."""
+        return self.bounds.reflect(y) if self.bounds else y
+
+    def as_times(self, value: Any, name: str) -> Any:
+        """Dates and durations become numbers, if the data were given in those."""
+        clock = self.data and self.data.clock
+        return clock.times(value, name) if clock and not isinstance(value, float | Tensor) else value
+
     def checked_time(self, value: Any, name: str) -> float:
         """`value` as a time in the span. One that misses an end by float32 rounding moves onto it."""
-        time = checks.number(value, name)
+        time = checks.number(self.as_times(value, name), name)
         inside = min(max(time, self.start), self.end)
         if abs(time - inside) > min(2e-7 * abs(inside), 1e-5 * (self.end - self.start)):
             raise InputError(f"{name} {time:.10g} is outside t_span [{self.start:.10g}, {self.end:.10g}].")
@@ -118,11 +243,34 @@ class Problem:
         """The index `j` with `edges[j] <= t < edges[j + 1]`; the end belongs to the last segment."""
         return min(max(bisect.bisect_right(self.edges, t) - 1, 0), len(self.edges) - 2)
 
+    def _changed(self, **changes: Any) -> "Problem":
+        other = copy.copy(self)
+        vars(other).update(changes)
+        other._derive()
+        return other
+
     def with_eps(self, eps: Any) -> "Problem":
         """The same problem at another noise level."""
-        other = copy.copy(self)
-        other.process = self.process.with_eps(eps)
+        return self._changed(stated_process=self.stated_process.with_eps(eps))
+
+    def with_data(self, data: Observations | None) -> "Problem":
+        """The same model with other measurements."""
+        other = self._changed(data=self._matched(data))
+        other._check()
         return other
+
+    def with_parameters(self, values: Mapping[str, Any]) -> "Problem":
+        """The same problem with some of its unknown parameters fixed at `values`."""
+        for name in values.keys() - self.parameters.keys():
+            raise unknown("unknown parameter", name, self.parameters)
+        fixed = {name: checks.number(value, f"parameters.{name}") for name, value in values.items()}
+        left = {name: prior for name, prior in self.parameters.items() if name not in fixed}
+        stated = {**self.stated_parameters, **fixed}
+        return self._changed(known={**self.known, **fixed}, parameters=left, stated_parameters=stated)
+
+    def subject(self, index: int) -> "Problem":
+        """The problem of one subject alone."""
+        return self._changed(data=self.data.of_subject(index)) if self.data and self.subjects else self
 
 
 def checked_names(names: Any, dim: int) -> tuple[str, ...]:

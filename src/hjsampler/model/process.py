@@ -1,11 +1,15 @@
 """What every kind of Markov process offers to a `Problem`."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sized
 from typing import Any, Self
 
 from torch import Tensor
 
+from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.model.bounds import Bounds
+from hjsampler.model.context import Coefficient, Context
 
 
 class Process(ABC):
@@ -13,10 +17,12 @@ class Process(ABC):
 
     Attributes:
         eps_range: The noise levels that a family of processes spans; None for a single process.
+        is_affine: Whether it is an SDE with an affine drift and additive noise, whatever its parameters.
     """
 
     dim: int
     eps_range: tuple[float, float] | None = None
+    is_affine = False
     declared_breaks: tuple[float, ...] = ()
 
     @abstractmethod
@@ -30,12 +36,36 @@ class Process(ABC):
         """Refuse a process that is written wrongly, judged at draws of the prior."""
         self.probe(draws, t)
 
+    @property
+    def is_deterministic(self) -> bool:
+        return False
+
+    @property
+    def coefficients(self) -> list[Coefficient]:
+        """The functions that define the process."""
+        return []
+
+    def given(self, context: Context, bounds: Bounds | None) -> "Process":
+        """The process with these parameters, inputs and bounds. A `Problem` calls this."""
+        return self
+
+    def simplest(self, context: Context, bounds: Bounds | None) -> "Process":
+        """What `given` returned, as the kind of process for which the best methods exist."""
+        return self
+
     def breaks(self, start: float, end: float) -> list[float]:
         """The times between `start` and `end` at which a coefficient may jump or turn sharply, ascending.
 
         At a break itself a coefficient may have either value, so solvers evaluate it one float inside their step.
         """
-        return sorted({t for t in self.declared_breaks if start < t < end})
+        found = [t for coefficient in self.coefficients for t in coefficient.breaks(start, end)]
+        return sorted({t for t in (*self.declared_breaks, *found) if start < t < end})
+
+    def declare_breaks(self, breaks: Any, *functions: Any) -> None:
+        """Python functions cannot be searched for breaks, so they are listed: as an argument, or as an attribute."""
+        lists = [breaks, *(getattr(function, "breaks", None) for function in functions)]
+        arrays = [checks.shaped(each, "breaks", None) for each in lists if not (callable(each) or is_empty(each))]
+        self.declared_breaks = tuple(t for array in arrays for t in array.tolist())
 
     def probe_points(self, draws: Tensor) -> Tensor:
         """States to `probe` at, from draws of the prior."""
@@ -48,3 +78,7 @@ class Process(ABC):
     def with_eps(self, eps: Any) -> Self:
         """The same process at another noise level."""
         raise InputError(f"A {type(self).__name__} has no noise level; leave out eps.")
+
+
+def is_empty(value: Any) -> bool:
+    return value is None or (isinstance(value, Sized) and getattr(value, "ndim", 1) > 0 and len(value) == 0)

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.model.bounds import Bounds
 from hjsampler.model.coefficients import Coefficients, Field
-from hjsampler.model.functions import StateFunction
+from hjsampler.model.context import Coefficient, Context, Values
 from hjsampler.model.process import Process
 
 
@@ -21,20 +22,26 @@ class SDE(Process):
     Args:
         drift: Maps `y` `(batch, dim)` and a 0-d `t` to `(batch, dim)`. A function or an `nn.Module`.
         dim: The number of coordinates.
-        eps: The noise level, or a range `[low, high]` for one network over many levels.
+        eps: The noise level, or a range `[low, high]` for one network over many levels. 0 makes it an ODE.
         sigma: None for the identity, a `(dim, m)` matrix, or `sigma(y, t)` giving `(batch, dim, m)`.
             A function with the attribute `depends_on_state = False` gets the cheaper steps of additive noise.
+        breaks: The times at which `drift` or `sigma` jumps, such as both ends of a dose. No solver steps over one.
+
+    A function with a third argument gets the problem's parameters and inputs there, as a dict of `(batch,)` tensors.
     """
 
-    def __init__(self, drift: Callable[[Tensor, Tensor], Tensor], dim: int, eps: Any, sigma: Any = None) -> None:
+    def __init__(
+        self, drift: Callable[[Tensor, Tensor], Tensor], dim: int, eps: Any, sigma: Any = None, *, breaks: Any = None
+    ) -> None:
         self.dim = checks.integer(dim, "dim", high=checks.MAX_DIM)
-        self.drift = StateFunction(drift, "drift")
+        self.drift = Coefficient(drift, "drift")
         self._set_eps(eps)
+        self.declare_breaks(breaks, drift, sigma)
         self.source: dict[str, Any] | None = None
         self.state_dependent = callable(sigma) and getattr(sigma, "depends_on_state", True)
-        self._sigma: Tensor | StateFunction
+        self._sigma: Tensor | Coefficient
         if callable(sigma):
-            self._sigma = StateFunction(sigma, "sigma")
+            self._sigma = Coefficient(sigma, "sigma")
         elif sigma is None:
             self._sigma = torch.eye(self.dim, dtype=torch.float64)
         else:
@@ -50,7 +57,9 @@ class SDE(Process):
         return SDE(drift, dim, 1.0, sigma)
 
     def _set_eps(self, eps: Any) -> None:
-        levels = [checks.positive(level, "eps") for level in checks.array(eps, "eps").flatten()]
+        levels = checks.array(eps, "eps").flatten().tolist()
+        if levels != [0]:
+            checks.positive(min(levels), "eps")
         if len(levels) > 2 or (len(levels) == 2 and levels[0] >= levels[1]):
             raise InputError(f"eps must be one number or a rising range [low, high], but is {levels}.")
         self._eps = levels[0]
@@ -67,6 +76,35 @@ class SDE(Process):
         other = copy.copy(self)
         other._set_eps(eps)
         return other
+
+    @property
+    def is_deterministic(self) -> bool:
+        return self._eps == 0
+
+    @property
+    def coefficients(self) -> list[Coefficient]:
+        return [function for function in (self.drift, self._sigma) if isinstance(function, Coefficient)]
+
+    def given(self, context: Context, bounds: Bounds | None) -> "SDE":
+        other = copy.copy(self)
+        other.drift = self.drift.given(context, bounds)
+        if isinstance(self._sigma, Coefficient):
+            other._sigma = self._sigma.given(context, bounds)
+        return other
+
+    def varied(self, t: Tensor, values: Values, like: Tensor) -> Coefficients:
+        """`at` for many models at once: states are `(model, particle, dim)`, and `t` and `values` `(model, 1)`.
+
+        The noise is a function that gives `(model, particle, dim, m)`, with axes of length 1 where it does not vary.
+        """
+        amplitude, sigma = math.sqrt(self.eps), self._sigma
+
+        def noise(y: Tensor) -> Tensor:
+            if isinstance(sigma, Tensor):
+                return amplitude * sigma.to(like)[None, None]
+            return amplitude * sigma.varied(y if self.state_dependent else y[:, :1], t, values)
+
+        return Coefficients(lambda y: self.drift.varied(y, t, values), noise, self._noise_dim)
 
     def sigma(self, y: Tensor, t: float | Tensor) -> Tensor:
         """The noise matrix at states `(batch, dim)`, as `(batch, dim, m)`."""
@@ -118,7 +156,7 @@ class SDE(Process):
 
     def probe(self, y: Tensor, t: float) -> Tensor:
         drift = self.drift.checked(y, t, (self.dim,))
-        if isinstance(self._sigma, StateFunction):
+        if isinstance(self._sigma, Coefficient):
             self._noise_dim = self._sigma.checked(y, t, (self.dim, None)).shape[2]
         sigma = self.sigma(y, t)
         levels = y.new_tensor(self.eps_range or (self._eps,) * 2).expand(len(y), 2)
@@ -129,7 +167,7 @@ class SDE(Process):
     def check(self, draws: Tensor, t: float) -> None:
         self.probe(draws, t)
         self.drift.check_rows(draws, t)
-        if isinstance(self._sigma, StateFunction) and self.state_dependent:
+        if isinstance(self._sigma, Coefficient) and self.state_dependent:
             self._sigma.check_rows(draws, t)
             self._sigma.check_slope(draws, t)
 

@@ -3,85 +3,33 @@
 Objects are rebuilt from the exact names in the tables below, so a stranger's file can import nothing.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
-from hjsampler.formulas.expressions import Expressions
+from hjsampler.formulas.expressions import Expressions, as_number
 from hjsampler.model import priors
+from hjsampler.model.formula_sde import FormulaSDE
 from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.linear import Brownian, LinearSDE
 from hjsampler.model.observations import Observations
-from hjsampler.model.problem import Problem, checked_names
+from hjsampler.model.parameters import split_parameters
+from hjsampler.model.priors.parametric import KINDS, FormulaPrior
+from hjsampler.model.problem import Problem
 from hjsampler.model.process import Process
-from hjsampler.model.sde import SDE
 
-PROBLEM_KEYS = ("process", "prior", "t_span", "names", "parameters", "data")
-
-
-def _formula_sde(drift: Any, eps: Any, sigma: Any = None, parameters: Any = None, *, names: Any = None) -> SDE:
-    """An SDE written as formulas. An affine drift with additive noise becomes a `LinearSDE`."""
-    if isinstance(drift, Mapping):
-        raise InputError('process.drift must be a list, in the order of names, as in ["v", "-x"].')
-    drift = drift if isinstance(drift, list | tuple) else [drift]
-    dim = checks.integer(len(drift), "The length of process.drift", high=checks.MAX_DIM)
-    scope: dict[str, Any] = {
-        "dim": dim,
-        "names": names and checked_names(names, dim),
-        "parameters": parameters,
-    }
-    formulas = Expressions(drift, **scope, label="process.drift")
-    if formulas.shape != (dim,):
-        raise InputError("process.drift must be a flat list, with one formula for each coordinate.")
-    source = {"kind": "sde", "drift": formulas.entries, "parameters": formulas.parameters}
-    noise: Any = None
-    if sigma is not None:
-        sigma = sigma if isinstance(sigma, list | tuple) else [sigma]
-        if dim == len(sigma) == 1 and not isinstance(sigma[0], list | tuple):
-            sigma = [sigma]
-        noise = Expressions(sigma, **scope, label="process.sigma")
-        if len(noise.shape) != 2 or noise.shape[0] != dim:
-            raise InputError(
-                f"process.sigma must be a list of {dim} rows, with one column for each noise source, "
-                f"but has shape {tuple(noise.shape)}. In two dimensions, [[a, 0], [0, b]] is independent noise, "
-                "and [[a], [b]] is one noise that both share."
-            )
-        source["sigma"] = noise.entries
-    origin = torch.zeros(1, dim, dtype=torch.float64)
-
-    def of_time(expressions: Expressions, value: Callable[[Tensor], Tensor]) -> Any:
-        return value if expressions.depends_on_time else value(origin.new_zeros(()))
-
-    def jacobian(t: Tensor) -> Tensor:
-        with torch.inference_mode(False), torch.enable_grad():
-            copies = torch.zeros(dim, dim, dtype=torch.float64, requires_grad=True)
-            total = formulas(copies, t.clone()).trace()
-            return torch.autograd.grad(total, copies)[0] if total.requires_grad else torch.zeros(dim, dim)
-
-    process: SDE
-    if formulas.is_affine and not (noise is not None and noise.depends_on_state):
-        process = LinearSDE(
-            of_time(formulas, jacobian),
-            eps,
-            of_time(formulas, lambda t: formulas(origin, t)[0]),
-            None if noise is None else of_time(noise, lambda t: noise(origin, t)[0]),
-        )
-    elif noise is None or noise.depends_on_state or noise.depends_on_time:
-        process = SDE(formulas, dim, eps, noise)
-    else:
-        process = SDE(formulas, dim, eps, noise(origin, origin.new_zeros(()))[0])
-    process.source = source
-    return process
+PROBLEM_KEYS = ("process", "prior", "t_span", "names", "parameters", "data", "bounds")
+DATA_KEYS = ("noise_std", "matrix", "time_label", "likelihood", "inputs", "series", "time_unit", "time_origin")
 
 
 def _series(coefficients: Any, basis: Any = None, points: Any = None, scale: Any = 1.0) -> priors.Prior:
-    if isinstance(coefficients, Mapping) and coefficients.get("kind") == "series":
+    if isinstance(coefficients, Mapping) and str(coefficients.get("kind")).lower() == "series":
         raise InputError("The coefficients of a series cannot be a series themselves.")
-    law = build_prior(coefficients, "prior.coefficients")
+    law = _plain_prior(coefficients, "prior.coefficients")
     if (basis is None) == (points is None):
         raise InputError("A series prior needs exactly one of basis (a matrix) and points (for sines).")
     if basis is None:
@@ -93,7 +41,7 @@ def _series(coefficients: Any, basis: Any = None, points: Any = None, scale: Any
 Kinds = dict[str, tuple[Callable[..., Any], tuple[str, ...], tuple[str, ...]]]
 
 PROCESSES: Kinds = {
-    "sde": (_formula_sde, ("drift", "eps"), ("sigma", "parameters")),
+    "sde": (FormulaSDE, ("drift", "eps"), ("sigma", "parameters", "dim")),
     "linear": (LinearSDE, ("A", "eps"), ("beta", "sigma")),
     "brownian": (Brownian, ("dim", "eps"), ("sigma",)),
     "jump": (JumpProcess.from_formulas, ("jumps", "rates"), ("parameters",)),
@@ -113,53 +61,107 @@ PRIORS: Kinds = {
 }
 
 
-def _arguments(spec: Any, name: str, kinds: Kinds, default: str) -> tuple[Callable[..., Any], dict[str, Any]]:
+def _arguments(spec: Any, name: str, kinds: Kinds, default: str) -> tuple[str, dict[str, Any]]:
     kind = (spec.get("kind") if isinstance(spec, Mapping) else None) or default
-    if kinds is PRIORS and kind == "normal":  # whose nearest match would be lognormal
+    if kinds is PRIORS and str(kind).lower() == "normal":  # whose nearest match would be lognormal
         kind = "gaussian"
-    builder, required, optional = kinds[checks.choice(kind, f"{name}.kind", kinds)]
-    arguments = checks.keys(spec, f"{name} (kind {kind})", required, (*optional, "kind"))
+    kind = checks.choice(kind, f"{name}.kind", kinds)
+    arguments = checks.keys(spec, f"{name} (kind {kind})", kinds[kind][1], (*kinds[kind][2], "kind"))
     arguments.pop("kind", None)
-    return builder, arguments
+    return kind, arguments
 
 
-def build_process(spec: Any, names: Any = None, parameters: Any = None) -> Process:
+def stated_parameters(spec: Mapping[str, Any]) -> Any:
+    """A problem's parameters, which may stand at the top or under `process`."""
+    inner = spec["process"].get("parameters") if isinstance(spec["process"], Mapping) else None
+    if inner is not None and spec.get("parameters") is not None:
+        raise InputError("parameters are given both at the top and under process. Keep one of the two.")
+    return spec.get("parameters") if inner is None else inner
+
+
+def build_process(spec: Any, names: Any = None, parameters: Any = None, inputs: Collection[str] = ()) -> Process:
     """The process of a `process` section. With no `kind`, its keys tell which is meant."""
     given = spec if isinstance(spec, Mapping) else {}
     default = next((kind for kind, entry in PROCESSES.items() if given.get(entry[1][0]) is not None), "sde")
-    builder, arguments = _arguments(spec, "process", PROCESSES, default)
-    if "parameters" in PROCESSES[given.get("kind") or default][2]:
-        if parameters is not None and "parameters" in arguments:
-            raise InputError("parameters are given both at the top and under process. Keep one of the two.")
-        arguments = {"parameters": parameters, **arguments, "names": names}
+    kind, arguments = _arguments(spec, "process", PROCESSES, default)
+    builder, _, optional = PROCESSES[kind]
+    known, unknown = split_parameters(arguments.get("parameters") if parameters is None else parameters)
+    if isinstance(eps := arguments.get("eps"), str) and eps in {*known, *unknown}:
+        raise InputError(f'process.eps must be a number. Write eps: 1, and the sd of the noise as sigma: [["{eps}"]].')
+    if "parameters" in optional:
+        arguments |= {"parameters": known, "variables": list(unknown), "inputs": inputs, "names": names}
     return builder(**arguments)
 
 
-def build_prior(spec: Any, name: str = "prior") -> priors.Prior:
-    builder, arguments = _arguments(spec, name, PRIORS, "gaussian")
-    return builder(**arguments)
+def _plain_prior(spec: Any, name: str) -> priors.Prior:
+    kind, arguments = _arguments(spec, name, PRIORS, "gaussian")
+    return PRIORS[kind][0](**arguments)
+
+
+def _holds_formulas(value: Any, depth: int = 0) -> bool:
+    if isinstance(value, list | tuple):
+        return depth < 2 and any(_holds_formulas(entry, depth + 1) for entry in value)
+    return isinstance(value, str) and as_number(value) is None and value.lower() not in ("nan", "inf", "-inf")
+
+
+def build_prior(spec: Any, dim: int | None = None, parameters: Any = None) -> priors.Prior | FormulaPrior:
+    """The prior of a `prior` section, whose numbers may be formulas in the parameters."""
+    kind, arguments = _arguments(spec, "prior", PRIORS, "gaussian")
+    builder, (known, unknown) = PRIORS[kind][0], split_parameters(parameters)
+    if dim and kind in KINDS:  # one number may serve all coordinates
+        arguments |= {k: [v] * dim for k, v in arguments.items() if k in KINDS[kind][1] and np.isscalar(v)}
+
+    def formulas(key: str) -> Expressions:
+        each = Expressions(arguments[key], dim=1, parameters=known, variables=list(unknown), label=f"prior.{key}")
+        if each.depends_on_state or each.depends_on_time:
+            raise InputError(f"prior.{key} may hold numbers and parameters, but not the state or the time.")
+        return each
+
+    written = {key: formulas(key) for key, value in arguments.items() if (known or unknown) and _holds_formulas(value)}
+    if any(term.constant is None for each in written.values() for term in each.terms):
+        return FormulaPrior(kind, builder, {key: formulas(key) for key in arguments})
+    origin = torch.zeros(1, dtype=torch.float64)
+    return builder(**arguments | {key: each(origin, 0.0) for key, each in written.items()})
 
 
 def build_problem(spec: Any) -> Problem:
     """The problem that `spec` describes. Files that it names must have been read into it already."""
     spec = checks.keys(spec, "the problem", PROBLEM_KEYS[:2], PROBLEM_KEYS[2:])
-    process = build_process(spec["process"], spec.get("names"), spec.get("parameters"))
-    data = None
-    if "data" in spec:
-        required, optional = ("times", "values", "noise_std"), ("matrix", "time_label")
-        data = Observations(**checks.keys(spec["data"], "data", required, optional))
-    t_span = spec.get("t_span", data and data.times[[0, -1]])
+    data, names, parameters = spec.get("data"), spec.get("names"), stated_parameters(spec)
+    if data is not None and not isinstance(data, Observations):
+        data = Observations(**checks.keys(data, "data", ("times", "values"), DATA_KEYS))
+    process = build_process(spec["process"], names, parameters, list(data.inputs) if data else ())
+    t_span = spec.get("t_span", data and torch.stack(data.times.aminmax()))
     if t_span is None:
         raise InputError("the problem needs the key 't_span', as in t_span: [0, 1].")
-    return Problem(process, build_prior(spec["prior"]), t_span, data, spec.get("names"))
+    prior = build_prior(spec["prior"], process.dim, parameters)
+    return Problem(process, prior, t_span, data, names, bounds=spec.get("bounds"), parameters=parameters)
 
 
 def describe(problem: Problem) -> dict[str, Any]:
-    """The inverse of `build_problem`. A process or a prior that holds Python code is None."""
+    """The inverse of `build_problem`, for a problem that has no `python_parts`."""
+    process, parameters = problem.stated_process.spec(), problem.stated_parameters
     return {
-        "process": problem.process.spec(),
-        "prior": problem.prior.spec(),
+        "process": process and {key: value for key, value in process.items() if key != "parameters"},
+        "prior": problem.stated_prior.spec(),
         "t_span": list(problem.t_span),
         "names": list(problem.names) if problem.named else None,
+        "parameters": {
+            **((process or {}).get("parameters") or {}),
+            **{name: value for name, value in parameters.items() if isinstance(value, float | str)},
+        },
         "data": problem.data.spec() if problem.data else None,
+        "bounds": problem.bounds.limits if problem.bounds else None,
     }
+
+
+def python_parts(problem: Problem) -> list[str]:
+    """The parts of `problem` that hold Python code, which no file does."""
+    spec = describe(problem)
+    missing = {
+        "process": spec["process"] is None,
+        "prior": spec["prior"] is None,
+        "likelihood": problem.data and spec["data"]["noise_std"] is None and spec["data"]["likelihood"] is None,
+        "parameters": not spec["parameters"].keys() >= problem.parameters.keys(),
+    }
+    return list(filter(missing.get, missing))

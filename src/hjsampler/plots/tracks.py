@@ -47,7 +47,12 @@ def is_discrete(posterior: Result) -> bool:
 
 def _data_columns(posterior: Result) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each column of the data, its row of the measurement matrix and the marks that the result is given."""
-    if posterior.problem and (data := posterior.problem.data):
+    if (
+        posterior.problem
+        and (data := posterior.problem.data)
+        and data.matrix is not None
+        and data.noise_std is not None
+    ):
         for weights, values, std in zip(data.matrix, data.values.T, data.noise_std.T, strict=True):
             used = ~values.isnan() & (data.times <= posterior.t_obs)
             yield weights.numpy(), np.stack([data.times[used], values[used], std[used]], axis=1)

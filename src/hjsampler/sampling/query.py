@@ -39,6 +39,7 @@ class Query:
     seed: int
     device: torch.device
     progress: bool
+    compile: bool = False
 
     @property
     def exact(self) -> Tensor:
@@ -50,6 +51,12 @@ class Query:
         return LinearMeasurement(
             torch.eye(len(seen), dtype=torch.float64)[seen], self.y_obs[row, seen], self.obs_noise[seen]
         )
+
+    def refuse_steps(self, what: str, reason: str) -> None:
+        """For samplers that take no time steps of their own, and would ignore these options."""
+        given = {"steps": self.steps, "dt": self.dt, "solver": self.solver != "heun", "compile": self.compile}
+        for name in filter(given.get, given):
+            raise InputError(f"{name} does not apply to {what}: {reason}. Leave out {name}.")
 
     def check_memory(self, bytes_per_value: int) -> None:
         """Refuse a result that cannot fit, counting the states at `t_obs` where they must be drawn."""
@@ -75,19 +82,7 @@ def observations(problem: Problem, y_obs: Any) -> Tensor:
         names = problem.names if problem.named else None
         y = checks.array(read_states(y_obs, dim=dim, names=names, allow_missing=True), "y_obs", missing=True)
     else:
-        if set(getattr(y_obs, "columns", ())) >= set(problem.names):  # a data frame
-            y_obs = y_obs[list(problem.names)]
-        elif isinstance(y_obs, np.ma.MaskedArray):
-            y_obs = y_obs.tolist()  # with None for what is masked
-        y = checks.array(y_obs, "y_obs", missing=True)
-        # Only None means unobserved: a NaN is more often the trace of an earlier mistake.
-        written = (
-            np.array(y_obs.tolist() if isinstance(y_obs, Tensor) else y_obs, dtype=object) if y.isnan().any() else None
-        )
-        for index in y.isnan().nonzero().tolist():
-            if written is not None and written[tuple(index)] is not None:
-                place = "".join(f"[{i}]" for i in index)
-                raise InputError(f"y_obs{place} is nan. Mark an unobserved coordinate with null (None in Python).")
+        y = checks.array(y_obs, "y_obs", missing="marked", names=problem.names)
     if y.ndim > 2:
         raise InputError(f"y_obs must be a vector or a list of vectors, but has shape {tuple(y.shape)}.")
     y = y if y.ndim == 2 else y.reshape((-1, 1) if dim == 1 else (1, -1))
@@ -109,7 +104,7 @@ def kept_times(problem: Problem, times: Any, t_obs: float) -> list[float]:
         gap = (t_obs - problem.start) / total
         pieces = [np.linspace(a, b, max(round((b - a) / gap), 1) + 1) for a, b in pairwise(edges)]
         return np.unique(np.concatenate(pieces)).tolist()
-    given = checks.shaped(times, "times", None)
+    given = checks.shaped(problem.as_times(times, "times"), "times", None)
     if len(given) > MAX_TIMES:
         raise InputError(f"times has {len(given):,} entries; the limit is {MAX_TIMES:,}.")
     latest = problem.checked_time(given.max(), "times: the time")

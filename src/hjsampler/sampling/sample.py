@@ -12,11 +12,12 @@ from hjsampler.errors import DivergenceError, InputError, warn
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import seeded
 from hjsampler.posterior import Posterior
-from hjsampler.sampling import diffusion, jumps
+from hjsampler.sampling import diffusion, ensemble, jumps
 from hjsampler.sampling.query import Query, kept_times, observations
 from hjsampler.sampling.runaways import check_strays
 from hjsampler.sampling.weights import resample_paths
 from hjsampler.scores.base import Score, Solution
+from hjsampler.scores.ensemble import EnsembleScore
 from hjsampler.scores.lattice import LatticeSolution
 from hjsampler.solvers.step_control import MAX_STEPS
 from hjsampler.solvers.steppers import STEPPERS
@@ -35,6 +36,7 @@ def draw_paths(solution: Solution, query: Query) -> tuple[Tensor, Tensor | None]
 
 
 draw_paths.register(Score, diffusion.draw_paths)
+draw_paths.register(EnsembleScore, ensemble.draw_paths)
 draw_paths.register(LatticeSolution, jumps.draw_paths)
 
 
@@ -54,6 +56,7 @@ def sample(
     reweight: bool = False,
     eps: float | None = None,
     progress: bool = True,
+    compile: bool = False,
 ) -> Posterior:
     """Draw paths of `Y` given an observation at `t_obs`, and given the problem's data up to then.
 
@@ -72,6 +75,7 @@ def sample(
         reweight: Correct the draws with path weights, and report their effective size and the evidence.
         eps: The noise level, for a network that was trained over a range.
         progress: Show a bar on runs that take more than two seconds.
+        compile: Run the steps of the reversed SDE through `torch.compile`.
     """
     if not isinstance(score, Solution):
         raise InputError(f"sample needs a score from train, solve or load, but was given a {type(score).__name__}.")
@@ -80,7 +84,7 @@ def sample(
     t_obs = problem.end if t_obs is None else problem.checked_time(t_obs, "t_obs")
     if t_obs == problem.start:
         raise InputError(f"t_obs must be after the start of t_span, {problem.start:g}.")
-    noise = checks.per_coordinate(0.0 if obs_noise is None else obs_noise, "obs_noise", problem.dim)
+    noise = checks.per_coordinate(0.0 if obs_noise is None else obs_noise, "obs_noise", problem.dim, problem.names)
     if (noise < 0).any():
         raise InputError(f"obs_noise is a standard deviation and must not be negative, but is {noise.min():g}.")
     if y_obs is None and noise.any():
@@ -100,7 +104,10 @@ def sample(
         seed=int(torch.randint(2**62, ())) if seed is None else checks.integer(seed, "seed", 0, 2**64 - 1),
         device=pick_device(device),
         progress=progress,
+        compile=checks.flag(compile, "compile"),
     )
+    if problem.process.is_deterministic and query.exact.any():
+        raise InputError("An exact y_obs needs noise in the process, so eps must be positive. Or give obs_noise.")
     query.check_memory(4)
 
     ess = log_evidence = None
@@ -115,8 +122,8 @@ def sample(
             if score.method != "learned":
                 raise
             raise DivergenceError(f"{error} {UNDERTRAINED}") from None
-        if log_weights is None and y_obs is None:
-            log_evidence = torch.tensor([score.log_evidence(t_obs)], dtype=torch.float64)
+        if log_weights is None and y_obs is None and (of_data := score.log_evidence(t_obs)) is not None:
+            log_evidence = torch.tensor([of_data], dtype=torch.float64)
     outside = _outside_support(problem, samples) if query.times[0] == problem.start else None
     kept = torch.tensor(query.times, dtype=torch.float64)
     return Posterior(samples, kept, query.y_obs, t_obs, noise, problem.names, problem, ess, log_evidence, outside)

@@ -20,10 +20,12 @@ class Solution(ABC):
 
     Attributes:
         method: The name of that method in `METHODS`, such as "riccati".
+        takes: Those of `Problem.complications` that the method can deal with.
     """
 
     problem: Problem
     method: str
+    takes: tuple[str, ...] = ()
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
@@ -62,6 +64,12 @@ class Solution(ABC):
         """Float64 draws `(n, dim)` of `Y_t`, from torch's global generator."""
         return filtered(self.problem, n, t)
 
+    def draw_marginal_on(self, n: int, t: float, like: Tensor) -> Tensor:
+        """`draw_marginal` with the dtype and device of `like`. The particle filter runs there."""
+        if type(self).draw_marginal is Solution.draw_marginal:
+            return filtered(self.problem, n, t, like)
+        return self.draw_marginal(n, t).to(like)
+
     def log_evidence(self, t: float) -> float | None:
         """The log density of the measurements up to and at `t`; None when there are none."""
         return None
@@ -76,9 +84,11 @@ class Score(Solution):
 
     Attributes:
         singular_start: Whether the score is unbounded at the start, as for a known start or a box.
+        drives_sampling: Whether paths follow the reversed SDE of this score, so that its errors are theirs.
     """
 
     singular_start = False
+    drives_sampling = True
 
     @abstractmethod
     def at(self, t: float, like: Tensor) -> Field:

@@ -1,22 +1,26 @@
 """The table of score methods, and the choice among them."""
 
+import warnings
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from hjsampler import checks
 from hjsampler.devices import pick_device
-from hjsampler.errors import InputError
+from hjsampler.errors import HJError, HJWarning, InputError
 from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
 from hjsampler.scores.analytic import AnalyticScore
 from hjsampler.scores.base import Solution
+from hjsampler.scores.ensemble import EnsembleScore
 from hjsampler.scores.grid import GridScore
 from hjsampler.scores.learned.score import LearnedScore
 from hjsampler.scores.riccati import RiccatiScore
 
 Method = TypeVar("Method", bound=type[Solution])
+MAX_EFFORT = 100
 
 METHODS: dict[str, type[Solution]] = {
-    method.method: method for method in (AnalyticScore, RiccatiScore, GridScore, LearnedScore)
+    method.method: method for method in (AnalyticScore, RiccatiScore, GridScore, EnsembleScore, LearnedScore)
 }
 
 
@@ -35,19 +39,50 @@ def method_named(name: Any) -> type[Solution]:
     return METHODS[checks.choice(name, "score", METHODS)]
 
 
-def solve(problem: Problem, method: str) -> Solution:
-    """A score with no training: `method` is "analytic", "riccati" or "grid"."""
+def _misfit(method: type[Solution], problem: Problem) -> str | None:
+    refused = [complication for complication in problem.complications if complication not in method.takes]
+    return f"it does not take {refused[0]}" if refused else method.misfit(problem)
+
+
+def _candidates(problem: Problem) -> list[type[Solution]]:
+    """The methods that fit, the most accurate first. In two dimensions a grid is slower, and fails more often."""
+    order = ["riccati", "analytic", *["grid"] * (problem.dim == 1), "ensemble", "grid"]
+    return [METHODS[name] for name in dict.fromkeys(order) if _misfit(METHODS[name], problem) is None]
+
+
+def solve(problem: Problem, method: str = "auto", *, effort: float = 1.0, device: Any = "auto") -> Solution:
+    """A score with no training.
+
+    Args:
+        method: A name in `METHODS`, or "auto" for the best that fits. The result's `method` says which that was.
+        effort: Trades time for accuracy in the methods that simulate: 4 takes four times the particles.
+        device: Where those methods run. The others work on the host.
+    """
     if not isinstance(problem, Problem):
         raise InputError(f"solve needs a Problem, but was given a {type(problem).__name__}.")
-    chosen = method_named(method)
+    method, effort = checks.choice(method, "score", ["auto", *METHODS]), checks.positive(effort, "effort")
+    if effort > MAX_EFFORT:
+        raise InputError(f"effort must be at most {MAX_EFFORT}, but is {effort:g}.")
     if problem.process.eps_range:
         raise InputError(f"score={method} needs one value of eps; only a trained network covers a range.")
-    reason = chosen.misfit(problem)
-    if reason is None:
-        return chosen.solve(problem, 1.0, pick_device("cpu"))
-    fitting = [name for name, other in METHODS.items() if other.misfit(problem) is None]
-    if isinstance(problem.process, SDE):
-        fitting.append("a learned score (train, then sample from the checkpoint)")
-    raise InputError(
-        f"score={method} does not fit this problem: {reason}. What fits: {', '.join(fitting) or 'nothing'}."
-    )
+    picked = pick_device(device)
+    chosen = _candidates(problem) if method == "auto" else [METHODS[method]]
+    if not chosen or (reason := _misfit(chosen[0], problem)):
+        fitting = [name for name, other in METHODS.items() if _misfit(other, problem) is None]
+        if isinstance(problem.process, SDE) and not problem.complications:
+            fitting.append("a learned score (train, then sample from the checkpoint)")
+        reason = (
+            reason if chosen else _misfit(EnsembleScore if isinstance(problem.process, SDE) else GridScore, problem)
+        )
+        raise InputError(
+            f"score={method} does not fit this problem: {reason}. What fits: {', '.join(fitting) or 'nothing'}."
+        )
+    if chosen[0] is GridScore and len(chosen) > 1:
+        # A grid finds out on the way whether it can follow the density. On any doubt the next method takes over.
+        with (
+            suppress(HJError, HJWarning),
+            warnings.catch_warnings(action="error", category=HJWarning),
+        ):
+            return GridScore.solve(problem, effort, picked)
+        chosen.pop(0)
+    return chosen[0].solve(problem, effort, picked)

@@ -1,7 +1,8 @@
 """Forward simulation of a process from its prior."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -9,21 +10,26 @@ import torch
 from torch import Tensor
 
 from hjsampler import checks
-from hjsampler.model.coefficients import Coefficients, Field
+from hjsampler.errors import DivergenceError
+from hjsampler.model.coefficients import Field
 from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.linear import LinearSDE
 from hjsampler.model.problem import Problem
-from hjsampler.numerics import standard_normal
-from hjsampler.solvers.step_control import divergence, even_grid, run_pilot
+from hjsampler.solvers.step_control import Pilot, divergence, even_grid, run_pilot
 from hjsampler.solvers.steppers import STEPPERS
 from hjsampler.solvers.transitions import transition
 
 PILOT_PATHS = 1024
-CHUNK_VALUES = 32_768
+CHUNK_VALUES = 131_072  # what one step works on at once, so that it stays in a core's cache
+# Steps for each one that the pilot prescribes. Errors of stage 1 reach every query, so it takes more than stage 2.
+FORWARD_FACTOR = {"heun": 1.5, "euler": 10.0}
+REFLECTED_FACTOR = 4  # reflection at a bound is of first order only
 
 
 class Simulator:
-    """Carries float64 states forward: exactly for a linear SDE, else by Heun's scheme on adaptive steps.
+    """Carries states forward: exactly for a linear SDE, else by Heun's scheme on adaptive steps.
+
+    States keep the dtype and the device that they come in. No step crosses a break, and each ends inside the bounds.
 
     Args:
         solver: The scheme, where no exact transition is used.
@@ -36,68 +42,82 @@ class Simulator:
         self, problem: Problem, solver: str = "heun", dt: float | None = None, arrange: Field | None = None
     ) -> None:
         self.problem, self.solver, self.dt, self.arrange = problem, solver, dt, arrange
-        self._grids: dict[tuple[float, ...], list[float]] = {}
-
-    def _dynamics(self, t: float) -> Coefficients:
-        return self.problem.sde.at(t, torch.empty(0, dtype=torch.float64))
+        self._pilots: dict[tuple[float, float], Pilot] = {}
 
     def grid(self, y: Tensor, knots: Sequence[float]) -> list[float]:
         """Steps through `knots` that suit paths which start at `y`."""
-        key = tuple(knots)
+        problem, first, last = self.problem, knots[0], knots[-1]
+        stops = [first, *(t for t in problem.breaks if first < t < last), last]
         if self.dt is not None:
-            return even_grid(knots[0], knots[-1], self.dt, knots)
-        if key not in self._grids:
+            return even_grid(first, last, self.dt, [*knots, *stops])
+        if (first, last) not in self._pilots:
             # The outermost states meet the stiffest drift, so the pilot must hold some.
             outermost = torch.cat([y.argmin(0)[:8], y.argmax(0)[:8]])
-            cloud = torch.cat([y[:PILOT_PATHS], y[outermost]])[None]
-            pilot = run_pilot(self._dynamics, cloud, [knots[0], knots[-1]])
-            self._grids[key] = pilot.grid(knots, factor=1.5 if self.solver == "heun" else 10)
-        return self._grids[key]
+            cloud = torch.cat([y[:PILOT_PATHS], y[outermost]]).to("cpu", torch.float64)
+            dynamics = partial(problem.sde.at, like=cloud)
+            self._pilots[first, last] = run_pilot(dynamics, cloud[None], stops, confine=problem.confined)
+        factor = FORWARD_FACTOR[self.solver] * (REFLECTED_FACTOR if self._pilots[first, last].reflects else 1)
+        return self._pilots[first, last].grid([*knots, *stops], factor=factor)
 
     def advance(self, y: Tensor, knots: Sequence[float]) -> Iterator[Tensor]:
         """The states at each of the rising `knots`, from `y` at the first. Data play no part."""
         yield y
-        if isinstance(self.problem.process, JumpProcess):
-            for s, t in pairwise(knots):
-                y = self.problem.process.advance(y, s, t, self.problem.end - self.problem.start)
-                yield y
-            return
-        process = self.problem.sde
-        if len(knots) == 1:
-            return
-        if isinstance(process, LinearSDE) and self.dt is None:
+        process = self.problem.process
+        if isinstance(process, JumpProcess):
+            stops = sorted({*knots, *(t for t in self.problem.breaks if knots[0] < t < knots[-1])})
+            for s, t in pairwise(stops):
+                y = process.advance(y, s, t, self.problem.end - self.problem.start)
+                yield from [y] * (t in knots)
+        elif isinstance(process, LinearSDE) and self.dt is None:
             for s, t in pairwise(knots):
                 y = transition(process, s, t).sample(y)
                 yield y
-            return
-        wanted, step = set(knots), STEPPERS[self.solver]
-        first_loss = None
-        for s, t in pairwise(self.grid(y, knots)):
-            start, end = self._dynamics(s), self._dynamics(t)
-            chunks = (self.arrange(y) if self.arrange else y).split(max(256, CHUNK_VALUES // process.dim))
-            y = torch.cat([step(start, end, x, t - s, self._normal(len(x), start.noise_dim)) for x in chunks])
-            if first_loss is None and not math.isfinite(y.square().sum()):
-                first_loss = t
-            if t in wanted and first_loss is None:
-                yield y
-        if first_loss is not None:
-            raise divergence(max(1, int((~(y.abs() < 1e100)).any(1).sum())), len(y), first_loss, "prior paths")
+        elif len(knots) > 1:
+            yield from self.walk(y, self.grid(y, knots), knots)
 
-    def _normal(self, n: int, size: int) -> Tensor:
-        if self.arrange is None:
-            return standard_normal(n, size)
-        half = standard_normal((n + 1) // 2, size)
-        return torch.stack([half, -half], 1).flatten(0, 1)[:n]
+    def walk(self, y: Tensor, times: Sequence[float], kept: Iterable[float]) -> Iterator[Tensor]:
+        """The states at those of `kept` that follow the first of `times`, stepping through all of `times`."""
+        wanted = set(kept)
+        for t, state in zip(times[1:], self._steps(y, times), strict=True):
+            if t in wanted:
+                if not math.isfinite(state.square().sum()):  # looked at only here, since it waits for the device
+                    raise self._divergence(y, times)
+                yield state
+
+    def _steps(self, y: Tensor, times: Sequence[float]) -> Iterator[Tensor]:
+        problem, step = self.problem, STEPPERS[self.solver]
+        rows = max(256, CHUNK_VALUES // problem.dim) if y.is_cpu else len(y)
+        for s, t in pairwise(times):
+            start, end = problem.sde.at(math.nextafter(s, t), y), problem.sde.at(math.nextafter(t, s), y)
+            # Each coordinate is stored contiguously: in few dimensions, row-major arithmetic is many times slower.
+            chunks = (self.arrange(y) if self.arrange else y).T.contiguous().T.split(rows)
+            moved = [step(start, end, x, t - s, self._normal(x, start.noise_dim)).T for x in chunks]
+            yield (y := problem.confined(torch.cat(moved, 1).T))
+
+    def _divergence(self, y: Tensor, times: Sequence[float]) -> DivergenceError:
+        """Repeat a run in which paths diverged, to tell how many do and when."""
+        lost = [int((~(state.abs() < 1e18)).any(1).sum()) for state in self._steps(y, times)]
+        when = next((t for t, count in zip(times[1:], lost, strict=True) if count), times[-1])
+        return divergence(max(1, lost[-1]), len(y), when, "prior paths")
+
+    def _normal(self, like: Tensor, size: int) -> Tensor:
+        """Drawn in float32, which is several times faster."""
+        count = len(like) if self.arrange is None else (len(like) + 1) // 2
+        normal = torch.randn(size, count, dtype=torch.float32, device=like.device).to(like.dtype)
+        return (normal if self.arrange is None else torch.stack([normal, -normal], 2).flatten(1)[:, : len(like)]).T
 
 
 def prior_starts(problem: Problem, n: int) -> Tensor:
+    """Float64 draws `(n, dim)` of the state at the start."""
     process = problem.process
-    return process.starts(problem.prior, n) if isinstance(process, JumpProcess) else problem.prior.sample(n)
+    return problem.confined(
+        process.starts(problem.prior, n) if isinstance(process, JumpProcess) else problem.prior.sample(n)
+    )
 
 
 def simulate(problem: Problem, n: int, times: Any) -> Tensor:
     """`n` paths of the prior process at `times`, as `(n, time, dim)`. Data play no part."""
-    n, given = checks.integer(n, "n"), checks.shaped(times, "times", None)
+    n, given = checks.integer(n, "n"), checks.shaped(problem.as_times(times, "times"), "times", None)
     times = [problem.checked_time(t, "times: the time") for t in given]
     checks.fits_in_memory(16 * n * len(times) * problem.dim, "This many paths", "Lower n, or keep fewer times.")
     knots = sorted({problem.start, *times})

@@ -1,4 +1,10 @@
-"""Chooses the time steps of a simulation from a small pilot run, in either direction of time."""
+"""Chooses the time steps of a simulation from a small pilot run, in either direction of time.
+
+The pilot uses step doubling (Hairer, Norsett and Wanner, Solving Ordinary Differential Equations I, section II.4):
+the error of a step is its difference from two half steps under the same noise, and the next step is
+
+    h' = h (tolerance / error)^(1 / order).
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,19 +17,20 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import DivergenceError
-from hjsampler.model.coefficients import Coefficients, Dynamics
+from hjsampler.model.coefficients import Coefficients, Dynamics, Field
 from hjsampler.solvers.steppers import add_noise, euler
 
-# Errors are in units of the spread of the pilot paths.
+# Errors are in units of the spread of the pilot paths. This one for a step keeps the bias of a whole rollout near
+# 0.1% of the posterior's spread on the paper's problems, the Monte Carlo error of a million draws.
 STEP_TOLERANCE = 4.6e-4
-STEP_ORDER = 2.5  # the power of the step to which its error is proportional
+STEP_ORDER = 2.5  # the error of a step goes like h^3 from the drift alone, and like h^2 with the noise
 # The pilot takes steps about twice as long as those it prescribes, which halves its cost.
 PILOT_TOLERANCE = STEP_TOLERANCE * 2**STEP_ORDER
-PATH_TOLERANCE = 4e-3
-MIN_STEPS = 12
-MAX_STEPS = 1_000_000
-MAX_REFINEMENT = 12
-MAX_PILOT_TRIALS = 50_000  # between two stops
+PATH_TOLERANCE = 4e-3  # for errors that are small in each step and add up, as the phase of an oscillation does
+MIN_STEPS = 12  # with fewer, a pilot can step over a feature that its first trial does not touch
+MAX_STEPS = 1_000_000  # more would take hours, so asking for them is a mistake
+MAX_REFINEMENT = 12  # in a chaotic system two paths part whatever the step, which would ask for ever finer ones
+MAX_PILOT_TRIALS = 50_000  # between two stops: about a minute, after which the problem counts as too stiff
 # A spread that collapses, as it does toward a known start, is followed down to this share of its peak.
 SPREAD_FLOOR = 1e-3
 PINNED_FLOOR = 0.1  # where it collapses to a point, which forgets earlier errors
@@ -42,6 +49,7 @@ class Pilot:
         jumps_to_end: Whether the last step lands on a time at which the drift is singular.
         stiffness: For each step, its length times the fastest rate at which any path was pulled back.
         constant_noise: Whether the noise was the same all along.
+        reflects: Whether more than a stray path met a bound.
     """
 
     times: list[float]
@@ -50,6 +58,7 @@ class Pilot:
     jumps_to_end: bool
     stiffness: np.ndarray
     constant_noise: bool
+    reflects: bool = False
 
     def grid(self, stops: Sequence[float], steps: int | None = None, factor: float | np.ndarray = 1.0) -> list[float]:
         """Times graded like the pilot's that pass through all of `stops`.
@@ -92,6 +101,7 @@ def run_pilot(
     *,
     singular_end: bool = False,
     end_spread: Tensor | float = math.inf,
+    confine: Field | None = None,
 ) -> Pilot:
     """Carry `cloud` through `stops`, comparing each Heun step with two half steps under the same noise.
 
@@ -101,8 +111,9 @@ def run_pilot(
         stops: The first time, the times at which the drift may jump, and the last time.
         singular_end: Whether the drift must not be evaluated at the last time.
         end_spread: A bound on each coordinate's spread at the last time.
+        confine: Reflects states at the bounds.
     """
-    run = _Run(dynamics, cloud, stops[0], stops[-1], end_spread)
+    run = _Run(dynamics, cloud, stops[0], stops[-1], end_spread, confine)
     for stop in stops[1:]:
         run.advance(stop, singular_end and stop == stops[-1])
     errors, stiffness = np.transpose(run.found)
@@ -111,7 +122,9 @@ def run_pilot(
     refinement = np.maximum(_splits(errors, abs(np.diff(run.times))), least).clip(1, MAX_REFINEMENT)
     awkward_time = not 1e-6 < run.duration < 1e9 or max(abs(stops[0]), abs(stops[-1])) > 300 * run.duration
     needs_double = run.needs_double or awkward_time
-    return Pilot(run.times, refinement, needs_double, singular_end, stiffness, run.constant_noise)
+    return Pilot(
+        run.times, refinement, needs_double, singular_end, stiffness, run.constant_noise, run.reflections > 0.01
+    )
 
 
 def float32_too_coarse(size: Tensor, spread: Tensor) -> bool:
@@ -127,17 +140,24 @@ def _splits(errors: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return (errors / STEP_TOLERANCE) ** np.where(sudden, 1, 1 / STEP_ORDER)
 
 
-def _stiffness(apart: Tensor, pull: Tensor) -> float:
-    """The largest rate among pairs of states `apart`, whose drifts differ by `pull`, that are not driven apart."""
-    distance, strength = apart.norm(dim=-1), pull.norm(dim=-1)
+def _stiffness(apart: Tensor, difference: Tensor) -> float:
+    """The largest rate among pairs of states `apart`, with this `difference` in drift, that do not separate."""
+    distance, strength = apart.norm(dim=-1), difference.norm(dim=-1)
     rates = strength / (distance + 1e-4)  # closer than that, rounding would decide
-    return float((rates * ((apart * pull).sum(-1) < 0.5 * distance * strength)).max())
+    return float((rates * ((apart * difference).sum(-1) < 0.5 * distance * strength)).max())
 
 
 class _Run:
     def __init__(
-        self, dynamics: Dynamics, cloud: Tensor, first: float, last: float, end_spread: Tensor | float
+        self,
+        dynamics: Dynamics,
+        cloud: Tensor,
+        first: float,
+        last: float,
+        end_spread: Tensor | float,
+        confine: Field | None,
     ) -> None:
+        self.confine, self.reflections = confine, 0.0  # reflections for each path
         self.dynamics, self.shape, self.last, self.end_spread = dynamics, cloud.shape, last, end_spread
         self.origin = self.fine = self.coarse = cloud.flatten(0, 1)
         self.times, self.duration = [first], abs(last - first)
@@ -148,9 +168,9 @@ class _Run:
         start = dynamics(math.nextafter(first, last))
         # A coordinate with no spread and no noise of its own grows like a power of time, with the same
         # relative error at any step size. It is judged once a thousandth of the time has passed.
-        self.silent = self._noise_size(start) == 0
-        self.unborn = self.silent & (self.peak == 0)
-        self.h = self.duration * (1e-3 if self.unborn.any() else 1 / MIN_STEPS)
+        self.noiseless = self._noise_size(start) == 0
+        self.spreadless = self.noiseless & (self.peak == 0)
+        self.h = self.duration * (1e-3 if self.spreadless.any() else 1 / MIN_STEPS)
 
     def _grouped(self, y: Tensor) -> Tensor:
         return y.reshape(self.shape)
@@ -183,7 +203,8 @@ class _Run:
             if h < smallest and h < left:
                 break
             after = stop if h == left else t + math.copysign(h, stop - t)
-            end = self.dynamics(after)
+            # A coefficient may jump at a stop, so there it is taken from inside the step.
+            end = self.dynamics(math.nextafter(after, t) if after == stop != self.last else after)
             error = self._attempt(start, self.dynamics((t + after) / 2), end, h)
             growth = min(max((PILOT_TOLERANCE / max(error, 1e-30)) ** (1 / STEP_ORDER), 0.2), 2.0)
             self.h = min(max(h * growth, self.h if growth == 2.0 else 0), self.duration / MIN_STEPS)
@@ -198,48 +219,53 @@ class _Run:
         """The error of a step of size `h`, which is taken if that is small enough."""
         y, count, zero = self.fine, len(self.fine), torch.zeros_like(self.fine)
         normal = torch.randn(count, start.noise_dim, generator=self.generator, dtype=torch.float32).double()
-        kick = add_noise(zero, start.noise_at(y), normal, math.sqrt(h))
-        coarse_kick = add_noise(zero, start.noise_at(self.coarse), normal, math.sqrt(h))
+        increment = add_noise(zero, start.noise_at(y), normal, math.sqrt(h))
+        coarse_increment = add_noise(zero, start.noise_at(self.coarse), normal, math.sqrt(h))
         # The noise is a given displacement, so that halving a step is well defined.
         both = torch.cat([y, self.coarse])
         drifts = start.drift(both)
-        half = y + (kick + h * drifts[:count]) / 2
+        half = y + (increment + h * drifts[:count]) / 2
         half = half + h / 4 * (middle.drift(half) - drifts[:count])
         later = middle.drift(half)
-        guesses = torch.cat([both + torch.cat([kick, coarse_kick]) + h * drifts, half + (kick + h * later) / 2])
+        guesses = torch.cat(
+            [both + torch.cat([increment, coarse_increment]) + h * drifts, half + (increment + h * later) / 2]
+        )
         ends = end.drift(guesses)
         whole, coarse, fine = (
             guesses + h / 2 * torch.cat([ends[:-count] - drifts, (ends[-count:] - later) / 2])
         ).chunk(3)
-        later_kick = add_noise(zero, end.noise_at(fine), normal, math.sqrt(h))
+        later_increment = add_noise(zero, end.noise_at(fine), normal, math.sqrt(h))
 
         spread = self._spread(fine)
         travelled = self._grouped(fine - self.origin).abs().mean(1, keepdim=True)
         floor = torch.where(self.end_spread < 1e-9 * self.peak, PINNED_FLOOR, SPREAD_FLOOR) * torch.maximum(
-            self.peak, travelled * self.silent
+            self.peak, travelled * self.noiseless
         )
         size = self._grouped(fine).abs().amax(1, keepdim=True)
         scale = torch.maximum(spread, floor).maximum(1e-11 * size).clamp(min=1e-150)
         young = abs(self.times[-1] - self.times[0]) < 0.999e-3 * self.duration
-        judged = torch.where(self.unborn, torch.inf, scale) if young else scale
+        judged = torch.where(self.spreadless, torch.inf, scale) if young else scale
 
-        def relative(difference: Tensor) -> Tensor:
-            return (self._grouped(difference) / judged).square().mean((0, 1)).sqrt()
+        def relative(gap: Tensor) -> Tensor:
+            return (self._grouped(gap) / judged).square().mean((0, 1)).sqrt()
 
         # The noise is frozen over a step, so a change in it is an error of its own.
-        change = relative(later_kick - kick)
-        share = change / torch.maximum(relative(kick), relative(later_kick)).clamp(min=1e-150)
+        change = relative(later_increment - increment)
+        share = change / torch.maximum(relative(increment), relative(later_increment)).clamp(min=1e-150)
         error = float((relative(whole - fine) + change * share**2 / 4).max())
         if not error <= 2 * PILOT_TOLERANCE or not spread.isfinite().all():
             return error if error > 2 * PILOT_TOLERANCE else math.inf
 
         self.fine, self.coarse, self.scale = fine, coarse, scale
-        apart, pull = (self._grouped(x[:count] - x[-count:]) / judged for x in (guesses, ends))
-        self.found.append((error, h * _stiffness(apart, pull)))
+        if self.confine:
+            self.fine, self.coarse = self.confine(fine), self.confine(coarse)
+            self.reflections += float((self.fine != fine).any(1).double().mean())
+        apart, difference = (self._grouped(x[:count] - x[-count:]) / judged for x in (guesses, ends))
+        self.found.append((error, h * _stiffness(apart, difference)))
         self.constant_noise &= not change.any()
         self.peak = torch.maximum(self.peak, spread)
         wide = torch.maximum(judged, 0.3 * self.peak)
-        drifted = (self._grouped(self.coarse - fine).abs() / wide).flatten(0, 1).nanmedian(0).values
+        drifted = (self._grouped(coarse - fine).abs() / wide).flatten(0, 1).nanmedian(0).values
         self.path_error = max(self.path_error, float(drifted.nan_to_num(0.0).max()))
         self.needs_double |= float32_too_coarse(size, wide)
         return error

@@ -31,8 +31,8 @@ def add_noise(y: Tensor, noise: Tensor, normal: Tensor, scale: float) -> Tensor:
         return torch.addmm(y.T, noise, normal.T, alpha=scale).T
     if noise.shape[2] > 8:
         return torch.add(y, (noise * normal[:, None, :]).sum(-1), alpha=scale)
-    for column, kick in zip(noise.unbind(2), normal.unbind(1), strict=True):  # a sum over a short axis is slow
-        y = torch.addcmul(y, column, kick[:, None], value=scale)
+    for column, increment in zip(noise.unbind(2), normal.unbind(1), strict=True):  # a sum over a short axis is slow
+        y = torch.addcmul(y, column, increment[:, None], value=scale)
     return y
 
 
@@ -44,7 +44,7 @@ def euler(
     normal: Tensor,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Euler-Maruyama, of weak order 1."""
+    """Euler-Maruyama, of weak order 1: `y + b(y) h + noise(y) sqrt(h) normal`."""
     return add_noise(y, start.noise_at(y), normal, math.sqrt(h)).add_(start.drift(y), alpha=h)
 
 
@@ -56,7 +56,11 @@ def heun(
     normal: Tensor,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Heun's scheme, of weak order 2 for the Ito solution whatever the noise."""
+    """Heun's scheme, of weak order 2 for the Ito solution whatever the noise.
+
+    With Euler's step as `guess`, it is `y + (b(y) + b(guess)) h / 2 + noise sqrt(h) normal` for additive noise
+    (Kloeden and Platen, Numerical Solution of Stochastic Differential Equations, section 15.1).
+    """
     drift = start.drift(y)
     if isinstance(start.noise, Tensor):
         guess = add_noise(y, start.noise + end.noise_at(y), normal, math.sqrt(h) / 2).add_(drift, alpha=h)

@@ -1,0 +1,106 @@
+"""Posterior paths from the ensemble score: one draw from a fitted mixture for each interval, backward.
+
+A time inside an interval is drawn from a bridge: the regression of that state on the interval's first state and
+on the next kept one, in each component. It is fitted to new particles, and leaves the states at the knots alone.
+"""
+
+import bisect
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from hjsampler.filters.em import mixture_of_groups
+from hjsampler.filters.mixture import Mixture
+from hjsampler.filters.updates import limits_of
+from hjsampler.model.spread import check_spread
+from hjsampler.numerics import mean_and_covariance
+from hjsampler.progress import progress_bar
+from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
+from hjsampler.sampling.query import Query
+from hjsampler.sampling.starts import draw_starts
+from hjsampler.scores.ensemble import EnsembleScore
+from hjsampler.solvers.step_control import float32_too_coarse
+
+BRIDGE_VALUES = 30_000_000  # in the simulated states that are held at once
+BLOCK_VALUES = 2**22  # in the paths that are drawn at once
+REDRAWS = 20  # of a start outside the prior's support; each leaves at most about half of those
+
+
+def draw_paths(score: EnsembleScore, query: Query) -> tuple[Tensor, None]:
+    """Paths `(observation, draw, time, dim)`."""
+    query.refuse_steps("score=ensemble", "it draws each interval whole. Raise effort for more accuracy")
+    problem, score = score.problem, score.on(query.device)
+    observed = not query.y_obs.isnan().all()
+    if observed:
+        reference = score.draw_marginal(max(REFERENCE_DRAWS, 6 * problem.dim), query.t_obs)
+        check_spread(problem, mean_and_covariance(reference)[1], query.t_obs)
+        warn_if_unusual(reference, query)
+    y = problem.confined(draw_starts(score, query).flatten(0, 1).to(query.device, torch.float64))
+    samples = torch.empty(len(y), len(query.times), problem.dim, dtype=_precision(score, query))
+    slots = {t: slot for slot, t in enumerate(query.times)}
+
+    def keep(t: float, states: Tensor) -> Tensor:
+        if t in slots:
+            samples[:, slots[t]] = problem.bounds.clamp(states.to(samples)) if problem.bounds else states
+        return states
+
+    last, t = score.index(query.t_obs), query.t_obs
+    keep(t, y)
+    first = min(max(score.index(math.nextafter(query.times[0], math.inf)), 0), last + 1)
+    with progress_bar(last + 1 - first, query.progress, desc="Sampling", unit=" intervals") as bar:
+        for index in range(last, first - 1, -1) if query.times[0] < t else ():
+            interval = score.intervals[index]
+            # An observation need not agree with a measurement at the same time, around which the pairs were fitted.
+            pairs = score.pairs_until(t) if index == last and (observed or t < interval.steps[-1]) else interval.pairs
+            start = interval.steps[0]
+            earlier = _earlier(score, pairs, y, index == 0)
+            between = query.times[bisect.bisect_right(query.times, start) : bisect.bisect_left(query.times, t)]
+            for time, bridge in _bridges(score, index, pairs, [*between, t]):
+                y = keep(time, _drawn(score, bridge, torch.cat([y, earlier], 1)))
+            y, t = keep(start, earlier), start
+            bar.update()
+    return samples.unflatten(0, (len(query.y_obs), -1)), None
+
+
+def _precision(score: EnsembleScore, query: Query) -> torch.dtype:
+    states = score.draw_marginal(256, query.t_obs)
+    varying = states.std(0) > 0
+    dtype = (
+        torch.float64 if float32_too_coarse(states.abs().amax(0)[varying], states.std(0)[varying]) else torch.float32
+    )
+    query.check_memory(dtype.itemsize)
+    return dtype
+
+
+def _drawn(score: EnsembleScore, mixture: Mixture, given: Tensor) -> Tensor:
+    blocks = given.split(BLOCK_VALUES // given.shape[1])
+    return score.problem.confined(torch.cat([mixture.rest_given(block) for block in blocks]))
+
+
+def _earlier(score: EnsembleScore, pairs: Mixture, y: Tensor, at_start: bool) -> Tensor:
+    """The states at the start of an interval. At the very start, the mixture is cut to the prior's support."""
+    earlier, rows = _drawn(score, pairs, y), torch.arange(len(y), device=y.device)
+    for _ in range(REDRAWS * at_start):
+        inside = score.problem.prior.in_support(earlier[rows].cpu())
+        if inside is None or inside.all():
+            break
+        rows = rows[~inside.to(y.device)]
+        earlier[rows] = _drawn(score, pairs, y[rows])
+    return earlier
+
+
+def _bridges(score: EnsembleScore, index: int, pairs: Mixture, times: list[float]) -> Iterator[tuple[float, Mixture]]:
+    """For each of rising `times` but the last, backward: the mixture of (next state, first state, this state)."""
+    dim = score.problem.dim
+    n = max(score.particles // 2, 50 * dim)
+    most = max(BRIDGE_VALUES // (n * dim), 2)
+    for stop in range(len(times) - 1, 0, -most):
+        some = times[max(stop - most, 0) : stop + 1]
+        first = score.problem.confined(pairs.sample(n)[:, dim:])
+        states = score.simulated(index, first, sorted({*some, times[-1]}))
+        groups = pairs.components_of(torch.cat([states[-1], first], 1))
+        for k in reversed(range(len(some) - 1)):
+            triples = torch.cat([states[k + 1], first, states[k]], 1)
+            yield some[k], mixture_of_groups(triples, groups, limits_of(score.problem, triples))

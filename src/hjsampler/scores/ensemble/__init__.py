@@ -1,0 +1,5 @@
+"""Stage 1 from simulated particles, with no training."""
+
+from hjsampler.scores.ensemble.score import EnsembleScore
+
+__all__ = ["EnsembleScore"]
