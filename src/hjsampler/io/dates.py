@@ -1,39 +1,35 @@
-"""Dates to times, counted in a stated unit from an origin."""
+"""Dates in the cells of a table. dateutil reads them; this module refuses what it would have to guess."""
 
 import re
+from contextlib import suppress
 from datetime import datetime
 
 import numpy as np
+from dateutil.parser import parse, parserinfo
 
 from hjsampler.errors import InputError, warn
 from hjsampler.io.columns import Table
 from hjsampler.model import clock
 
-# Not strptime: its month names follow the locale, and a file must read the same everywhere.
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_NAME = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*\.?"
-_YEAR = r"(?P<year>\d{4}|\d\d)"
-_CLOCK = (
-    r"(?:(?:T|,? +)(?P<hour>\d\d?):(?P<rest>\d\d(?::\d\d(?:[.,]\d+)?)?)"
-    r" ?(?P<half>[AP]M)? ?(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_NUMERIC = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](?:\d{4}|\d\d)")
+# dateutil would also take "1.5", "May" or "3 4" for a date, and fill in the rest.
+_DATE = re.compile(
+    rf"(\d{{4}}([-/.]\d\d?[-/.]|[-/])\d\d?|(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])|{_NUMERIC.pattern}"
+    rf"|(\d\d?\.?[- /]?{_MONTH}[- /]?|{_MONTH} \d\d?,? )\d\d(\d\d)?|{_MONTH}[- ]\d{{4}})"
+    r"((T|,? +)\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([AP]M)? ?(Z|UTC|[-+]\d\d(:?\d\d)?)?)?",
+    re.IGNORECASE,
 )
-_FORMS = [
-    re.compile(form + _CLOCK, re.IGNORECASE)
-    for form in (
-        r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
-        r"(?P<year>\d{4})[-/](?P<month>\d\d?)",
-        r"(?P<year>(?:1[89]|20)\d\d)(?P<month>0[1-9]|1[0-2])(?P<day>0[1-9]|[12]\d|3[01])",
-        rf"(?P<first>\d\d?)[-/.](?P<second>\d\d?)[-/.]{_YEAR}",
-        rf"(?P<day>\d\d?)\.?[- /]?{_NAME}[- /]?{_YEAR}",
-        rf"{_NAME} (?P<day>\d\d?),? {_YEAR}",
-        rf"{_NAME}[- ](?P<year>\d{{4}})",
-    )
-]
-Fields = dict[str, str]
+
+
+class _FixedCentury(parserinfo):
+    def convertyear(self, year: int, century_specified: bool = False) -> int:
+        """As POSIX does. dateutil's own rule moves with today's date."""
+        return year if year >= 100 else year + (1900 if year >= 69 else 2000)
 
 
 def is_date(cell: str) -> bool:
-    return _fields(cell) is not None
+    return _DATE.fullmatch(cell) is not None
 
 
 def join_clock(table: Table) -> int | None:
@@ -53,86 +49,55 @@ def to_times(
     table: Table, column: int, *, unit: str | None, origin: str | None, day_first: bool | None
 ) -> tuple[np.ndarray, clock.Clock]:
     """The column's times, shape (rows,), and the clock that counts them."""
-    cells = table.texts(column)
+    cells, dates = table.texts(column), []
     if unit is None:
-        raise table.error(
-            0,
-            column,
-            f"{cells[0][:40]!r} is a date. Set data.time_unit to the unit of time of the model: "
-            f"{', '.join(clock.SECONDS)}.",
-        )
-
-    fields = []
+        cure = f"Set data.time_unit to the unit of time of the model: {', '.join(clock.SECONDS)}."
+        raise table.error(0, column, f"{cells[0][:40]!r} is a date. {cure}")
+    day_first = _day_comes_first(table, column) if day_first is None else day_first
     for row, cell in enumerate(cells):
-        if (parts := _fields(cell)) is None:
-            raise table.error(row, column, f"{cell[:40]!r} is not a date. Write it like 2020-01-31 or delete the row.")
-        fields.append(parts)
-    if day_first is None:
-        day_first = _day_comes_first(table, column, fields)
-    dates: list[datetime] = []
-    for row, parts in enumerate(fields):
         try:
-            dates.append(_date(parts, day_first))
+            dates.append(_date(cell, day_first))
         except ValueError as error:
-            order = f" with data.day_first: {str(bool(day_first)).lower()}" * ("first" in parts)
-            raise table.error(row, column, f"{cells[row]!r} is not a date{order} ({error}).") from None
+            raise table.error(row, column, str(error)) from None
         if (dates[0].tzinfo is None) != (dates[-1].tzinfo is None):
             raise table.error(row, column, "only some of the dates have a time zone. Give it for all or none.")
-    if any(len(parts["year"]) == 2 for parts in fields):
+    if any(str(date.year) not in cell for date, cell in zip(dates, cells, strict=True)):
         span = f"{min(dates):%Y-%m-%d} to {max(dates):%Y-%m-%d}"
         warn(f"{table.source}: the years have two digits, and are read as {span}. If that is wrong, write four.")
-
-    start = None if origin is None else _origin(str(origin).strip(), day_first)
+    try:
+        start = None if origin is None else _date(re.sub(r"^\d{4}$", r"\g<0>-01", str(origin).strip()), day_first)
+    except ValueError as error:
+        raise InputError(f"data.time_origin: {error}") from None
     times, counter = clock.to_times(dates, table.source, unit, start)
     assert counter is not None
     return times.numpy(), counter
 
 
-def _fields(cell: str) -> Fields | None:
-    for form in _FORMS:
-        if match := form.fullmatch(cell):
-            return {key: value for key, value in match.groupdict().items() if value}
-    return None
-
-
-def _day_comes_first(table: Table, column: int, fields: list[Fields]) -> bool | None:
+def _day_comes_first(table: Table, column: int) -> bool | None:
     """What a number above 12 proves about the order. None if the order makes no difference."""
-    pairs = {row: (int(f["first"]), int(f["second"])) for row, f in enumerate(fields) if "first" in f}
+    cells = table.texts(column)
+    pairs = {row: (int(m[1]), int(m[2])) for row, m in enumerate(map(_NUMERIC.match, cells)) if m}
     for first, second in pairs.values():
         if max(first, second) > 12:
             return first > 12
     for row, (first, second) in pairs.items():
         if first != second:
-            raise table.error(
-                row,
-                column,
-                f"{table.texts(column)[row]!r} may be day {first} of month {second}, or the reverse. "
-                "Set data.day_first to true or false.",
-            )
+            doubt = f"{cells[row]!r} may be day {first} of month {second}, or the reverse."
+            raise table.error(row, column, f"{doubt} Set data.day_first to true or false.")
     return None
 
 
-def _date(fields: Fields, day_first: bool | None) -> datetime:
-    day, month = fields.get("day", "1"), fields.get("month", "1").lower()
-    if "first" in fields:
-        day, month = (fields["first"], fields["second"])[:: 1 if day_first else -1]
-    year = int(fields["year"])
-    if len(fields["year"]) == 2:
-        year += 1900 if year >= 69 else 2000
-    hour = int(fields.get("hour", 0))
-    if "half" in fields:
-        hour = hour % 12 + 12 * (fields["half"].upper() == "PM")
-    number = _MONTHS.index(month) + 1 if month in _MONTHS else int(month)
-    zone = fields.get("zone", "").upper().replace("UTC", "Z")
-    return datetime.fromisoformat(f"{year:04}-{number:02}-{int(day):02}T{hour:02}:{fields.get('rest', '00')}{zone}")
-
-
-def _origin(text: str, day_first: bool | None) -> datetime:
-    fields = {"year": text} if re.fullmatch(r"\d{4}", text) else _fields(text)
-    mistake = InputError(f"data.time_origin must be a date written like 2020-01-31, not {text[:40]!r}.")
-    if fields is None or ("first" in fields and day_first is None):
-        raise mistake
-    try:
-        return _date(fields, day_first)
-    except ValueError:
-        raise mistake from None
+def _date(cell: str, day_first: bool | None) -> datetime:
+    numeric = _NUMERIC.match(cell)
+    if is_date(cell) and not (numeric and day_first is None and int(numeric[1]) != int(numeric[2])):
+        with suppress(ValueError):  # twenty times faster
+            return datetime.fromisoformat(cell)
+        with suppress(ValueError):
+            text = re.sub(rf"{_MONTH}|(\b(?:1[3-9]|2\d):[\d:.,]+) ?PM", r"\1\2", cell, flags=re.IGNORECASE).upper()
+            date = parse(text, _FixedCentury(dayfirst=bool(numeric and day_first)), default=datetime(2000, 1, 1))
+            # dateutil reorders the fields if they fit only another way.
+            lead = re.match(r"\d\d?(?!\d)", cell)
+            if not lead or int(lead[0]) == (date.month if numeric and not day_first else date.day):
+                return date
+    order = f" with data.day_first: {str(day_first).lower()}" if numeric and day_first is not None else ""
+    raise ValueError(f"{cell[:40]!r} is not a date{order}. Write it like 2020-01-31.")
