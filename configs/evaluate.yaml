@@ -5,7 +5,8 @@ defaults:
   - override hydra/hydra_logging: none
 
 ckpt: null
-score: null
+score: null  # auto, unless there is a ckpt
+effort: 1
 seed: 0
 device: auto
 solver: heun

@@ -16,7 +16,8 @@ HELP = """Check a score against its own model, and say whether to trust it.
   {program} -m ckpt=checkpoints/ou2d.ckpt steps=10,20,40
 
 ckpt          a trained checkpoint (add problem=model.py:name if from Python)
-experiment    or a name or a YAML file, with score=analytic, riccati or grid
+experiment    or a name or a YAML file
+score         auto, analytic, riccati, grid or ensemble (auto); also effort (1)
 solver        heun or euler, with steps (graded) or dt (even), as for sampling
 seed, device  (0, auto)
 out, plot     the JSON report (under outputs/); a PNG beside it (true)

@@ -15,7 +15,7 @@ from hjsampler.io.problems import problem_from_sections, read_experiment
 from hjsampler.model.problem import Problem
 from hjsampler.model.spec import PROBLEM_KEYS
 from hjsampler.scores.base import Solution
-from hjsampler.scores.solve import METHODS, solve
+from hjsampler.scores.solve import solve
 
 
 def merged(base: Any, changes: Any) -> Any:
@@ -112,15 +112,14 @@ def resolve_score(config: Config) -> Config:
     ckpt, experiment, problem, score = (config[key] is not None for key in ("ckpt", "experiment", "problem", "score"))
     if ckpt and (experiment or score):
         raise InputError("A checkpoint alone says what the problem and the score are. Drop experiment= and score=.")
-    sections = problem_sections(config, read_experiment(config["experiment"])) if experiment else {}
-    if not score and isinstance(sections.get("process"), Mapping) and "jumps" in sections["process"]:
-        config, score = {**config, "score": "grid"}, True  # a jump process has no other
-    if not ckpt and not (score and experiment != problem):
+    if ckpt and config["effort"] != 1:
+        raise InputError("effort is for a score that is solved now, and a checkpoint's is finished. Leave it out.")
+    if not ckpt and experiment == problem:
         raise InputError(
-            f"Give ckpt=<a trained checkpoint>, or else score=<{'|'.join(METHODS)}> with one of "
-            "experiment=<a name or a YAML file> and problem=model.py:name. See --help."
+            "Give one of ckpt=<a checkpoint>, experiment=<a name or a YAML file> and problem=model.py:name. See --help."
         )
-    return {**plain_keys(config), **(sections if experiment else problem_sections(config, {}))}
+    sections = problem_sections(config, read_experiment(config["experiment"]) if experiment else {})
+    return {**plain_keys(config), "score": config["score"] if ckpt or score else "auto", **sections}
 
 
 def scores_of(config: Config, levels: list[float | None]) -> list[Solution]:
@@ -129,4 +128,5 @@ def scores_of(config: Config, levels: list[float | None]) -> list[Solution]:
     if config["ckpt"] is not None:
         return [load(config["ckpt"], problem)] * len(levels)
     assert problem is not None
-    return [solve(problem if eps is None else problem.with_eps(eps), config["score"]) for eps in levels]
+    problems = [problem if eps is None else problem.with_eps(eps) for eps in levels]
+    return [solve(each, config["score"], effort=config["effort"], device=config["device"]) for each in problems]
