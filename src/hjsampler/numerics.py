@@ -3,7 +3,7 @@
 import bisect
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import torch
@@ -95,6 +95,21 @@ def resample(log_weights: Tensor, n: int) -> Tensor:
 def mix_seed(*parts: int) -> int:
     """One seed from several numbers, with unrelated streams for different ones."""
     return int(np.random.SeedSequence([len(parts), *parts]).generate_state(1, np.uint64)[0] >> 1)
+
+
+@contextmanager
+def torch_defaults() -> Iterator[None]:
+    """Float32, the CPU and no autocast for a block, whatever the caller has set. It decorates every entry point."""
+    with ExitStack() as stack:
+        if torch.get_default_dtype() != torch.float32:
+            stack.callback(torch.set_default_dtype, torch.get_default_dtype())
+            torch.set_default_dtype(torch.float32)
+        if torch.get_default_device().type != "cpu":  # only then, since the context slows every operation
+            stack.enter_context(torch.device("cpu"))
+        for kind in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
 
 
 @contextmanager

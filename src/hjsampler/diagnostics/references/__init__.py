@@ -8,6 +8,7 @@ from hjsampler.diagnostics.references.gaussian import GaussianReference
 from hjsampler.diagnostics.references.grid import GridReference
 from hjsampler.diagnostics.references.weighted import WeightedReference
 from hjsampler.model.problem import Problem
+from hjsampler.numerics import torch_defaults
 
 __all__ = ["OutOfReach", "Reference", "reference_for"]
 
@@ -16,6 +17,7 @@ KINDS: tuple[type[Reference], ...] = (GaussianReference, BoxReference, WeightedR
 
 
 @lru_cache(maxsize=4)
+@torch_defaults()
 def reference_for(problem: Problem) -> Reference | None:
     """The best reference that the structure of `problem` allows, or None. A range of eps has none."""
     if problem.process.eps_range:

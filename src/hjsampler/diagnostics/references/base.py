@@ -10,7 +10,7 @@ from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.model.priors import Prior
 from hjsampler.model.problem import Problem
-from hjsampler.numerics import seeded
+from hjsampler.numerics import seeded, torch_defaults
 
 
 class OutOfReach(InputError):
@@ -47,6 +47,7 @@ class Reference(ABC):
     def fits(problem: Problem) -> bool:
         """Whether the problem has the structure that the method needs."""
 
+    @torch_defaults()
     def draw(
         self, y_obs: Any, t_obs: float | None, times: Any, n: int, seed: int = 0, obs_noise: Any = None
     ) -> np.ndarray:
@@ -67,10 +68,12 @@ class Reference(ABC):
         draws = self._draw(observed, distinct.tolist(), n, rng)
         return draws if distinct.tolist() == wanted else draws[:, order]
 
+    @torch_defaults()
     def log_evidence(self, y_obs: Any = None, t_obs: float | None = None, obs_noise: Any = None) -> float:
         """The log of the joint density of the observation and of the data up to `t_obs`."""
         return float(self._log_evidence(self._observed(y_obs, t_obs, obs_noise)))
 
+    @torch_defaults()
     def score(self, y: Any, t: float) -> np.ndarray:
         """The gradient `(batch, dim)` of the log density of `Y_t` given the data up to and at `t`."""
         states = checks.shaped(y, "y", None, self.problem.dim).numpy()

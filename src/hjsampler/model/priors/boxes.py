@@ -10,6 +10,7 @@ from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.labels import labels_of
 from hjsampler.model.priors.base import Prior, checked_weights, mixture_moments, pick_components
+from hjsampler.numerics import torch_defaults
 
 
 class UniformMixture(Prior):
@@ -17,6 +18,7 @@ class UniformMixture(Prior):
 
     has_density = True
 
+    @torch_defaults()
     def __init__(self, weights: Any, lows: Any, highs: Any) -> None:
         self.labels = labels_of(lows, highs)
         self.lows = checks.shaped(lows, "lows", None, None, names=self.labels)
@@ -53,6 +55,7 @@ class UniformMixture(Prior):
 class Uniform(UniformMixture):
     """Uniform on one box, with `low` and `high` of shape `(dim,)`."""
 
+    @torch_defaults()
     def __init__(self, low: Any, high: Any) -> None:
         labels = labels_of(low, high)
         low = checks.shaped(low, "low", None, names=labels)

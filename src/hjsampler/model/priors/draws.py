@@ -18,6 +18,7 @@ from hjsampler.numerics import (
     root,
     seeded,
     standard_normal,
+    torch_defaults,
 )
 
 MIN_DRAWS = 20
@@ -34,6 +35,7 @@ class Draws(Prior):
         bandwidth: `h`, from 0 (no smoothing) to 1 (a Gaussian). By default, what best predicts held-out draws.
     """
 
+    @torch_defaults()
     def __init__(self, draws: Any, bandwidth: float | None = None) -> None:
         self.labels = labels_of(draws) if getattr(draws, "ndim", 2) > 1 else None
         draws = checks.array(draws, "prior draws", names=self.labels)

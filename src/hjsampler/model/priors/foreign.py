@@ -12,7 +12,7 @@ from hjsampler.labels import positions
 from hjsampler.model.priors.base import Prior
 from hjsampler.model.priors.draws import Draws
 from hjsampler.model.priors.gaussian import Gaussian
-from hjsampler.numerics import seeded
+from hjsampler.numerics import seeded, torch_defaults
 
 
 def as_prior(value: Any, names: checks.Names = None) -> Prior:
@@ -46,6 +46,7 @@ def as_prior(value: Any, names: checks.Names = None) -> Prior:
 class FunctionPrior(Prior):
     """Draws from a user's function `n -> (n, dim)`."""
 
+    @torch_defaults()
     def __init__(self, function: Callable[[int], Any], names: checks.Names = None) -> None:
         self.function, self.names = function, names
         with seeded(0):
@@ -70,6 +71,7 @@ class FunctionPrior(Prior):
 class TorchPrior(FunctionPrior):
     """A torch distribution over numbers or vectors. A batch of scalar laws means independent coordinates."""
 
+    @torch_defaults()
     def __init__(self, distribution: distributions.Distribution) -> None:
         self.distribution = distribution
         super().__init__(lambda n: distribution.sample(torch.Size([n])))

@@ -10,7 +10,14 @@ from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.labels import labels_of
 from hjsampler.model.priors.base import Prior, checked_weights, mixture_moments, pick_components
-from hjsampler.numerics import correlation_spectrum, is_singular, normal_log_density, root, standard_normal
+from hjsampler.numerics import (
+    correlation_spectrum,
+    is_singular,
+    normal_log_density,
+    root,
+    standard_normal,
+    torch_defaults,
+)
 
 
 def _checked_covariances(covariances: Tensor) -> Tensor:
@@ -42,6 +49,7 @@ class GaussianMixture(Prior):
             In one dimension, `means` and `covariances` may both be flat.
     """
 
+    @torch_defaults()
     def __init__(self, weights: Any, means: Any, covariances: Any) -> None:
         self.labels = labels = labels_of(means, covariances)
         means, flat = checks.array(means, "means", names=labels), checks.array(covariances, "covariances", names=labels)
@@ -80,6 +88,7 @@ class GaussianMixture(Prior):
 class Gaussian(GaussianMixture):
     """A Gaussian, given `mean` `(dim,)` and either `std` (one number, or `(dim,)`) or `covariance`."""
 
+    @torch_defaults()
     def __init__(self, mean: Any, std: Any = None, covariance: Any = None) -> None:
         labels = labels_of(mean, std, covariance)
         mean = checks.shaped(mean, "mean", None, names=labels)

@@ -15,7 +15,7 @@ from hjsampler.model.priors.base import Prior, checked_weights, pick_components
 from hjsampler.model.priors.draws import Draws
 from hjsampler.model.priors.foreign import FunctionPrior, TorchPrior
 from hjsampler.model.priors.gaussian import GaussianMixture
-from hjsampler.numerics import seeded
+from hjsampler.numerics import seeded, torch_defaults
 
 MAX_POINTS = 5_000_000
 # An endless law is cut where its weights fall below this, to the power 1 / dim.
@@ -32,6 +32,7 @@ class Points(Prior):
 
     lost_mass = 0.0
 
+    @torch_defaults()
     def __init__(self, points: Any, weights: Any = None) -> None:
         self.labels = labels_of(points) if getattr(points, "ndim", 2) > 1 else None
         points = checks.array(points, "points", names=self.labels)
@@ -54,6 +55,7 @@ class Points(Prior):
 class _Independent(Points):
     """Independent coordinates, each given by its values and their probabilities."""
 
+    @torch_defaults()
     def __init__(self, laws: Sequence[tuple[Tensor, Tensor]], labels: Labels | None = None) -> None:
         cut = SMALLEST_WEIGHT ** (1 / len(laws))
         values = [points[weights > cut] for points, weights in laws]
@@ -67,6 +69,7 @@ class _Independent(Points):
 class DiscreteUniform(_Independent):
     """Equal weights on `low, low + step, ..., high` in each coordinate, both ends included."""
 
+    @torch_defaults()
     def __init__(self, low: Any, high: Any, step: Any = 1.0) -> None:
         labels = labels_of(low, high, step)
         low = checks.shaped(low, "low", None, names=labels)
@@ -82,6 +85,7 @@ class DiscreteUniform(_Independent):
 class Poisson(_Independent):
     """`step` times a Poisson count in each coordinate, such that the mean is `mean`."""
 
+    @torch_defaults()
     def __init__(self, mean: Any, step: Any = 1.0) -> None:
         labels = labels_of(mean, step)
         mean = checks.shaped(mean, "mean", None, names=labels)

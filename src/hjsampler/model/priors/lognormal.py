@@ -11,6 +11,7 @@ from hjsampler.errors import InputError
 from hjsampler.labels import labels_of
 from hjsampler.model.priors.base import Prior
 from hjsampler.model.priors.gaussian import Gaussian
+from hjsampler.numerics import torch_defaults
 
 
 class LogNormal(Prior):
@@ -18,6 +19,7 @@ class LogNormal(Prior):
 
     has_density = True
 
+    @torch_defaults()
     def __init__(self, mean: Any, std: Any) -> None:
         self.labels = labels_of(mean, std)
         self.mean = checks.shaped(mean, "mean", None, names=self.labels)

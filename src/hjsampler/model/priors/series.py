@@ -10,11 +10,13 @@ from hjsampler import checks
 from hjsampler.labels import labels_of
 from hjsampler.model.priors.base import Prior
 from hjsampler.model.priors.foreign import as_prior
+from hjsampler.numerics import torch_defaults
 
 
 class RandomSeries(Prior):
     """`sum_j xi_j basis[j]`, with `basis` `(terms, dim)` and `xi` drawn from the prior `coefficients`."""
 
+    @torch_defaults()
     def __init__(self, basis: Any, coefficients: Any) -> None:
         self.coefficients = as_prior(coefficients)
         self.labels = labels_of(basis)
@@ -24,6 +26,7 @@ class RandomSeries(Prior):
         self.dim = self.basis.shape[1]
 
     @classmethod
+    @torch_defaults()
     def sines(cls, points: int, coefficients: Any, scale: float = 1.0) -> "RandomSeries":
         """`scale * sum_j xi_j sin(j pi x)` at even `points` of [0, 1], ends included."""
         coefficients = as_prior(coefficients)

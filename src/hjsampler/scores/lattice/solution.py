@@ -14,6 +14,7 @@ from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.priors.base import pick_components
 from hjsampler.model.priors.lattice import as_points, may_be_discrete
 from hjsampler.model.problem import Problem
+from hjsampler.numerics import torch_defaults
 from hjsampler.scores.base import Solution
 from hjsampler.scores.lattice.master import MasterEquation, Piece
 from hjsampler.scores.lattice.states import Lattice
@@ -98,6 +99,7 @@ class LatticeSolution(Solution):
         pieces = self._pieces[: max(bisect.bisect_left(self._pieces, t, key=lambda piece: piece.start), 1)]
         return [*pieces[:-1], replace(pieces[-1], end=t)]
 
+    @torch_defaults()
     def marginal(self, t: Any) -> tuple[Tensor, Tensor]:
         """States `(n, dim)` and their probabilities `(n,)` at `t`, given the measurements up to and at `t`."""
         t = self.problem.checked_time(t, "t")
