@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from other_problems import switching_well
 from paper_cells import OU2D, model_draws
-from timing import timed
+from timing import python_process, timed
 from torch import Tensor
 
 import hjsampler as hj
@@ -189,6 +189,33 @@ def series(work: Workspace) -> Iterator[Row]:
         yield Row("its W1 in sds", curve[-1][1])
 
 
+def local_level(work: Workspace) -> Iterator[Row]:
+    """1,000 whole paths of a random walk with 20,000 measurements, from the raw numbers. Both sides are exact."""
+    program = """
+import sys, numpy as np, hjsampler as hj
+times, rng = np.arange(20_000.0), np.random.default_rng(0)
+values = rng.normal(size=len(times)).cumsum() + 3 * rng.normal(size=len(times))
+def ours(count=len(times)):
+    data = hj.Observations(times[:count], values[:count], 3.0)
+    score = hj.solve(hj.Problem(hj.Brownian(1, 1.0), hj.Gaussian([0.0], 3), (0, count - 1), data), "riccati")
+    return hj.sample(score, times=times[:count], num_samples=1000, seed=0, device="cpu").samples[0, :, :, 0].numpy()
+"""
+    # The same text runs here for its time, and in a fresh process for its memory.
+    exec(program, names := {})
+    theirs = partial(peers.local_level_paths, names["values"], 1000, 3.0, 3.0)
+    mine, other = names["ours"](), theirs()
+    turns = np.array([(timed(names["ours"])[0], timed(theirs)[0]) for _ in range(2 * TURNS)])
+    small, large = (python_process(work.folder, "-c", f"{program}ours({count})")[1] for count in (10, 20_000))
+    gap = (mine.mean(0) - other.mean(0)) / other.std(0)
+    yield Row("ours: seconds, both stages", float(np.median(turns[:, 0])))
+    yield Row("statsmodels, cfa: seconds", float(np.median(turns[:, 1])))
+    yield Row("times as long as ours", float(np.median(turns[:, 1] / turns[:, 0])), at_least=1.2)
+    yield Row(
+        "rms difference of the two means, in sds", float(np.sqrt(np.mean(gap**2))), 0.05, floor=math.sqrt(2 / 1000)
+    )
+    yield Row("our memory over that of the result", (large - small) / (mine.nbytes / 1e6), 3)
+
+
 def error_against_time(work: Workspace) -> Figure:
     panels = [json.loads(path.read_text()) for path in sorted(work.folder.glob("*.curves"))]
     with styled_figure(3.4 * len(panels), 3.6) as figure:
@@ -206,7 +233,7 @@ def error_against_time(work: Workspace) -> Figure:
 PARTS: dict[str, Part] = {
     part.__name__: part
     for part in (
-        *(ou2d_draws, mixture_draws, training, series, alone.matrix_rate, alone.many_observations),
+        *(ou2d_draws, mixture_draws, training, series, local_level, alone.matrix_rate, alone.many_observations),
         *(alone.whole_command, alone.more_draws, alone.dimensions, alone.long_series, alone.shortcuts),
     )
 }

@@ -120,3 +120,17 @@ def backward_sampling(problem: hj.Problem, n: int, substeps: int) -> np.ndarray:
     run = particles.SMC(fk=Filter(ssm=Well(), data=readings), N=n, store_history=True)
     run.run()
     return np.stack(run.hist.backward_sampling_mcmc(n)[::substeps], 1)[:, :, None]
+
+
+def local_level_paths(values: np.ndarray, n: int, noise_std: float, prior_std: float) -> np.ndarray:
+    """Paths `(n, time)` of a unit random walk by statsmodels' banded Cholesky smoother, which factorises once."""
+    from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+    model = UnobservedComponents(values, "local level")
+    model.initialize_known([0.0], [[prior_std**2]])
+    model.update([noise_std**2, 1.0])
+    smoother, rng, paths = model.simulation_smoother(method="cfa"), np.random.default_rng(0), np.empty((n, len(values)))
+    for k in range(n):
+        smoother.simulate(rng.standard_normal((1, len(values))), update_posterior=k == 0)
+        paths[k] = smoother.simulated_state[0]
+    return paths

@@ -56,7 +56,11 @@ def test_the_box_score_follows_an_ou_process():
 
 @pytest.mark.parametrize(
     ("experiment", "method", "fits"),
-    [("ou2d", "analytic", "riccati, grid"), ("nonlinear_ode", "riccati", "grid"), ("field100d", "grid", "a learned")],
+    [
+        ("ou2d", "analytic", "riccati, grid"),
+        ("nonlinear_ode", "riccati", "grid"),
+        ("field100d", "grid", "ensemble, a learned"),
+    ],
 )
 def test_a_method_that_does_not_fit_names_those_that_do(experiment, method, fits):
     with pytest.raises(hj.InputError, match=f"What fits: {fits}"):

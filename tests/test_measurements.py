@@ -8,6 +8,7 @@ import torch
 from helpers import Distorted, GeometricScore, floor, normal_error, quick_train
 from scipy import stats
 from statsmodels.tsa.statespace.structural import UnobservedComponents
+from stepped import Stepped
 
 import hjsampler as hj
 from hjsampler.diagnostics.distances import wasserstein
@@ -18,7 +19,7 @@ N = 50_000
 
 @pytest.fixture(scope="module")
 def ou2d():
-    return hj.solve(hj.load_problem("ou2d"), "riccati")
+    return Stepped(hj.solve(hj.load_problem("ou2d"), "riccati"))
 
 
 def error_against_reference(posterior, problem, y_obs, **options):
@@ -60,9 +61,11 @@ def series():
     return hj.Problem(problem.process, problem.prior, (0, 1), data)
 
 
-def test_a_series_with_gaps_repeats_and_a_forecast():
+@pytest.mark.parametrize("stepped", [False, True])
+def test_a_series_with_gaps_repeats_and_a_forecast(stepped):
     problem = series()
-    posterior = hj.sample(hj.solve(problem, "riccati"), times=[0, 0.15, 0.3, 0.7, 1], num_samples=N, seed=0)
+    score = hj.solve(problem, "riccati")
+    posterior = hj.sample(Stepped(score) if stepped else score, times=[0, 0.15, 0.3, 0.7, 1], num_samples=N, seed=0)
     assert error_against_reference(posterior, problem, None) < 1.2 * floor(N)
 
 
@@ -90,13 +93,13 @@ def test_weights_give_the_evidence_and_repair_a_wrong_score(ou2d):
 
 
 def test_weights_with_a_noisy_partial_observation():
-    score = hj.solve(hj.Problem(hj.Brownian(2, 1), hj.Gaussian([0, 0], 1), (0, 1)), "riccati")
+    score = Stepped(hj.solve(hj.Problem(hj.Brownian(2, 1), hj.Gaussian([0, 0], 1), (0, 1)), "riccati"))
     posterior = hj.sample(score, [1.0, None], obs_noise=0.5, times=[0.5], num_samples=N, seed=0, reweight=True)
     assert float(posterior.log_evidence) == pytest.approx(stats.norm.logpdf(1, 0, 1.5), abs=0.01)
 
 
 def test_weights_with_a_series():
-    score = hj.solve(series(), "riccati")
+    score = Stepped(hj.solve(series(), "riccati"))
     posterior = hj.sample(score, times=[0], num_samples=10_000, seed=0, reweight=True)
     assert float(posterior.log_evidence) == pytest.approx(score.log_evidence(1.0), abs=0.03)
 
@@ -122,13 +125,7 @@ def test_a_tiny_effective_size_warns(ou2d):
         hj.sample(Distorted(ou2d, 1.0, 2.0), [0, 0], times=[0], num_samples=1000, reweight=True)
 
 
-@pytest.mark.parametrize(
-    ("process", "prior", "reason"),
-    [
-        (hj.Brownian(2, 1, [[0], [1]]), hj.Gaussian([0, 0], 1), "invertible D"),
-        (hj.Brownian(2, 1), hj.Gaussian([0, 0], 0), "density of the prior"),
-    ],
-)
-def test_weights_say_why_they_do_not_apply(process, prior, reason):
-    with pytest.raises(hj.InputError, match=reason):
-        hj.sample(hj.solve(hj.Problem(process, prior, (0, 1)), "riccati"), torch.zeros(2), reweight=True)
+def test_weights_say_why_they_do_not_apply():
+    score = hj.solve(hj.Problem(hj.Brownian(2, 1), hj.Gaussian([0, 0], 0), (0, 1)), "riccati")
+    with pytest.raises(hj.InputError, match="density of the prior"):
+        hj.sample(Stepped(score), torch.zeros(2), reweight=True)

@@ -28,8 +28,9 @@ class Flat(hj.Score):
 
 @pytest.mark.parametrize("options", [{}, {"steps": 20}, {"solver": "euler"}])
 def test_a_short_pulse_is_not_stepped_over(options):
-    process = hj.SDE(lambda y, t: torch.zeros_like(y) + 2e4 * ((t >= 0.5) & (t <= 0.5001)), 1, 1.0)
-    process.declared_breaks = (0.5, 0.5001)
+    process = hj.SDE(
+        lambda y, t: torch.zeros_like(y) + 2e4 * ((t >= 0.5) & (t <= 0.5001)), 1, 1.0, breaks=[0.5, 0.5001]
+    )
 
     class Shifted(Flat):
         def at(self, t, like):

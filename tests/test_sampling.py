@@ -20,6 +20,7 @@ from hjsampler.sampling import diffusion, table
 from hjsampler.sampling.outliers import unusual
 
 N = 100_000
+both_ways = pytest.mark.parametrize("wrap", [Stepped, lambda score: score], ids=["stepped", "exact"])
 
 
 @pytest.fixture(scope="module")
@@ -127,28 +128,31 @@ def test_bad_requests_are_refused(ou2d, options, message):
 
 
 @pytest.mark.parametrize("span", [(0.0, 1e-10), (1871.0, 1970.0), (1.7e9, 1.7e9 + 60)])
-def test_units_do_not_matter(span):
+@both_ways
+def test_units_do_not_matter(span, wrap):
     scale, mean = np.array([1e-3, 1e3, 1.0]), np.array([0.0, 0.0, 1e6])
     process = hj.Brownian(3, 1 / (span[1] - span[0]), np.diag(scale))
-    score = hj.solve(hj.Problem(process, hj.Gaussian(mean, scale), span), "riccati")
+    score = wrap(hj.solve(hj.Problem(process, hj.Gaussian(mean, scale), span), "riccati"))
     draws = hj.sample(score, mean + scale, times=span[:1], num_samples=N, seed=0).samples[0, :, 0].numpy()
     for column in ((draws - mean) / scale).T:
         assert normal_error(column, *brownian_posterior(1, 0, 1)) < floor(N)
 
 
 @pytest.mark.parametrize("spread", [0.0, 1e-3])
-def test_a_known_or_narrow_start(spread):
-    score = hj.solve(hj.Problem(hj.Brownian(1, 1), hj.Gaussian([2.0], spread), (0, 1)), "riccati")
+@both_ways
+def test_a_known_or_narrow_start(spread, wrap):
+    score = wrap(hj.solve(hj.Problem(hj.Brownian(1, 1), hj.Gaussian([2.0], spread), (0, 1)), "riccati"))
     draws = hj.sample(score, 3.0, times=[0, 0.01, 0.5], num_samples=N, seed=0).samples[0, :, :, 0]
     for k, t in list(enumerate([0, 0.01, 0.5]))[spread == 0 :]:
         assert normal_error(draws[:, k], *brownian_posterior(3, t, 1, 2, spread**2)) < floor(N)
     assert (draws[:, 0] - 2).abs().max() <= 6 * spread + 1e-5
 
 
-def test_noise_on_one_coordinate_only():
+@both_ways
+def test_noise_on_one_coordinate_only(wrap):
     process = hj.LinearSDE([[0, 1], [-1, -1]], 1e-4, sigma=[[0], [1]])
     problem, times = hj.Problem(process, hj.Gaussian([0.15, 0.15], 0.08), (0, 5)), [0.0, 4.9]
-    ours = hj.sample(hj.solve(problem, "riccati"), [-0.025, 0.012], times=times, num_samples=N, seed=0).samples
+    ours = hj.sample(wrap(hj.solve(problem, "riccati")), [-0.025, 0.012], times=times, num_samples=N, seed=0).samples
     exact = reference_for(problem).draw([-0.025, 0.012], 5.0, times, 20 * N).reshape(20 * N, -1)
     for a, b in zip(ours[0].flatten(1).T, exact.T, strict=True):
         assert normal_error(a, b.mean(), b.std()) < floor(N) + 0.003

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import InputError
+from hjsampler.model.problem import EXACT_DATA, NO_NOISE
 from hjsampler.model.spread import check_spread
 from hjsampler.numerics import mean_and_covariance
-from hjsampler.sampling import weights
+from hjsampler.sampling import exact, weights
 from hjsampler.sampling.multistep import Multistep, eased, step_factors
 from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
 from hjsampler.sampling.query import Query
@@ -20,6 +21,7 @@ from hjsampler.sampling.rollout import BackwardStep, Paths, roll_out
 from hjsampler.sampling.starts import draw_starts
 from hjsampler.sampling.table import tabulated
 from hjsampler.scores.base import Score
+from hjsampler.scores.riccati import RiccatiScore
 from hjsampler.solvers.step_control import MAX_STEPS, Pilot, even_grid, run_pilot
 from hjsampler.summary import spread_indices
 
@@ -38,6 +40,10 @@ STEPS: dict[str, tuple[Callable[..., BackwardStep], float]] = {
 def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | None]:
     """Paths `(observation, draw, time, dim)` and, with `reweight`, their log weights."""
     problem = score.problem
+    if isinstance(score, RiccatiScore) and query.solver == "heun" and not (query.steps or query.dt):
+        return exact.draw_paths(score, query)
+    if EXACT_DATA in problem.complications or NO_NOISE in problem.complications:
+        query.refuse_steps("a problem with eps: 0 or exact measurements", "the reversed SDE cannot follow those")
     if query.reweight:
         weights.check_applies(problem)
     reference = score.draw_marginal(max(REFERENCE_DRAWS, 6 * problem.dim), query.t_obs)

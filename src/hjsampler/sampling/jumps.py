@@ -18,7 +18,7 @@ from hjsampler.sampling.query import Query
 from hjsampler.scores.lattice.master import Piece
 from hjsampler.scores.lattice.solution import MAX_TRUNCATION_ERROR, LatticeSolution
 from hjsampler.scores.lattice.states import is_multiple
-from hjsampler.scores.lattice.uniformization import Series
+from hjsampler.scores.lattice.uniformization import UniformizedChain
 
 CHUNK = 32_768
 # An observation less likely than this is more probably a mistake than an event.
@@ -27,12 +27,12 @@ UNUSUAL = 1e-12
 
 def draw_paths(solution: LatticeSolution, query: Query) -> tuple[Tensor, None]:
     """Paths `(observation, draw, time, dim)`. They need no weights."""
-    given = {"reweight": query.reweight, "steps": query.steps, "dt": query.dt, "solver": query.solver != "heun"}
-    for name in filter(given.get, given):
-        raise InputError(
-            f"{name} does not apply to a jump process: its paths are drawn jump by jump, with no time step to "
-            f"choose or to correct for. Leave out {name}."
-        )
+    reason = "its paths are drawn jump by jump, with no time step to choose or to correct for"
+    query.refuse_steps("a jump process", reason)
+    if query.reweight:
+        raise InputError(f"reweight does not apply to a jump process: {reason}. Leave out reweight.")
+    if query.device.type != "cpu":
+        warn(f"The paths of a jump process are drawn on the CPU, not on {query.device}.")
     states = solution.lattice.states
     if (states.astype(np.float32) == states).all():
         states = states.astype(np.float32)
@@ -50,7 +50,7 @@ def draw_paths(solution: LatticeSolution, query: Query) -> tuple[Tensor, None]:
     with progress_bar(total, query.progress, desc="Sampling", bar_format=layout) as bar:
         for piece in reversed(pieces):
             slots = range(*times.searchsorted([piece.start, piece.end]))[::-1]
-            chain = _ReversedChain(solution.equation.series(piece), y, rng)
+            chain = _ReversedChain(solution.equation.chain(piece), y, rng)
             for first in range(0, len(y), CHUNK):
                 part = slice(first, first + CHUNK)
                 for slot, reached in zip(slots, chain.walk(y[part], piece, times[slots]), strict=True):
@@ -106,18 +106,18 @@ def _last_true(holds: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high:
 class _ReversedChain:
     """The uniformised chain of one piece, backward, for paths that end in the states `ends`."""
 
-    def __init__(self, series: Series, ends: np.ndarray, rng: np.random.Generator) -> None:
-        self.series, self.rng, self.count = series, rng, len(series.weights)
-        used = np.bincount(ends, minlength=len(series.end)) > 0
+    def __init__(self, forward: UniformizedChain, ends: np.ndarray, rng: np.random.Generator) -> None:
+        self.forward, self.rng, self.count = forward, rng, len(forward.weights)
+        used = np.bincount(ends, minlength=len(forward.end)) > 0
         self.rows = used.cumsum() - 1
         # P(k ticks | end in y) is proportional to Poisson(k) v_k(y).
-        cumulative = (series.terms.T[used] * series.weights).cumsum(1)
+        cumulative = (forward.terms.T[used] * forward.weights).cumsum(1)
         self.ticks = (cumulative / cumulative[:, -1:]).ravel()
         # The chance of having stayed in y from tick j to tick k is v_j(y) stay(y)^(k - j) / v_k(y), which is
         # exp(level[y, j] - level[y, k]).
         with np.errstate(divide="ignore"):
-            level = np.log(series.terms.T, order="C")
-        level -= np.outer(np.log(series.stay), np.arange(self.count))
+            level = np.log(forward.terms.T, order="C")
+        level -= np.outer(np.log(forward.stay), np.arange(self.count))
         self.level = level.ravel()
 
     def walk(self, y: np.ndarray, piece: Piece, times: Sequence[float] | np.ndarray) -> list[np.ndarray]:
@@ -151,10 +151,10 @@ class _ReversedChain:
         self, y: np.ndarray, stop: np.ndarray, tick: np.ndarray, target: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The state before the latest jump, and the last tick at which the path was there."""
-        first, series = y * self.count, self.series
+        first, forward = y * self.count, self.forward
         tick = _last_true(lambda k: self.level[k] < target, first + stop, first + tick) - first
-        sources = series.sources.take(y, axis=0).T
-        weights = series.arrivals.take(y, axis=0).T * series.terms.take(tick * len(series.end) + sources)
+        sources = forward.sources.take(y, axis=0).T
+        weights = forward.arrivals.take(y, axis=0).T * forward.terms.take(tick * len(forward.end) + sources)
         cumulative = np.ascontiguousarray(weights).cumsum(0)
         picked = (cumulative[:-1] <= self.rng.random(len(y)) * cumulative[-1]).sum(0)
         # Rounding alone can ask for a jump that has no source.

@@ -24,7 +24,7 @@ class Paths(NamedTuple):
     """A batch of paths on their way back.
 
     Attributes:
-        y: Their states `(batch, dim)`.
+        y: Their states `(batch, dim)`. A step that passes several kept times gives those side by side, earliest first.
         memory: Whatever else a step hands to the next.
         log_weights: Shape `(batch,)`, if the paths are weighted.
     """
@@ -102,6 +102,12 @@ def _lost(states: Tensor) -> int:
     return 0 if math.isfinite(states.sum()) else int((~states.isfinite()).flatten(1).any(1).sum())
 
 
+def _placed(x: Tensor, like: Tensor) -> Tensor:
+    """`(observation, draw, any)` as `(batch, any)` on the device. What all draws share is converted only once."""
+    distinct = x[:, :1] if x.stride(1) == 0 else x
+    return distinct.to(like.device, like.dtype if x.is_floating_point() else x.dtype).expand(x.shape).flatten(0, 1)
+
+
 def roll_out(method: BackwardStep, starts: Paths, query: Query, like: Tensor) -> Paths:
     """Run all paths, a chunk at a time, in the dtype and on the device of `like`.
 
@@ -120,12 +126,10 @@ def roll_out(method: BackwardStep, starts: Paths, query: Query, like: Tensor) ->
     chunks = list(product(_even_slices(count, size // draws), _even_slices(draws, size)))
 
     def states(chunk: tuple[slice, slice]) -> Iterator[Paths]:
-        y = starts.y[chunk]
-        # A start that all draws share is converted once, and stays a view.
-        y = (y[:, :1] if y.stride(1) == 0 else y).to(like).expand_as(y).flatten(0, 1)
+        y, *memory = (_placed(x[chunk], like) for x in (starts.y, *starts.memory))
         weights = None if starts.log_weights is None else starts.log_weights[chunk].flatten().to(device)
         generator = torch.Generator(device).manual_seed(mix_seed(query.seed, chunk[0].start, chunk[1].start))
-        return walk(method, Paths(y, (), weights), generator)
+        return walk(method, Paths(y, tuple(memory), weights), generator)
 
     @torch.no_grad()
     def run(chunk: tuple[slice, slice]) -> int:
@@ -133,7 +137,7 @@ def roll_out(method: BackwardStep, starts: Paths, query: Query, like: Tensor) ->
         out = target if device.type == "cpu" else torch.empty_like(target, device=device)
         for slot, paths in zip(slots, states(chunk), strict=True):
             if slot.start < slot.stop:
-                out[:, slot] = paths.y[:, None]
+                out[:, slot] = paths.y.unflatten(1, (-1, dim))[:, : slot.stop - slot.start]
         target.copy_(out)
         if log_weights is not None and paths.log_weights is not None:
             log_weights[chunk].view(-1).copy_(paths.log_weights)

@@ -1,17 +1,22 @@
 """Draws the full state at `t_obs` when it was observed with noise, in part, or only through data."""
 
 import math
+from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from hjsampler.errors import warn
-from hjsampler.filters.kalman import kalman_update
+from hjsampler.errors import InputError, warn
+from hjsampler.filters.kalman import kalman_update, updated
 from hjsampler.model.coefficients import Field
-from hjsampler.model.priors.gaussian import sample_mixture
+from hjsampler.model.problem import Problem
+from hjsampler.model.spread import check_spread
 from hjsampler.numerics import effective_size, inverse_root, mean_and_covariance, resample, root, standard_normal
 from hjsampler.sampling.query import Query
+from hjsampler.sampling.rollout import Paths
 from hjsampler.scores.base import Score
+from hjsampler.solvers.square_roots import Kernel, Normal
 
 MAX_ENSEMBLE = 400_000
 LANGEVIN_STEPS = 24
@@ -26,18 +31,81 @@ def draw_starts(score: Score, query: Query) -> Tensor:
     if query.y_obs.isnan().all():
         # A particle filter needs many particles however few draws are wanted.
         return score.draw_marginal(max(n, 100_000 // math.isqrt(score.problem.dim)), t)[None, :n]
+    if mixture := score.marginal_mixture(t):
+        weights, means, covariances = (x.to("cpu", torch.float64) for x in mixture)
+        observed = ObservedMixture.of(score.problem, weights.log(), Normal(means[..., None], root(covariances)), query)
+        return observed.draw(query, query.y_obs).y
     starts = starts.clone()
-    mixture = score.marginal_mixture(t)
-    ensemble = None if mixture else score.draw_marginal(min(MAX_ENSEMBLE, 5_000_000 // score.problem.dim), t)
+    ensemble = score.draw_marginal(min(MAX_ENSEMBLE, 5_000_000 // score.problem.dim), t)
     for row in (~exact.all(1)).nonzero().flatten().tolist():
-        if mixture is not None:
-            means, covariances, log_density = kalman_update(query.measurement(row), *mixture[1:])
-            draws = sample_mixture((mixture[0].log() + log_density).softmax(0), means, root(covariances), n)
-        else:
-            assert ensemble is not None
-            draws = _from_ensemble(score, query, row, ensemble)
-        starts[row] = torch.where(exact[row], query.y_obs[row], draws)
+        starts[row] = torch.where(exact[row], query.y_obs[row], _from_ensemble(score, query, row, ensemble))
     return starts
+
+
+@dataclass(frozen=True)
+class ObservedMixture:
+    """A Gaussian mixture, given each row of `y_obs`. Rows that observe the same coordinates share their factors.
+
+    Attributes:
+        log_weights: Shape `(observation, component)`: the weights before, times the density of the row.
+        means: Shape `(component, dim)`, before the observation.
+        shifts: Shape `(observation, component, dim)`: how far it moves them.
+        factors: Shape `(pattern, component, dim, dim)`, of the covariances after it.
+        patterns: Shape `(observation,)`: the index into those.
+    """
+
+    log_weights: Tensor
+    means: Tensor
+    shifts: Tensor
+    factors: Tensor
+    patterns: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, log_weights: Tensor, law: Normal, query: Query) -> Self:
+        masks, patterns = (~query.y_obs.isnan()).unique(dim=0, return_inverse=True)
+        log_weights, factors = log_weights.repeat(len(patterns), 1), []
+        shifts = log_weights.new_empty(*log_weights.shape, problem.dim)
+        for pattern, seen in enumerate(masks):
+            rows = (patterns == pattern).nonzero()[:, 0]
+            measurement = query.measurement(int(rows[0]))
+            update = updated(law, Kernel(measurement.matrix, -query.y_obs[rows][:, seen].T, measurement.std.diag()))
+            for factor in law.factor[update.known[:, 0] > 0]:
+                exact = factor * query.exact[rows[0], :, None]
+                check_spread(problem, exact @ exact.T + (~query.exact[rows[0]]).diag(), query.t_obs)
+            log_weights[rows] += update.log_density.T
+            shifts[rows] = update.shift.permute(2, 0, 1)
+            factors.append(update.factor)
+        if impossible := (log_weights.amax(1) == -torch.inf).nonzero().flatten().tolist():
+            raise InputError(f"Observation {impossible[0]} is impossible: no noise leads there. Give obs_noise.")
+        return cls(log_weights, law.mean[..., 0], shifts, torch.stack(factors), patterns)
+
+    def only(self, kept: Tensor) -> Self:
+        """Without the other components."""
+        parts = self.log_weights[:, kept], self.means[kept], self.shifts[:, kept], self.factors[:, kept]
+        return type(self)(*parts, self.patterns)
+
+    def deviation(self, row: int) -> Normal:
+        """For each component, the law of the state less `means`."""
+        return Normal(self.shifts[row, :, :, None], self.factors[self.patterns[row]])
+
+    def draw(self, query: Query, like: Tensor) -> Paths:
+        """States `(observation, draw, dim)`, with a memory of their deviation from `means` and of their component."""
+        (count, components, dim), device, noisy = self.shifts.shape, like.device, not query.exact.all()
+        n = query.num_samples if components > 1 or noisy else 1
+        generator = torch.Generator(device).manual_seed(int(torch.randint(2**62, ())))
+        cumulative = self.log_weights.softmax(1).cumsum(1)[:, :-1].contiguous().to(like)
+        uniform = torch.rand(count, n, generator=generator, device=device, dtype=like.dtype)
+        picked = torch.searchsorted(cumulative, uniform, right=True)[..., None]
+        deviation = self.shifts.to(like).take_along_dim(picked, 1)
+        y = query.y_obs[:, None].to(like)
+        if noisy:
+            normal = torch.randn(count, n, dim, generator=generator, device=device, dtype=torch.float32).to(like)
+            for k, factors in enumerate(self.factors.to(like).unbind(1)):
+                factors = factors[0] if len(factors) == 1 else factors[self.patterns.to(device)]
+                deviation += (normal * (picked == k) if components > 1 else normal) @ factors.mT
+            y = y.where(query.exact[:, None].to(device), self.means.to(like)[picked[..., 0]] + deviation)
+        y, deviation, picked = (x.expand(-1, query.num_samples, -1) for x in (y, deviation, picked))
+        return Paths(y, (deviation, picked))
 
 
 def _from_ensemble(score: Score, query: Query, row: int, ensemble: Tensor) -> Tensor:

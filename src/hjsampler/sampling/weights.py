@@ -124,8 +124,13 @@ def propose_starts(starts: Tensor, query: Query) -> tuple[Tensor, Tensor]:
 
 
 def resample_paths(samples: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Resample each observation's paths in place. Returns the effective share and the log evidence."""
+    """Resample each observation's paths in place. Returns the effective share and the log evidence.
+
+    One column of `log_weights` stands for weights that are all equal.
+    """
     draws = log_weights.shape[1]
+    if draws == 1:
+        return torch.ones_like(log_weights[:, 0]), log_weights[:, 0]
     if broken := (~log_weights.amax(1).isfinite()).nonzero().flatten().tolist():
         raise InputError(
             f"The path weights of observation {broken[0]} are undefined or all zero: no path reached the prior's "

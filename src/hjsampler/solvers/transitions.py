@@ -5,6 +5,7 @@ m' = A m + beta,    C' = A C + C A^T + eps D
 
 import bisect
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -14,9 +15,12 @@ from torch import Tensor
 from hjsampler.errors import DivergenceError, InputError
 from hjsampler.model.linear import LinearSDE
 from hjsampler.numerics import root, standard_normal
+from hjsampler.solvers.square_roots import Kernel, each, take, triangular
 
-TOLERANCE = 1e-8
-MAX_PIECES = 20_000
+TOLERANCE = 1e-8  # of a piece with varying coefficients, relative to the spread: far below any Monte Carlo error
+MAX_PIECES = 20_000  # about a minute's work
+# Over a step with |A| h <= 1/2, the first term that a series this long leaves out is below rounding.
+SERIES_TERMS = 16
 
 
 @dataclass(frozen=True)
@@ -45,17 +49,20 @@ def transition(process: LinearSDE, s: float, t: float) -> Transition:
 
 
 class Flow:
-    """The transitions from a fixed time `start` to any time up to `end`."""
+    """The transitions from a fixed time `start` to any time up to `end`, in pieces that stop at the breaks."""
 
-    def __init__(self, process: LinearSDE, start: float, end: float) -> None:
+    def __init__(self, process: LinearSDE, start: float, end: float, breaks: Sequence[float] | None = None) -> None:
         self.process = process
         self.knots = [start]
         self.transitions: list[Transition] = []  # from `start` to each later knot
         if not process.constant and end > start:
-            # Uneven pieces, so that a periodic coefficient cannot look constant.
-            edges = [start + (end - start) * share for share in (0, 0.13, 0.31, 0.52, 0.77)]
-            for low, high in pairwise([*edges, end]):
-                self._refine(low, high, depth=0)
+            breaks = process.breaks(start, end) if breaks is None else breaks
+            inside = breaks[bisect.bisect_right(breaks, start) : bisect.bisect_left(breaks, end)]
+            for first, last in pairwise([start, *inside, end]):
+                # Uneven pieces, so that a periodic coefficient cannot look constant.
+                edges = [first + (last - first) * share for share in (0, 0.13, 0.31, 0.52, 0.77)]
+                for low, high in pairwise([*edges, last]):
+                    self._refine(low, high, depth=0)
 
     def at(self, t: float) -> Transition:
         index = max(bisect.bisect_right(self.knots, t) - 1, 0)
@@ -63,7 +70,7 @@ class Flow:
         if index:
             result = self.transitions[index - 1].then(result)
         if not math.isfinite(result.matrix.sum() + result.covariance.sum()):
-            raise DivergenceError(f"All paths diverged: the linear process overflows by t = {t:g}. Shorten t_span.")
+            raise _overflow(t)
         return result
 
     def _piece(self, s: float, t: float) -> Transition:
@@ -87,6 +94,82 @@ class Flow:
             raise InputError(f"A, beta or sigma varies too fast near t = {t:g}: over {MAX_PIECES:,} steps are needed.")
         self.knots.append(t)
         self.transitions.append(total)
+
+
+class Transitions:
+    """Many transitions of one process at once, with a factor in place of each covariance."""
+
+    def __init__(self, process: LinearSDE, breaks: Sequence[float]) -> None:
+        self.process, self.breaks = process, breaks
+        self._flows: dict[float, Flow] = {}
+        self._series = _Series(process) if process.constant else None
+
+    def between(self, starts: Tensor, ends: Tensor) -> Kernel:
+        """The transitions from the times `starts` `(n,)` to the times `ends`."""
+        if self._series is None:
+            return each(lambda *parts: torch.stack(parts), *map(self._varying, starts.tolist(), ends.tolist()))
+        gaps, which = (ends - starts).unique(return_inverse=True)
+        kernels = self._series.over(gaps)
+        finite = sum(x.square().sum((1, 2)) for x in kernels) < torch.tensor(torch.inf)
+        if not finite.all():
+            raise _overflow(float(ends[~finite[which]][0]))
+        return take(kernels, which)
+
+    def _varying(self, s: float, t: float) -> Kernel:
+        if s not in self._flows or self._flows[s].knots[-1] < t:
+            self._flows[s] = Flow(self.process, s, t, self.breaks)
+        moved = self._flows[s].at(t)
+        return Kernel(moved.matrix, moved.offset[:, None], root(moved.covariance))
+
+
+class _Series:
+    """Constant coefficients: a Taylor series over a short step, which is then doubled.
+
+    The noise's factor has one block of columns for each Legendre polynomial in the expansion of `exp(A s) sigma`
+    over the step (Stillfjord and Tronarp, 2023). No covariance is formed, so thin directions keep their digits.
+    """
+
+    def __init__(self, process: LinearSDE) -> None:
+        drift, sigma = process.A(0.0), math.sqrt(process.eps) * process.additive_sigma(0.0)
+        self.rate = float(drift.abs().sum(1).max())
+        powers = [torch.eye(process.dim, dtype=torch.float64)]
+        while len(powers) < SERIES_TERMS and powers[-1].any():
+            powers.append(powers[-1] @ drift / ((self.rate or 1) * len(powers)))
+        self.powers = torch.stack(powers)
+        self.orders = torch.arange(len(powers), dtype=torch.float64)
+        self.offsets = self.powers @ process.beta(0.0)[:, None] / (self.orders[:, None, None] + 1)
+        # Six polynomials are exact to rounding, but noise needs one more for each coordinate that it must pass.
+        degrees = range(min(max(6, process.dim - sigma.shape[1] + 1), len(powers) - (not powers[-1].any())))
+        legendre = [
+            [math.sqrt(2 * j + 1) * math.perm(k, j) / math.perm(k + j + 1, j + 1) for j in degrees]
+            for k in range(len(powers))
+        ]
+        self.legendre, self.noises = self.orders.new_tensor(legendre), self.powers @ sigma
+
+    def over(self, gaps: Tensor) -> Kernel:
+        doublings = torch.frexp(2 * self.rate * gaps).exponent.clamp(min=0)
+        h = gaps / 2.0 ** doublings.double()
+        terms = (self.rate * h[:, None]) ** self.orders
+        change = torch.tensordot(terms[:, 1:], self.powers[1:], 1)
+        columns = torch.einsum("nkj,kim->nijm", terms[:, :, None] * self.legendre, self.noises).flatten(2)
+        offset, h = torch.tensordot(terms, self.offsets, 1), h[:, None, None]
+        kernels = Kernel(self.powers[0] + change, h * offset, triangular(h.sqrt() * columns))
+        # A slow mode beside a fast one changes by less than 1 can show, so the diagonal less 1 is carried too.
+        change = change.diagonal(dim1=1, dim2=2).clone()
+        for level in range(int(doublings.max())):
+            longer = doublings > level
+            half, small = take(kernels, longer), change[longer]
+            whole, across = half.then(half), half.matrix * (1 - self.powers[0])
+            change[longer] = small = small * (2 + small) + (across * across.mT).sum(2)
+            diagonal = whole.matrix.diagonal(dim1=1, dim2=2)
+            diagonal.copy_(torch.where(small.abs() < 0.5, 1 + small, diagonal))
+            for tensor, value in zip(kernels, whole, strict=True):
+                tensor[longer] = value
+        return kernels
+
+
+def _overflow(t: float) -> DivergenceError:
+    return DivergenceError(f"All paths diverged: the linear process overflows by t = {t:g}. Shorten t_span.")
 
 
 def _closed_form(process: LinearSDE, h: float) -> Transition:
@@ -116,8 +199,10 @@ def _magnus(process: LinearSDE, s: float, t: float) -> Transition:
     if process.constant:
         exponent = h * _generator(process, s)
     else:
-        # Both ends are sampled, so that a jump in a coefficient cannot hide between the nodes.
-        first, middle, last = (h * _generator(process, time) for time in (s, (s + t) / 2, t))
+        # Both ends are sampled, so that a jump in a coefficient cannot hide between the nodes. They lie one float
+        # inside, because at a break a coefficient may have either value.
+        nodes = math.nextafter(s, t), (s + t) / 2, math.nextafter(t, s)
+        first, middle, last = (h * _generator(process, time) for time in nodes)
         exponent = (first + 4 * middle + last) / 6 + (last @ first - first @ last) / 12
     # The block -A^T overflows for a stiff A, so a short step is doubled instead. The offset and the
     # covariance are linear in their blocks, which are scaled to 1 to keep units out of the exponential.
