@@ -311,3 +311,9 @@ def test_wandb_with_no_key_logs_offline_and_continues_its_run(monkeypatch, tmp_p
     logged = {"/".join(item.nested_key) or item.key for record in records[0] for item in record.history.item}
     assert {"train/loss", "val/loss", "val/w1_over_sd"} <= logged
     assert list(Path("sweep7/0/wandb").rglob("posterior*.png"))
+
+
+def test_a_local_sweep_needs_no_signal_mask(monkeypatch):
+    monkeypatch.delattr(signal, "pthread_sigmask")  # as on Windows
+    assert sample.main(["-m", *LINE, "y_obs=1", "launcher=local", "hydra.sweep.dir=s"]) == 0
+    assert Path("s/0/posterior.npz").exists()

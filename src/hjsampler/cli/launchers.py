@@ -6,20 +6,23 @@ import re
 import shutil
 import signal
 import subprocess
-import threading
-from collections import deque
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed, wait
 from contextlib import suppress
 from functools import partial
+from itertools import cycle, islice
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
+from queue import SimpleQueue
+from time import sleep
 from typing import Any
 
 import psutil
 import torch
-from hydra._internal.callbacks import Callbacks
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
 from hydra.core.utils import env_override
+from hydra.experimental.callback import Callback
 from hydra.types import HydraContext
 from omegaconf import DictConfig
 
@@ -68,27 +71,15 @@ def gpu_shares(each: int | None) -> list[str]:
 
 
 def _launcher(master: DictConfig, task: Task) -> Any:
-    context = HydraContext(GlobalHydra.instance().config_loader(), Callbacks(master))
+    no_callbacks: Any = Callback()
+    context = HydraContext(GlobalHydra.instance().config_loader(), no_callbacks)
     return Plugins.instance().instantiate_launcher(context, task, master)
 
 
-class _Waiter(threading.Thread):
-    """Waits for submitit, which cannot be told to stop waiting, and keeps what it raises."""
-
-    def __init__(self, work: Callable[[], object]) -> None:
-        super().__init__(daemon=True)
-        self.work, self.error, self.done = work, list[Exception](), threading.Event()
-        self.start()
-
-    def run(self) -> None:
-        # Processes inherit this. Ctrl-C would otherwise reach submitit's controller, which kills its job unsaved.
+def _block_ctrl_c() -> None:
+    """In this thread and the processes that it starts. submitit's controller would kill its job unsaved."""
+    if hasattr(signal, "pthread_sigmask"):  # Windows has none
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-        try:
-            self.work()
-        except Exception as error:
-            self.error.append(error)
-        finally:
-            self.done.set()
 
 
 def _submit(launcher: Any, jobs: Jobs, first: int) -> None:
@@ -123,33 +114,29 @@ def _run_local(master: DictConfig, task: Task, jobs: Jobs, ended: Callable[[int]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     shares = gpu_shares(settings.get("gpus"))
     width = min(len(jobs), settings.get("jobs") or len(shares) or cores)
-    waiting = deque(enumerate(jobs))
+    free: SimpleQueue[Any] = SimpleQueue()
+    for gpus in islice(cycle(shares or [""]), width):
+        free.put(_launcher(master, partial(_local_task, task, gpus)))
 
-    def slot(launcher: Any) -> None:
-        while True:
-            try:
-                index, job = waiting.popleft()
-            except IndexError:
-                return
-            _submit(launcher, [job], index)
-            ended(index)
+    def run(index: int) -> int:
+        _submit(launcher := free.get(), [jobs[index]], index)
+        free.put(launcher)
+        return index
 
-    gpus = shares or [""]
-    launchers = [_launcher(master, partial(_local_task, task, gpus[n % len(gpus)])) for n in range(width)]
+    pool = ThreadPoolExecutor(width, initializer=_block_ctrl_c)
     with env_override({"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", str(max(1, cores // width)))}):
+        futures: list[Future[int]] = []
         try:
-            for waiter in [_Waiter(partial(slot, launcher)) for launcher in launchers]:
-                waiter.done.wait()
-                if waiter.error:
-                    raise waiter.error[0]
-        except BaseException:
-            waiting.clear()
-            while running := _controllers():
-                for process in running:
+            futures += (pool.submit(run, index) for index in range(len(jobs)))
+            for future in as_completed(futures):
+                ended(future.result())
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+            while running := [future for future in futures if not future.done()]:
+                for controller in _controllers():
                     with suppress(psutil.Error):
-                        process.terminate()
-                psutil.wait_procs(running, REPEAT_SECONDS)
-            raise
+                        controller.terminate()
+                wait(running, REPEAT_SECONDS)
 
 
 def _queued(array: str) -> bool:
@@ -166,22 +153,24 @@ def _run_slurm(master: DictConfig, task: Task, jobs: Jobs) -> None:
         return {path.parent.name.partition("_")[0] for path in logs.glob("*/*_submitted.pkl")}
 
     earlier, array = arrays(), ""
-    waiter = _Waiter(partial(_submit, _launcher(master, task), jobs, 0))
+    # submitit cannot be told to stop waiting, and this pool's thread ends with the process.
+    submitted = ThreadPool(1).apply_async(_submit, (_launcher(master, task), jobs, 0))
     try:
         while not array:
-            over, array = waiter.done.wait(0.5), min(arrays() - earlier, default="")
+            over, array = submitted.ready(), min(arrays() - earlier, default="")
             if over:
                 break
+            submitted.wait(0.5)
         if array:
             print(f"Submitted as SLURM job {array}. It goes on if you stop this command.", flush=True)
             while _queued(array):
-                (threading.Event() if waiter.done.is_set() else waiter.done).wait(QUEUE_SECONDS)
+                (sleep if submitted.ready() else submitted.wait)(QUEUE_SECONDS)
     except (KeyboardInterrupt, Terminated) as stop:
         if array:
             stop.add_note(f"The jobs stay in the queue. To end them: scancel {array}")
         raise
-    if waiter.error:
-        raise waiter.error[0]
+    if submitted.ready():
+        submitted.get()
 
 
 def launch(master: DictConfig, task: Task, jobs: Jobs, ended: Callable[[int], None]) -> None:
