@@ -116,6 +116,10 @@ def test_observations_are_read_as_meant(words, meant):
         (sample, [*OU2D, "seed=0,1"], "Add -m"),
         (sample, [*OU2D, "y_obs", "=", "1"], "key=value"),
         (sample, ["y_obs=1"], "ckpt="),
+        (sample, ["experiment=sir", "parameters.Beta=5"], "Did you mean 'beta'"),
+        (sample, ["experiment=sir", "process.parameters.n=5"], "Did you mean 'N'"),
+        (sample, ["experiment=ou2d", "parameters.k=5"], "Unknown parameter 'k'"),
+        (sample, ["ckpt=a.ckpt", "effort=4"], "effort"),
         (sample, ["ckpt=gone.ckpt", "y_obs=1"], "gone.ckpt does not exist"),
         (sample, ["ckpt=a.ckpt", "process.eps=1"], "process cannot be changed"),
         (sample, ["ckpt=a.ckpt", "prior=uniform"], "prior cannot be changed"),
@@ -226,6 +230,13 @@ def test_every_choice_of_a_group_is_valid(capsys, group):
         chosen = {key: value for key, value in yaml.safe_load(path.read_text()).items() if value is not None}
         assert chosen.items() <= config[group].items()
         assert hj.files.problems.problem_from_sections(config).dim == 1
+
+
+def test_kinds_in_any_case_and_distributions_as_text(capsys):
+    words = ["loss=Sliced", "prior.kind=Gaussian", "process=double_well", "process.drift=['-k*y[0]']"]
+    config = settings(capsys, "experiment=bm1d_gaussian", *words, "parameters.k=lognormal(0,", "1)")
+    assert (config["loss"]["kind"], config["parameters"]) == ("sliced", {"k": "lognormal(0,1)"})
+    assert "mean" in config["prior"]
 
 
 def test_a_users_text_is_not_interpolated():

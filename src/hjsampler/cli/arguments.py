@@ -14,6 +14,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Glob, Override
 from hydra.errors import HydraException
 
+from hjsampler import checks
 from hjsampler.errors import InputError, unknown
 from hjsampler.io.problems import CONFIGS, experiment_names
 from hjsampler.model.spec import PROBLEM_KEYS
@@ -150,10 +151,7 @@ def _argument(word: str, known: Collection[str], multirun: bool) -> Argument:
         values = [json.dumps(call, ensure_ascii=False) for call in _outside_brackets(value)]
     elif key in GROUPS and not value.startswith("{"):
         names = sorted(path.stem for path in (CONFIGS / key).glob("*.yaml"))
-        target, values = key, _choices(key, _parsed(key, value), names)
-        for name in values:
-            if name not in names:
-                raise unknown(key, name, names)
+        target, values = key, [checks.choice(name, key, names) for name in _choices(key, _parsed(key, value), names)]
     else:
         if value[0] in "[(" and not re.search("['\"]", value):
             value = value.replace("(", "[").replace(")", "]")

@@ -16,7 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from hjsampler.cli.arguments import Argument, decoded, read_arguments
 from hjsampler.cli.runs import Config, Figures, Run, as_yaml, exit_code, new_folder, program
-from hjsampler.errors import InputError
+from hjsampler.errors import InputError, warn
 from hjsampler.io.problems import CONFIGS, experiment_names
 from hjsampler.model.spec import PROBLEM_KEYS
 
@@ -95,6 +95,9 @@ class Command:
     def _single(self, arguments: list[Argument]) -> tuple[Config, Run]:
         if any(argument.key.startswith(("launcher", "hydra/launcher")) for argument in arguments):
             raise InputError("A launcher starts the jobs of a sweep. Add -m, even for one job.")
+        for key in (argument.key for argument in arguments):
+            if key.startswith(("hydra.sweep.", "hydra.job.")):
+                warn(f"{key} has no effect without -m. The folder of a single run is hydra.run.dir.")
         composed = self.compose([f"{argument.target}={argument.values[0]}" for argument in arguments])
         config = self.resolved(composed)
         chosen = any(argument.key == "hydra.run.dir" for argument in arguments)

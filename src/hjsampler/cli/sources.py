@@ -28,7 +28,7 @@ def merged(base: Any, changes: Any) -> Any:
 def _changed(name: str, section: Any, changes: Any) -> Any:
     """A section after its dotted keys. One of another kind starts afresh, since the old keys would not fit."""
     if isinstance(section, Mapping) and isinstance(changes, Mapping):
-        other_kind = "kind" in changes and section.get("kind") not in (None, changes["kind"])
+        other_kind = len({str(part["kind"]).lower() for part in (section, changes) if part.get("kind")}) > 1
         if other_kind or (name == "prior" and "file" in changes and "file" not in section):
             section = {"eps": section.get("eps")} if name == "process" else {}
     return merged(section, changes)
@@ -36,13 +36,22 @@ def _changed(name: str, section: Any, changes: Any) -> Any:
 
 def _check_parameters(sections: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
     """Refuse to set a parameter that the problem neither has nor mentions."""
-    holders = (sections, sections.get("process"), changes)
-    *own, changed = (holder.get("parameters") if isinstance(holder, Mapping) else None for holder in holders)
-    known = [str(name) for names in own if isinstance(names, Mapping) for name in names]
-    formulas = [part.get(key) for part in (sections, changes) for key in ("process", "prior", "data")]
-    for name in changed if isinstance(changed, Mapping) else ():
-        if name not in known and name not in re.findall(r"\w+", str(formulas)):
-            raise unknown("parameter", name, known)
+
+    def names(spec: Mapping[str, Any]) -> list[str]:
+        holders = [holder.get("parameters") for holder in (spec, spec.get("process")) if isinstance(holder, Mapping)]
+        return [str(name) for holder in holders if isinstance(holder, Mapping) for name in holder]
+
+    # A new parameter counts if a formula uses it, and formulas are the texts among the values.
+    words = re.findall(r"\w+", " ".join(_texts([sections, changes])))
+    for name in names(changes):
+        if name not in (*names(sections), *words):
+            raise unknown("parameter", name, names(sections))
+
+
+def _texts(value: Any) -> list[str]:
+    if isinstance(value, Mapping):
+        value = [entry for key, entry in value.items() if key not in ("file", "kind", "names")]
+    return [text for entry in value for text in _texts(entry)] if isinstance(value, list) else [str(value)]
 
 
 def problem_sections(config: Config, experiment: Mapping[str, Any]) -> dict[str, Any]:

@@ -113,6 +113,8 @@ def read_series(
         numbers = to_numbers(table, [time, *numeric], allow_missing=True)  # Together: they share a decimal mark.
         times, values = numbers[:, 0], numbers[:, 1:]
         _check_numeric_times(table, time, times, time_unit, time_origin)
+        if day_first is not None:
+            warn(f"{table.source}: the times are numbers, not dates, so data.day_first has no effect.")
         label = table.name(time) or str(time_unit or "t")
 
     values, spreads, levels = np.hsplit(values, [len(chosen), len(chosen) + len(stds)])
