@@ -41,6 +41,8 @@ class Clock:
 
     def times(self, value: Any, name: str) -> Tensor:
         """Dates or durations as float64 times of the same shape. Numbers stay as they are."""
+        if _is_numeric(value):
+            return checks.array(value, name)
         entries = _entries(value)
         return checks.array(np.reshape([self._time(entry, name) for entry in entries.flat], entries.shape), name)
 
@@ -82,7 +84,7 @@ def to_times(value: Any, name: str, time_unit: Any = None, time_origin: Any = No
 
     Dates count from `time_origin`, by default the earliest. With no `time_unit` there is no clock.
     """
-    entries = list(_entries(value).flat)
+    entries = [] if _is_numeric(value) else list(_entries(value).flat)
     dates = [entry for entry in entries if isinstance(entry, datetime)]
     if time_unit is None:
         if dates or time_origin is not None or any(isinstance(e, np.timedelta64) for e in entries):
@@ -99,6 +101,13 @@ def to_times(value: Any, name: str, time_unit: Any = None, time_origin: Any = No
             raise InputError("data.time_origin has a time zone, but the dates have none. Leave it out.")
         clock = Clock(clock.unit, clock.origin.replace(tzinfo=clock.origin.tzinfo or min(dates).tzinfo))
     return clock.times(value, name), clock
+
+
+def _is_numeric(value: Any) -> bool:
+    """Whether `value` is sure to hold plain numbers, which spares a look at each entry."""
+    if isinstance(value, list | tuple):
+        return set(map(type, value)) <= {int, float}
+    return isinstance(value, Tensor) or getattr(getattr(value, "dtype", None), "kind", "O") in "fiu"
 
 
 def _entries(value: Any) -> np.ndarray:

@@ -60,8 +60,6 @@ class MasterEquation:
         """The same numbers each time, so only the start of a piece has to be kept."""
         return self._chain(piece, self._rates(piece)[0])
 
-    series = chain
-
     def _chain(self, piece: Piece, rates: np.ndarray) -> UniformizedChain:
         return UniformizedChain(
             piece.p, rates, self.lattice.targets, piece.end - piece.start, self._allowance(piece) / 10

@@ -64,6 +64,3 @@ class UniformizedChain:
         """How fast a `change` `(n, r)` of the rates would move `p`, in the 1-norm."""
         flux = change * (self.terms[0] + self.end)[:, None] / 2
         return float(abs((self._on_arrival(flux) - flux).sum(1)).sum())
-
-
-Series = UniformizedChain
