@@ -1,17 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
+TORCH ?= 2.13.0
+QUIET := --quiet --no-compile --disable-pip-version-check
+PIP := $(BIN)/python -m pip install $(QUIET)
 CODE := $(wildcard src tests scripts examples *.py)
 
-.PHONY: install test demo reproduce bench
+.PHONY: install test test-lowest docs demo reproduce bench
 
 install: $(VENV)/.installed
 
 # torch goes first, so that the build which pip finds for this machine is the one that stays.
 $(VENV)/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(PIP) torch==2.13.0
+	$(PIP) torch==$(TORCH)
 	$(PIP) --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
@@ -21,6 +23,18 @@ test: install
 	$(BIN)/mypy src
 	$(BIN)/lint-imports
 	$(BIN)/pytest -n 2
+
+# The tests again, with each dependency at the lowest version that pyproject.toml admits. TESTS picks some of them.
+LOWEST ?= .venv-lowest
+$(LOWEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python scripts/lowest_versions.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install $(QUIET) torch==$(TORCH)
+	$(LOWEST)/bin/python -m pip install $(QUIET) --constraint $(LOWEST)/constraints.txt --editable '.[dev]'
+	touch $@
+
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest $(or $(TESTS),-n 2)
 
 demo: install
 	$(BIN)/python train.py experiment=ou2d

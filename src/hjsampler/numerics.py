@@ -94,7 +94,7 @@ def resample(log_weights: Tensor, n: int) -> Tensor:
 
 def mix_seed(*parts: int) -> int:
     """One seed from several numbers, with unrelated streams for different ones."""
-    return int(np.random.SeedSequence([len(parts), *parts]).generate_state(1, np.uint64)[0] >> 1)
+    return int(np.random.SeedSequence([len(parts), *parts]).generate_state(1, np.uint64)[0]) >> 1
 
 
 @contextmanager
