@@ -36,6 +36,11 @@ $(LOWEST)/.installed: pyproject.toml
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest $(or $(TESTS),-n 2)
 
+docs: install
+	$(PIP) --constraint constraints.txt --editable '.[docs]'
+	$(BIN)/sphinx-build --quiet docs build/docs
+	@echo "Open build/docs/index.html"
+
 demo: install
 	$(BIN)/python train.py experiment=ou2d
 	$(BIN)/python sample.py ckpt=checkpoints/ou2d.ckpt 'y_obs=[0.5,-0.5]'
