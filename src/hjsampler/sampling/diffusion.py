@@ -22,6 +22,7 @@ from hjsampler.sampling.starts import draw_starts
 from hjsampler.sampling.table import tabulated
 from hjsampler.scores.base import Score
 from hjsampler.scores.riccati import RiccatiScore
+from hjsampler.solvers.simulate import REFLECTED_FACTOR
 from hjsampler.solvers.step_control import MAX_STEPS, Pilot, even_grid, run_pilot
 from hjsampler.summary import spread_indices
 
@@ -34,10 +35,11 @@ STEPS: dict[str, tuple[Callable[..., BackwardStep], float]] = {
     "multistep": (Multistep, 1),
     "euler": (EulerStep, 16),
     "kernel": (weights.KernelStep, 6),
+    "girsanov": (weights.GirsanovStep, 4),
 }
 
 
-def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | None]:
+def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | weights.PathWeights | None]:
     """Paths `(observation, draw, time, dim)` and, with `reweight`, their log weights."""
     problem = score.problem
     if isinstance(score, RiccatiScore) and query.solver == "heun" and not (query.steps or query.dt):
@@ -67,7 +69,9 @@ def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | None]:
     if query.reweight:
         firsts, log_weights = weights.propose_starts(starts, query)
     paths = roll_out(method, Paths(firsts, (), log_weights), query, like)
-    return reduction.lift(paths.y, starts, query, like) if reduction else paths.y, paths.log_weights
+    if paths.log_weights is not None and paths.parents is not None:
+        return paths.y, weights.PathWeights(paths.log_weights, paths.parents)
+    return reduction.lift(paths.y, starts, query, like) if reduction else paths.y, None
 
 
 def _jumps(score: Score, first: float, last: float) -> list[float]:
@@ -90,6 +94,7 @@ def pilot_for(score: Score, starts: Tensor, query: Query, last: float) -> Pilot:
         cloud,
         _jumps(score, query.t_obs, last),
         singular_end=singular,
+        confine=score.problem.confined if score.problem.bounds else None,
         end_spread=score.problem.prior.moments[1].diagonal().sqrt() if pinned else math.inf,
     )
 
@@ -98,10 +103,12 @@ def plan(score: Score, starts: Tensor, query: Query, pilot: Pilot, like: Tensor)
     """The steps from `t_obs` to the end of the pilot run, through every kept time, measurement and break."""
     problem, first, last = score.problem, pilot.times[0], pilot.times[-1]
     jumps = _jumps(score, first, last)
-    stops, name = [*jumps, *query.times], "kernel" if query.reweight else query.solver
+    stops, name = [*jumps, *query.times], query.solver
+    if query.reweight:
+        name = "kernel" if weights.has_transition_density(problem) else "girsanov"
     kind, factor = STEPS[name]
     if query.dt is None:
-        times = pilot.grid(stops, query.steps, factor)
+        times = pilot.grid(stops, query.steps, max(factor, REFLECTED_FACTOR * pilot.reflects))
     elif (first - last) / query.dt > MAX_STEPS:
         raise InputError(f"dt={query.dt:g} needs more than {MAX_STEPS:,} steps. Use a larger dt.")
     else:
@@ -112,5 +119,7 @@ def plan(score: Score, starts: Tensor, query: Query, pilot: Pilot, like: Tensor)
         if len(single) + len(jumps) < 2 * len(times):
             times, kind = single, STEPS["multistep"][0]
     intervals = intervals_along(score, times, like)
-    trial = partial(STEPS["heun"][0] if query.reweight else kind, score, times, like=like)
-    return kind(score, times, tabulated(intervals, trial, starts, like), like)
+    if name != "girsanov":  # which never evaluates the whole drift
+        trial = partial(HeunStep if query.reweight else kind, score, times, like=like)
+        intervals = tabulated(intervals, trial, starts, like)
+    return kind(score, times, intervals, like)

@@ -3,20 +3,29 @@
 import bisect
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from hjsampler.model.coefficients import Coefficients
+from hjsampler.model.coefficients import Coefficients, Field
 from hjsampler.model.problem import Problem
 from hjsampler.sampling.rollout import BackwardStep, Paths
 from hjsampler.scores.base import Score
 from hjsampler.solvers.steppers import add_noise, euler, heun
 
 
-def reversed_coefficients(score: Score, t: float, like: Tensor) -> Coefficients:
+@dataclass(frozen=True)
+class Reversed(Coefficients):
+    """The reversed coefficients at forward time `t`, with the parts that path weights need apart."""
+
+    t: float
+    forward: Coefficients
+    score: Field
+
+
+def reversed_coefficients(score: Score, t: float, like: Tensor) -> Reversed:
     """At forward time `t`, the same noise and the drift `eps (D score + div D) - b` (Anderson, 1982)."""
     process, bounds = score.problem.sde, score.problem.bounds
     forward, gradient = process.at(after_break(score.problem, t), like), score.at(t, like)
@@ -36,7 +45,8 @@ def reversed_coefficients(score: Score, t: float, like: Tensor) -> Coefficients:
             rest = process.eps * process.diffusion_divergence(y, t) - forward.drift(y)
             return add_noise(rest, sigma, (sigma * gradient(y)[:, :, None]).sum(1), 1.0)
 
-    return Coefficients((lambda y: drift(bounds.clamp(y))) if bounds else drift, noise, forward.noise_dim)
+    confined = (lambda y: drift(bounds.clamp(y))) if bounds else drift
+    return Reversed(confined, noise, forward.noise_dim, t, forward, gradient)
 
 
 def after_break(problem: Problem, t: float) -> float:
@@ -53,8 +63,8 @@ class Interval:
         singular: Whether no score exists at the earlier end, so that `end` repeats `start`.
     """
 
-    start: Coefficients
-    end: Coefficients
+    start: Reversed
+    end: Reversed
     h: float
     singular: bool = False
 
@@ -66,7 +76,8 @@ def intervals_along(score: Score, times: Sequence[float], like: Tensor) -> list[
     for t, s in pairwise(times):
         start = reversed_coefficients(score, math.nextafter(t, s), like) if t in jumps else intervals[-1].end
         singular = s == problem.start and score.singular_start
-        intervals.append(Interval(start, start if singular else reversed_coefficients(score, s, like), t - s, singular))
+        end = replace(start, t=s) if singular else reversed_coefficients(score, s, like)
+        intervals.append(Interval(start, end, t - s, singular))
     return intervals
 
 

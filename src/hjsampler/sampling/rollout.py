@@ -26,12 +26,14 @@ class Paths(NamedTuple):
     Attributes:
         y: Their states `(batch, dim)`. A step that passes several kept times gives those side by side, earliest first.
         memory: Whatever else a step hands to the next.
-        log_weights: Shape `(batch,)`, if the paths are weighted.
+        log_weights: Shape `(observation, draw)`, if the paths are weighted. `batch` runs over both.
+        parents: Shape `(batch,)`, just after resampling: which of the paths before it each one continues.
     """
 
     y: Tensor
     memory: tuple[Tensor, ...] = ()
     log_weights: Tensor | None = None
+    parents: Tensor | None = None
 
 
 class BackwardStep(Protocol):
@@ -54,15 +56,19 @@ class BackwardStep(Protocol):
     def step(self, paths: Paths, interval: Any, normal: Tensor, generator: torch.Generator | None) -> Paths:
         """The paths at the earlier end of `interval`, given normals `(batch, noise_dim)`."""
 
+    def arrive(self, paths: Paths, t: float, generator: torch.Generator | None) -> Paths:
+        """What happens at a few of `times` only, such as weighting by a measurement. This may wait and copy."""
+        return paths
+
 
 def walk(method: BackwardStep, paths: Paths, generator: torch.Generator | None) -> Iterator[Paths]:
     """The paths at each of `method.times`."""
     # Each coordinate is stored contiguously: in few dimensions, row-major arithmetic is ten times slower.
     y = paths.y if paths.y.stride(0) == 0 else paths.y.T.contiguous().T
-    yield (paths := method.init(paths._replace(y=y)))
-    for interval in method.intervals:
+    yield (paths := method.arrive(method.init(paths._replace(y=y)), method.times[0], generator))
+    for t, interval in zip(method.times[1:], method.intervals, strict=True):
         normal = torch.randn((method.noise_dim, len(y)), generator=generator, device=y.device, dtype=torch.float32)
-        yield (paths := method.step(paths, interval, normal.to(y.dtype).T, generator))
+        yield (paths := method.arrive(method.step(paths, interval, normal.to(y.dtype).T, generator), t, generator))
 
 
 def chunk_size(total: int, dim: int, device: torch.device) -> int:
@@ -108,6 +114,19 @@ def _placed(x: Tensor, like: Tensor) -> Tensor:
     return distinct.to(like.device, like.dtype if x.is_floating_point() else x.dtype).expand(x.shape).flatten(0, 1)
 
 
+def _trace_back(out: Tensor, resamplings: list[tuple[int, Tensor]]) -> Tensor:
+    """Give each path the kept states of its ancestors, in place, and return the first of those.
+
+    Args:
+        resamplings: In the order in which they happened: the first slot that was filled by then, and the parents.
+    """
+    lineage, stops = torch.arange(len(out), device=out.device), [out.shape[1], *(slot for slot, _ in resamplings)]
+    for (start, parents), stop in reversed(list(zip(resamplings, stops, strict=False))):
+        lineage = parents[lineage]
+        out[:, start:stop] = out[lineage, start:stop]
+    return lineage
+
+
 def roll_out(method: BackwardStep, starts: Paths, query: Query, like: Tensor) -> Paths:
     """Run all paths, a chunk at a time, in the dtype and on the device of `like`.
 
@@ -115,11 +134,16 @@ def roll_out(method: BackwardStep, starts: Paths, query: Query, like: Tensor) ->
         starts: Each tensor has the axes `(observation, draw)` in place of `batch`.
 
     Returns:
-        The states `(observation, draw, time, dim)` at `query.times` and any log weights, on the CPU.
+        The states `(observation, draw, time, dim)` at `query.times`, on the CPU. Weighted paths come with their log
+        weights, and with `parents` `(observation, draw)`: the draw of `starts` that each descends from.
     """
     (count, draws, dim), device = starts.y.shape, like.device
     samples = torch.empty(count, draws, len(query.times), dim, dtype=like.dtype)
-    log_weights = None if starts.log_weights is None else torch.empty(count, draws, dtype=torch.float64)
+    result = Paths(samples)
+    if starts.log_weights is not None:
+        result = Paths(
+            samples, (), torch.empty(count, draws, dtype=torch.float64), torch.arange(draws).repeat(count, 1)
+        )
     reached = [bisect.bisect_left(query.times, t) for t in method.times]
     slots = list(map(slice, reached, [len(query.times), *reached]))
     size = chunk_size(count * draws, dim, device)
@@ -127,7 +151,7 @@ def roll_out(method: BackwardStep, starts: Paths, query: Query, like: Tensor) ->
 
     def states(chunk: tuple[slice, slice]) -> Iterator[Paths]:
         y, *memory = (_placed(x[chunk], like) for x in (starts.y, *starts.memory))
-        weights = None if starts.log_weights is None else starts.log_weights[chunk].flatten().to(device)
+        weights = None if starts.log_weights is None else starts.log_weights[chunk].to(device)
         generator = torch.Generator(device).manual_seed(mix_seed(query.seed, chunk[0].start, chunk[1].start))
         return walk(method, Paths(y, tuple(memory), weights), generator)
 
@@ -135,12 +159,17 @@ def roll_out(method: BackwardStep, starts: Paths, query: Query, like: Tensor) ->
     def run(chunk: tuple[slice, slice]) -> int:
         target = samples[chunk].flatten(0, 1)
         out = target if device.type == "cpu" else torch.empty_like(target, device=device)
+        resamplings = []
         for slot, paths in zip(slots, states(chunk), strict=True):
+            if paths.parents is not None:
+                resamplings.append((slot.stop, paths.parents))
             if slot.start < slot.stop:
                 out[:, slot] = paths.y.unflatten(1, (-1, dim))[:, : slot.stop - slot.start]
+        if result.log_weights is not None and result.parents is not None and paths.log_weights is not None:
+            result.log_weights[chunk] = paths.log_weights.cpu()
+            origins = _trace_back(out, resamplings).view_as(paths.log_weights) % paths.log_weights.shape[1]
+            result.parents[chunk] = chunk[1].start + origins.cpu()
         target.copy_(out)
-        if log_weights is not None and paths.log_weights is not None:
-            log_weights[chunk].view(-1).copy_(paths.log_weights)
         return _lost(out)
 
     lost, threads = [], min(torch.get_num_threads(), MAX_THREADS, len(chunks)) if device.type == "cpu" else 1
@@ -153,4 +182,4 @@ def roll_out(method: BackwardStep, starts: Paths, query: Query, like: Tensor) ->
         again = zip(method.times, states(chunks[lost.index(max(lost))]), strict=True)
         when = next((t for t, paths in again if _lost(paths.y)), method.times[-1])
         raise divergence(sum(lost), count * draws, when, "posterior paths")
-    return Paths(samples, (), log_weights)
+    return result

@@ -15,7 +15,7 @@ from hjsampler.posterior import Posterior
 from hjsampler.sampling import diffusion, ensemble, jumps
 from hjsampler.sampling.query import Query, kept_times, observations
 from hjsampler.sampling.runaways import check_strays
-from hjsampler.sampling.weights import resample_paths
+from hjsampler.sampling.weights import PathWeights, resample_paths
 from hjsampler.scores.base import Score, Solution
 from hjsampler.scores.ensemble import EnsembleScore
 from hjsampler.scores.lattice import LatticeSolution
@@ -30,7 +30,7 @@ UNDERTRAINED = (
 
 
 @singledispatch
-def draw_paths(solution: Solution, query: Query) -> tuple[Tensor, Tensor | None]:
+def draw_paths(solution: Solution, query: Query) -> tuple[Tensor, Tensor | PathWeights | None]:
     """Paths `(observation, draw, time, dim)` and any log weights, by the method for this kind of process."""
     raise InputError(f"No sampler takes a {type(solution).__name__}.")
 

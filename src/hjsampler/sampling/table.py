@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
-from hjsampler.model.coefficients import Coefficients, Field
+from hjsampler.model.coefficients import Field
 from hjsampler.numerics import inverse_root, mean_and_covariance
-from hjsampler.sampling.reverse import Interval
+from hjsampler.sampling.reverse import Interval, Reversed
 from hjsampler.sampling.rollout import BackwardStep, Paths, walk
 
 # What interpolation may move a path by, over all steps together, in units of the posterior's spread.
@@ -77,7 +77,7 @@ def tabulated(
     y = starts[(trial // 2) * count // (TRIAL_PATHS // 2), trial % draws].to(like)
     states = zip(method.times, walk(method, Paths(y), torch.Generator().manual_seed(0)), strict=True)
     clouds = (next(group)[1].y for _, group in groupby(states, key=lambda state: state[0]))
-    tables: dict[int, Coefficients] = {}
+    tables: dict[int, Reversed] = {}
     for interval, (here, there) in zip(intervals, pairwise(clouds), strict=True):
         if not there.isfinite().all():
             return intervals
