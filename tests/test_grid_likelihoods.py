@@ -21,6 +21,7 @@ LAWS = {
     "outlier": (lambda y: stats.t(3, y, 0.1).logpdf, [0.5, 60, 0.8]),
     "volatility": (lambda y: stats.norm(0, np.exp(y / 2)).logpdf, [0.01, -3, 1]),
     "two modes": (lambda y: stats.norm(y**2, 0.1).logpdf, [1, 0.6, 1.2]),
+    "threshold": (lambda y: stats.bernoulli(np.where(y > 0.5, 1 - 1e-9, 1e-9)).logpmf, [1, 1, 0]),
     "window": (lambda y: stats.uniform(y - 0.3, 0.6).logpdf, [0.5, 0.9, 0.2]),
 }
 

@@ -49,7 +49,7 @@ class StateFunction:
             state = ", ".join(f"{entry:.4g}" for entry in y[value.isnan().any(1)][0, :8].tolist())
             raise InputError(
                 f"{self.name} is NaN at t = {t:g} and y = [{state}], a draw of the prior. Keep the prior where it "
-                "is defined, or clip the state, as in sqrt(max(y, 0))."
+                "is defined, and give the problem bounds so that paths stay there."
             )
         if (y == y[0]).all():  # a known start
             y = y + 0.1 * (y.abs() + (y == 0)) * torch.linspace(0, 1, len(y), dtype=y.dtype)[:, None]

@@ -16,6 +16,7 @@ Array = NDArray[np.float64]
 # A node's depth is how far its log density lies below the peak.
 DEPTH = 32.0  # the grid covers all that is shallower: 8 sd of a Gaussian, beyond which lies 1e-15 of it
 FLOOR = 1e4  # stands for a density of zero
+CLIFF = 12.0  # no smooth density that a mesh follows changes its depth by this much from one node to the next
 
 
 def along(vector: Array, axis: int, ndim: int) -> Array:
@@ -139,8 +140,12 @@ class Density:
         return np.sqrt(np.maximum(2 * np.abs(self.bends), np.square(self.slopes) / (2 * self.depth + 2)))
 
     def edge_depth(self) -> float:
-        """The least depth beside a node of no density. It is small where the density jumps to zero."""
-        return float(self.depth[widened(self.depth >= FLOOR)].min(initial=FLOOR))
+        """The least depth at which the density falls off a cliff between two neighbours."""
+        tops = []
+        for axis in range(self.mesh.dim):
+            depth = self.depth.swapaxes(0, axis)
+            tops.append(np.minimum(depth[1:], depth[:-1])[np.abs(depth[1:] - depth[:-1]) > CLIFF].min(initial=FLOOR))
+        return float(min(tops))
 
     @cached_property
     def _cells(self) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from hjsampler.scores.grid.evolution import Evolution, Snapshot
 from hjsampler.scores.grid.initial import initial_density
 from hjsampler.scores.grid.scheme import OtherSchemeError
 from hjsampler.scores.grid.transport import TransportScheme
-from hjsampler.scores.lattice.solution import LatticeSolution, exact_data
+from hjsampler.scores.lattice import LatticeSolution
 
 # Below this depth the log density is flattened, so that a node of no density does not fling paths away.
 FLATTENED = 80.0
@@ -37,7 +37,7 @@ class GridScore(Score):
             return LatticeSolution.misfit(problem)
         if problem.dim > 2:
             return f"it solves an SDE in one or two dimensions, and this one has {problem.dim}"
-        return exact_data(problem)
+        return None
 
     @classmethod
     def solve(cls, problem: Problem, effort: float, device: torch.device) -> Solution:

@@ -30,7 +30,7 @@ DRIFT_ERROR = 5e-4  # the rms error of a second-order step along the drift, in s
 # The scheme knows no bounds, so this is the probability that may meet one.
 MAX_OUTSIDE = 1e-4
 # By dimension, the depth above which an edge of the density is refused. In one, another scheme then takes over.
-EDGE_DEPTH = {1: 20.0, 2: 6.0}
+EDGE_DEPTH = {1: 20.0, 2: 3.0}
 
 
 class TransportScheme(Scheme):

@@ -24,13 +24,6 @@ MAX_DIM = 3
 MAX_TRUNCATION_ERROR = 1e-3
 
 
-def exact_data(problem: Problem) -> str | None:
-    """The reason to refuse measurements that have no likelihood to multiply by, if there are any."""
-    if any(each.linear and not each.linear.std.all() for each in problem.measurements.values()):
-        return "it needs measurements with some noise, and noise_std is 0"
-    return None
-
-
 class LatticeSolution(Solution):
     """Solves the master equation, and applies Bayes' rule at each measurement of the problem's data.
 
@@ -53,12 +46,12 @@ class LatticeSolution(Solution):
                 "a jump process needs a prior on the lattice (points, discrete_uniform, poisson, samples or a "
                 "discrete torch distribution), and this one is continuous"
             )
-        return exact_data(problem)
+        return None
 
     def __init__(self, problem: Problem) -> None:
         assert isinstance(problem.process, JumpProcess)
         self.problem, prior = problem, as_points(problem.prior)
-        self.lattice = Lattice(problem.process, prior.points.numpy(), problem.names, problem.bounds)
+        self.lattice = Lattice(problem.process, prior.points.numpy(), problem.names)
         self.equation = MasterEquation(problem, self.lattice)
         self._pieces: list[Piece] = []
         self._evidence: dict[float, float] = {}

@@ -4,7 +4,6 @@ import numpy as np
 import torch
 
 from hjsampler.errors import InputError
-from hjsampler.model.bounds import Bounds
 from hjsampler.model.jumps import JumpProcess, as_written
 
 MAX_STATES = 500_000
@@ -52,8 +51,7 @@ class Lattice:
         targets: Shape `(n, r)`: where each jump leads, or -1 for a state that is not held.
     """
 
-    def __init__(self, process: JumpProcess, points: np.ndarray, names: tuple[str, ...], bounds: Bounds | None) -> None:
-        self.bounds = bounds
+    def __init__(self, process: JumpProcess, points: np.ndarray, names: tuple[str, ...]) -> None:
         self.process, jumps = process, process.jumps.numpy()
         self.origin, self.spacing = np.array([_axis(jumps[:, i], points[:, i], n) for i, n in enumerate(names)]).T
         # The indices of a state are the digits of one integer, its key, so a jump is one addition.
@@ -83,12 +81,7 @@ class Lattice:
         return self.process.rounded(torch.from_numpy(self.origin + self.spacing * indices)).numpy()
 
     def rates(self, y: np.ndarray, t: float) -> np.ndarray:
-        """The rates `(n, r)` at states `(n, dim)`. A jump that would leave the bounds does not happen."""
-        states, process = torch.from_numpy(y), self.process
-        rates = process.rates(states, t)
-        if self.bounds:
-            rates = rates * self.bounds.contains(process.rounded(states[:, None] + process.jumps))
-        return rates.numpy()
+        return self.process.rates(torch.from_numpy(y), t).numpy()
 
     def add(self, keys: np.ndarray) -> None:
         """Append distinct new states."""
