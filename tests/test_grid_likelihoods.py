@@ -10,7 +10,6 @@ from scipy import stats
 import hjsampler as hj
 from hjsampler.diagnostics.references import reference_for
 from hjsampler.errors import MisfitError
-from hjsampler.model.measurements import Measurement
 
 pytestmark = pytest.mark.filterwarnings("error::hjsampler.errors.HJWarning")
 
@@ -26,19 +25,20 @@ LAWS = {
 }
 
 
-class Measured(Measurement):
-    def __init__(self, law, value):
-        self.law, self.value = law, value
+class SciPyLikelihood(hj.Likelihood):
+    def __init__(self, law):
+        self.law = law
 
-    def log_likelihood(self, y):
-        return torch.from_numpy(self.law(y[:, 0].numpy())(self.value))
+    def log_prob(self, measured, y, t, values):
+        return torch.as_tensor(self.law(y[..., 0].numpy())(measured[..., 0].numpy()))
+
+    def sample(self, y, t, values):
+        raise AssertionError("A grid draws no measurements.")
 
 
 def measured(process, prior, law, values):
     times = [0.5 * (k + 1) for k in range(len(values))]
-    problem = hj.Problem(process, prior, (0, times[-1]), hj.Observations(times, values, 1.0, np.eye(1, process.dim)))
-    problem.measurements = {t: Measured(law, value) for t, value in zip(times, values, strict=True)}
-    return problem
+    return hj.Problem(process, prior, (0, times[-1]), hj.Observations(times, values, likelihood=SciPyLikelihood(law)))
 
 
 def w1(draws, nodes, masses):
@@ -91,10 +91,10 @@ def test_a_pulse_however_short(length):
     def dose(t):
         return 5 / length * ((t > 14) & (t < 14 + length)).double()
 
+    breaks = [14, 14 + length]
     added = 50 / length * math.exp(-1) * math.expm1(0.1 * length)
-    linear = hj.LinearSDE([[-0.1]], 0.05, lambda t: dose(t)[None])
-    births = hj.JumpProcess([[1], [-1]], lambda y, t: torch.cat([dose(t) + 0 * y, 0.1 * y], 1))
-    linear.declared_breaks = births.declared_breaks = (14, 14 + length)
+    linear = hj.LinearSDE([[-0.1]], 0.05, lambda t: dose(t)[None], breaks=breaks)
+    births = hj.JumpProcess([[1], [-1]], lambda y, t: torch.cat([dose(t) + 0 * y, 0.1 * y], 1), breaks=breaks)
     problem = hj.Problem(linear, hj.Gaussian([0], 1), (0, 24))
     assert abs(float(hj.solve(problem, "grid")([[added]], 24))) < 0.01
     assert abs(reference_for(problem).score([[added]], 24).item()) < 1e-5
