@@ -88,7 +88,7 @@ def effective_size(log_weights: Tensor) -> Tensor:
 def resample(log_weights: Tensor, n: int) -> Tensor:
     """`n` indices by systematic resampling, shuffled so that any subset is a fair sample."""
     cumulative = log_weights.double().softmax(0).cumsum(0)
-    positions = (torch.randperm(n) + torch.rand((), dtype=torch.float64).expand(n)) / n
+    positions = (torch.randperm(n, device=cumulative.device) + torch.rand_like(cumulative[0])) / n
     return torch.searchsorted(cumulative / cumulative[-1], positions, right=True).clamp(max=len(cumulative) - 1)
 
 
