@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from hjsampler.errors import InputError
+from hjsampler.errors import DivergenceError, InputError
 from hjsampler.model.problem import EXACT_DATA, NO_NOISE
 from hjsampler.model.spread import check_spread
 from hjsampler.numerics import mean_and_covariance
@@ -28,6 +29,7 @@ from hjsampler.summary import spread_indices
 
 # Enough paths to judge each observation's spread to about 10%, at a cost that no run notices.
 PILOT_PATHS, PILOT_OBSERVATIONS = 384, 8
+FORWARD_MARGIN = 2  # a pilot run of the prior sees wider spreads than the posterior has, and so takes longer steps
 # The built-in steps of the reversed SDE, each made as `kind(score, times, intervals, like)`, and how many of them
 # replace one of Heun's: a first-order scheme needs more for the same error.
 STEPS: dict[str, tuple[Callable[..., BackwardStep], float]] = {
@@ -82,21 +84,28 @@ def _jumps(score: Score, first: float, last: float) -> list[float]:
 
 def pilot_for(score: Score, starts: Tensor, query: Query, last: float) -> Pilot:
     """A pilot run back to `last` from a few of the observations, the most extreme among them."""
-    firsts = starts[:, 0]
+    problem, stops, firsts = score.problem, _jumps(score, query.t_obs, last), starts[:, 0].cpu()
     distance = ((firsts - firsts.mean(0)) / (firsts - firsts[0]).abs().amax(0).clamp(min=1e-300)).norm(dim=1)
     groups = distance.argsort()[spread_indices(len(firsts), PILOT_OBSERVATIONS)]
-    cloud = starts[groups[:, None], torch.arange(PILOT_PATHS // len(groups)) % starts.shape[1]]
-    singular = score.singular_start and last == score.problem.start
+    cloud = starts[groups[:, None], torch.arange(PILOT_PATHS // len(groups)) % starts.shape[1]].cpu()
+    singular = score.singular_start and last == problem.start
     # Only a time that is kept just after a known start needs the collapse toward it followed closely.
     pinned = singular and not any(last < t < last + 1e-3 * (query.t_obs - last) for t in query.times)
-    return run_pilot(
-        lambda t: reversed_coefficients(score, t, cloud),
-        cloud,
-        _jumps(score, query.t_obs, last),
-        singular_end=singular,
-        confine=score.problem.confined if score.problem.bounds else None,
-        end_spread=score.problem.prior.moments[1].diagonal().sqrt() if pinned else math.inf,
-    )
+    try:
+        return run_pilot(
+            lambda t: reversed_coefficients(score, t, cloud),
+            cloud,
+            stops,
+            singular_end=singular,
+            end_spread=problem.prior.moments[1].diagonal().sqrt() if pinned else math.inf,
+            confine=problem.confined if problem.bounds else None,
+        )
+    except DivergenceError:
+        if not query.reweight:
+            raise
+    # Weights discard paths that run away. Their bias is that of the model's own steps, so those are what to follow.
+    forward = run_pilot(partial(problem.sde.at, like=cloud), problem.prior.sample(PILOT_PATHS)[None], stops[::-1])
+    return replace(forward, times=forward.times[::-1], refinement=FORWARD_MARGIN * forward.refinement[::-1])
 
 
 def plan(score: Score, starts: Tensor, query: Query, pilot: Pilot, like: Tensor) -> BackwardStep:
