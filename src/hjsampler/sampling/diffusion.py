@@ -13,6 +13,7 @@ from hjsampler.model.problem import EXACT_DATA, NO_NOISE
 from hjsampler.model.spread import check_spread
 from hjsampler.numerics import mean_and_covariance
 from hjsampler.sampling import exact, weights
+from hjsampler.sampling.compiled import Compiled
 from hjsampler.sampling.multistep import Multistep, eased, step_factors
 from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
 from hjsampler.sampling.query import Query
@@ -48,6 +49,8 @@ def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | weights.Pat
         return exact.draw_paths(score, query)
     if EXACT_DATA in problem.complications or NO_NOISE in problem.complications:
         query.refuse_steps("a problem with eps: 0 or exact measurements", "the reversed SDE cannot follow those")
+    if query.compile and problem.sde.state_dependent:
+        raise InputError("compile=true cannot take a sigma that depends on the state: autograd finds its slope.")
     if query.reweight:
         weights.check_applies(problem)
     reference = score.draw_marginal(max(REFERENCE_DRAWS, 6 * problem.dim), query.t_obs)
@@ -57,7 +60,7 @@ def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | weights.Pat
     starts = draw_starts(score, query)
     last = problem.start if query.reweight else query.times[0]
     if last == query.t_obs:
-        return starts[:, :, None].clone(), None
+        return starts[:, :, None].to("cpu", copy=True), None
     # Euler's scheme is the paper's, on the whole state.
     reduction = None if query.solver == "euler" or query.reweight else reduction_of(score)
     stepped, firsts = (reduction.score, reduction.project(starts, query.t_obs)) if reduction else (score, starts)
@@ -70,7 +73,9 @@ def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | weights.Pat
     method, log_weights = plan(stepped, firsts, query, pilot, like), None
     if query.reweight:
         firsts, log_weights = weights.propose_starts(starts, query)
-    paths = roll_out(method, Paths(firsts, (), log_weights), query, like)
+    method = Compiled(method, like.device) if query.compile else method
+    noise_values = problem.dim * method.noise_dim * problem.sde.state_dependent
+    paths = roll_out(method, Paths(firsts, (), log_weights), query, like, noise_values)
     if paths.log_weights is not None and paths.parents is not None:
         return paths.y, weights.PathWeights(paths.log_weights, paths.parents)
     return reduction.lift(paths.y, starts, query, like) if reduction else paths.y, None
@@ -128,7 +133,7 @@ def plan(score: Score, starts: Tensor, query: Query, pilot: Pilot, like: Tensor)
         if len(single) + len(jumps) < 2 * len(times):
             times, kind = single, STEPS["multistep"][0]
     intervals = intervals_along(score, times, like)
-    if name != "girsanov":  # which never evaluates the whole drift
+    if name != "girsanov" and not query.compile:  # one never evaluates the whole drift, the other cannot branch
         trial = partial(HeunStep if query.reweight else kind, score, times, like=like)
         intervals = tabulated(intervals, trial, starts, like)
     return kind(score, times, intervals, like)

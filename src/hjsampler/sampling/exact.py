@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hjsampler.filters.kalman import Filtered, suits_scan
+from hjsampler.sampling.compiled import Compiled
 from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
 from hjsampler.sampling.query import Query
 from hjsampler.sampling.rollout import BackwardStep, Paths, roll_out
@@ -52,7 +53,8 @@ def draw_paths(score: RiccatiScore, query: Query) -> tuple[Tensor, Tensor | None
     double |= float32_too_coarse(query.y_obs.nan_to_num().abs().amax(0), last.factor.norm(dim=-1).amax(0))
     like = torch.empty(0, dtype=torch.float64 if double else torch.float32, device=query.device)
     query.check_memory(like.element_size())
-    method = ExactStep(times, kernels, filtered.laws.mean[kept[:-1]][:, alive], like)
+    method: BackwardStep = ExactStep(times, kernels, filtered.laws.mean[kept[:-1]][:, alive], like)
+    method = Compiled(method, like.device) if query.compile else method
     return roll_out(method, end.draw(query, like), query, like).y, log_evidence if query.reweight else None
 
 

@@ -75,18 +75,18 @@ class Multistep(BackwardStep):
     def __init__(self, score: Score, times: Sequence[float], intervals: Sequence[Interval], like: Tensor) -> None:
         self.first, self.noise_dim = intervals[0].start, intervals[0].start.noise_dim
         self.times, self.intervals = [times[0]], []
-        nodes, last = list[float](), intervals[0]
-        for t, interval in zip(times[1:], intervals, strict=True):
-            noise = (interval.start.noise_at(like) + interval.end.noise_at(like)) * (math.sqrt(interval.h) / 2)
+        nodes, last, before = list[float](), intervals[0], 0.0
+        for (t, s), interval in zip(pairwise(times), intervals, strict=True):
+            h, noise = t - s, (interval.start.noise_at(like) + interval.end.noise_at(like)) * (math.sqrt(t - s) / 2)
             if restart := bool(nodes) and (interval.start is not last.end or interval.singular):
-                self._add(self.times[-1], interval.start.drift, 0 * noise, np.zeros(2 * MEMORY + 1))
-            usable = not restart and interval.h <= MAX_GROWTH * last.h
-            nodes, last = [0.0, *((x - 1) * last.h / interval.h for x in nodes[:2] if usable)], interval
+                self._add(t, interval.start.drift, 0 * noise, np.zeros(2 * MEMORY + 1))
+            usable = not restart and h <= MAX_GROWTH * before
+            nodes, last, before = [0.0, *((x - 1) * before / h for x in nodes[:2] if usable)], interval, h
             predictor = (1 + DAMPING) * _quadrature(nodes[:2]) - DAMPING * _quadrature(nodes)
             correction = _quadrature([1.0, *nodes[:2]], MEMORY + 1) - np.append(0, predictor)
             if interval.singular:  # Tweedie's formula, as in `HeunStep`
                 noise, correction = 0 * noise, 0 * correction
-            self._add(t, interval.end.drift, noise, interval.h * np.append(predictor, correction))
+            self._add(s, interval.end.drift, noise, h * np.append(predictor, correction))
 
     def _add(self, t: float, drift: Field, noise: Tensor, weights: np.ndarray) -> None:
         self.times.append(t)

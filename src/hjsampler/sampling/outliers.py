@@ -16,7 +16,7 @@ RISKS = {
 }
 
 
-def unusual(reference: Tensor, y: Tensor) -> Tensor:
+def unusual(reference: Tensor, y: Tensor, device: torch.device | None = None) -> Tensor:
     """Which rows of `y` are more isolated among the `reference` draws than almost any of those is.
 
     Distance to the nearest draws finds gaps and tails. In many dimensions it hardly feels one wild
@@ -25,7 +25,8 @@ def unusual(reference: Tensor, y: Tensor) -> Tensor:
     # Draws that the whitening was fitted to look closer than new ones do, when dimensions are many.
     fitted, known = reference.chunk(2) if reference.shape[1] > 20 else (reference, reference)
     mean, covariance = mean_and_covariance(fitted)
-    known, new = ((torch.cat([known, y]) - mean) @ inverse_root(covariance).T).float().split([len(known), len(y)])
+    white = (torch.cat([known, y]) - mean) @ inverse_root(covariance).T
+    known, new = white.to(device, torch.float32).split([len(known), len(y)])
 
     def isolation(points: Tensor, rank: int) -> Tensor:
         return torch.cat([torch.cdist(x, known).topk(rank, largest=False).values[:, -1] for x in points.split(512)])
@@ -43,7 +44,7 @@ def warn_if_unusual(reference: Tensor, query: Query, method: str = "") -> None:
     flagged = torch.zeros(len(query.y_obs), dtype=torch.bool)
     for k, seen in enumerate(patterns):
         if seen.any():
-            flagged[which == k] = unusual(measured[:, seen], query.y_obs[which == k][:, seen])
+            flagged[which == k] = unusual(measured[:, seen], query.y_obs[which == k][:, seen], query.device).cpu()
     if rows := flagged.nonzero().flatten().tolist():
         listed = ", ".join(map(str, rows[:10])) + ", ..." * (len(rows) > 10)
         several = f"{len(rows)} of {len(flagged)} observations (rows {listed}) lie"

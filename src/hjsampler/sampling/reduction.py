@@ -50,7 +50,7 @@ class Reduction:
     def project(self, starts: Tensor, t: float) -> Tensor:
         """`u` of states `(observation, draw, dim)`. A view that repeats one draw stays a view."""
         distinct = starts[:, :1] if starts.stride(1) == 0 else starts
-        return ((distinct - self.mean(t)) @ self.left.T).expand(*starts.shape[:2], -1)
+        return ((distinct - self.mean(t).to(starts)) @ self.left.T.to(starts)).expand(*starts.shape[:2], -1)
 
     def bridge(self, t: float, later: float) -> tuple[Tensor, Tensor]:
         """The gain and the covariance of the state at `t`, given it at `later` and a start of zero."""
@@ -63,7 +63,7 @@ class Reduction:
     def needs_double(self, starts: Tensor, t_obs: float) -> bool:
         """The pilot sees only `u`, which has no units. The states are judged by their least spread halfway."""
         spread = self.bridge((self.score.problem.start + t_obs) / 2, t_obs)[1].diagonal().sqrt()
-        size = torch.maximum(starts[:, 0].abs().amax(0), self.origin.abs() + self.factor.norm(dim=1))
+        size = torch.maximum(starts[:, 0].cpu().abs().amax(0), self.origin.abs() + self.factor.norm(dim=1))
         return float32_too_coarse(size, spread)
 
     def lift(self, u: Tensor, starts: Tensor, query: Query, like: Tensor) -> Tensor:

@@ -5,11 +5,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from hjsampler.model.coefficients import Coefficients, Field
+from hjsampler.model.linear import LinearSDE
 from hjsampler.model.problem import Problem
 from hjsampler.sampling.rollout import BackwardStep, Paths
 from hjsampler.scores.base import Score
@@ -28,7 +30,10 @@ class Reversed(Coefficients):
 def reversed_coefficients(score: Score, t: float, like: Tensor) -> Reversed:
     """At forward time `t`, the same noise and the drift `eps (D score + div D) - b` (Anderson, 1982)."""
     process, bounds = score.problem.sde, score.problem.bounds
-    forward, gradient = process.at(after_break(score.problem, t), like), score.at(t, like)
+    inside = after_break(score.problem, t)
+    # A compiled step would take a float for a constant. A linear drift is evaluated ahead, and needs no time.
+    time: Any = inside if isinstance(process, LinearSDE) else torch.tensor(inside, dtype=torch.float64)
+    forward, gradient = process.at(time, like), score.at(t, like)
     noise, driftless = forward.noise, forward.drift is torch.zeros_like
     if isinstance(noise, Tensor):
         diffusion = noise.square() if noise.ndim == 1 else noise @ noise.T
@@ -60,12 +65,13 @@ class Interval:
     """The reversed coefficients at the later and the earlier end of a step of length `h`.
 
     Attributes:
+        h: A 0-d tensor, so that one compiled step serves all intervals.
         singular: Whether no score exists at the earlier end, so that `end` repeats `start`.
     """
 
     start: Reversed
     end: Reversed
-    h: float
+    h: Tensor
     singular: bool = False
 
 
@@ -73,11 +79,12 @@ def intervals_along(score: Score, times: Sequence[float], like: Tensor) -> list[
     """The intervals between falling `times`. Neighbours share their coefficients unless those jump."""
     problem, intervals = score.problem, list[Interval]()
     jumps = {times[0], *problem.edges, *problem.breaks}
-    for t, s in pairwise(times):
+    lengths = -torch.tensor(times, dtype=torch.float64).diff().to(like)
+    for (t, s), h in zip(pairwise(times), lengths, strict=True):
         start = reversed_coefficients(score, math.nextafter(t, s), like) if t in jumps else intervals[-1].end
         singular = s == problem.start and score.singular_start
         end = replace(start, t=s) if singular else reversed_coefficients(score, s, like)
-        intervals.append(Interval(start, end, t - s, singular))
+        intervals.append(Interval(start, end, h, singular))
     return intervals
 
 

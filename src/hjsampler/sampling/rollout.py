@@ -18,6 +18,11 @@ from hjsampler.solvers.step_control import divergence
 
 # Past this many threads, they mostly wait for each other's Python.
 MAX_THREADS = 8
+MAX_DEVICE_PATHS = 2**19  # several for every thread of a large GPU
+MEMORY_SHARE = 0.5  # of the free memory, since what a path holds is only estimated
+ASSUMED_MEMORY = 2**31  # bytes, on a device that cannot say what is free
+# What a path holds during a step: copies of its state and drift, and two or three layers of a network.
+STATE_COPIES, NETWORK_VALUES = 16, 1024
 
 
 class Paths(NamedTuple):
@@ -71,21 +76,32 @@ def walk(method: BackwardStep, paths: Paths, generator: torch.Generator | None) 
         yield (paths := method.arrive(method.step(paths, interval, normal.to(y.dtype).T, generator), t, generator))
 
 
-def chunk_size(total: int, dim: int, device: torch.device) -> int:
-    """Paths to advance together: what stays in a core's cache, or what keeps a GPU busy.
+def free_memory(device: torch.device) -> int:
+    """In bytes, on an accelerator."""
+    try:
+        return int(torch.get_device_module(device).mem_get_info(device)[0])
+    except (AttributeError, RuntimeError):
+        return ASSUMED_MEMORY
 
-    It does not depend on the number of cores, so neither do the draws.
+
+def chunk_size(total: int, dim: int, device: torch.device, path_bytes: int = 4096) -> int:
+    """Paths to advance together: what stays in a core's cache, or what fits in an accelerator's free memory.
+
+    It does not depend on the number of cores, so neither do the draws. On an accelerator it is a power of two, so
+    that the draws seldom depend on what else is in memory.
     """
     if device.type != "cpu":
-        return max(1024, 2**23 // max(dim, 16))
+        return min(2 ** int(math.log2(max(MEMORY_SHARE * free_memory(device) / path_bytes, 1))), MAX_DEVICE_PATHS)
     most = max(2048, min(32_768, 2**17 // dim))
     pairs = math.ceil(total / most / 2)
     return total if total <= most // 8 else math.ceil(total / pairs / 2)
 
 
-def _even_slices(length: int, most: int) -> list[slice]:
+def _even_slices(length: int, most: int, equal: bool) -> list[slice]:
+    """With `equal`, the last slice overlaps the one before so as to be as long."""
     size = math.ceil(length / math.ceil(length / max(most, 1)))
-    return [slice(first, first + size) for first in range(0, length, size)]
+    firsts = [min(first, length - size) if equal else first for first in range(0, length, size)]
+    return [slice(first, first + size) for first in firsts]
 
 
 @contextmanager
@@ -127,16 +143,29 @@ def _trace_back(out: Tensor, resamplings: list[tuple[int, Tensor]]) -> Tensor:
     return lineage
 
 
-def roll_out(method: BackwardStep, starts: Paths, query: Query, like: Tensor) -> Paths:
+def roll_out(method: BackwardStep, starts: Paths, query: Query, like: Tensor, noise_values: int = 0) -> Paths:
     """Run all paths, a chunk at a time, in the dtype and on the device of `like`.
 
     Args:
         starts: Each tensor has the axes `(observation, draw)` in place of `batch`.
+        noise_values: The size of the noise matrix, if each path has its own.
 
     Returns:
         The states `(observation, draw, time, dim)` at `query.times`, on the CPU. Weighted paths come with their log
         weights, and with `parents` `(observation, draw)`: the draw of `starts` that each descends from.
     """
+    count, draws, dim = starts.y.shape
+    values = 2 * len(query.times) * dim + STATE_COPIES * (dim + method.noise_dim + noise_values) + NETWORK_VALUES
+    size = min(chunk_size(count * draws, dim, like.device, values * like.element_size()), count * draws)
+    while size > 1:
+        try:
+            return _in_chunks(method, starts, query, like, size)
+        except torch.OutOfMemoryError:
+            size //= 2
+    return _in_chunks(method, starts, query, like, size)
+
+
+def _in_chunks(method: BackwardStep, starts: Paths, query: Query, like: Tensor, size: int) -> Paths:
     (count, draws, dim), device = starts.y.shape, like.device
     samples = torch.empty(count, draws, len(query.times), dim, dtype=like.dtype)
     result = Paths(samples)
@@ -146,8 +175,7 @@ def roll_out(method: BackwardStep, starts: Paths, query: Query, like: Tensor) ->
         )
     reached = [bisect.bisect_left(query.times, t) for t in method.times]
     slots = list(map(slice, reached, [len(query.times), *reached]))
-    size = chunk_size(count * draws, dim, device)
-    chunks = list(product(_even_slices(count, size // draws), _even_slices(draws, size)))
+    chunks = list(product(_even_slices(count, size // draws, query.compile), _even_slices(draws, size, query.compile)))
 
     def states(chunk: tuple[slice, slice]) -> Iterator[Paths]:
         y, *memory = (_placed(x[chunk], like) for x in (starts.y, *starts.memory))
@@ -172,7 +200,11 @@ def roll_out(method: BackwardStep, starts: Paths, query: Query, like: Tensor) ->
         target.copy_(out)
         return _lost(out)
 
-    lost, threads = [], min(torch.get_num_threads(), MAX_THREADS, len(chunks)) if device.type == "cpu" else 1
+    # A compiled step spreads its own work over the cores.
+    lost, threads = (
+        [],
+        min(torch.get_num_threads(), MAX_THREADS, len(chunks)) if device.type == "cpu" and not query.compile else 1,
+    )
     bar = progress_bar(count * draws, query.progress, desc="Sampling", unit=" paths", unit_scale=True)
     with _workers(threads) as mapped, bar:
         for chunk, missing in zip(chunks, mapped(run, chunks), strict=True):

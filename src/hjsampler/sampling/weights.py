@@ -17,10 +17,9 @@ from hjsampler.model.coefficients import Coefficients, Field
 from hjsampler.model.linear import LinearSDE
 from hjsampler.model.priors import GaussianMixture
 from hjsampler.model.problem import Problem
-from hjsampler.model.sde import SDE
 from hjsampler.numerics import effective_size, inverse_root, is_singular, mean_and_covariance, resample
 from hjsampler.sampling.query import Query
-from hjsampler.sampling.reverse import Interval, Reversed
+from hjsampler.sampling.reverse import Interval, Reversed, after_break
 from hjsampler.sampling.rollout import BackwardStep, Paths
 from hjsampler.scores.base import Score
 from hjsampler.solvers.steppers import add_noise, heun
@@ -148,12 +147,12 @@ def _resampled(paths: Paths, log_density: Field, generator: torch.Generator | No
     return Paths(paths.y.T[:, parents].T, paths.memory, log_weights.where(uneven, paths.log_weights), parents)
 
 
-def _noise_free(start: Field, end: Field, y: Tensor, h: float) -> Tensor:
+def _noise_free(start: Field, end: Field, y: Tensor, h: Tensor) -> Tensor:
     drift = start(y)
     return y + h / 2 * (drift + end(y + h * drift))
 
 
-def _log_kernel(residual: Tensor, noise: Tensor, h: float) -> Tensor:
+def _log_kernel(residual: Tensor, noise: Tensor, h: Tensor) -> Tensor:
     """log N(residual; 0, h noise noise^T), without the constant that both directions share."""
     if noise.ndim == 1:
         return -(residual / noise).square().sum(1) / (2 * h) - noise.abs().log().sum()
@@ -177,9 +176,9 @@ class KernelStep(WeightedStep):
             return interval, lambda y, later: _log_kernel(
                 later - _noise_free(first.drift, last.drift, y, h), first.noise_at(y), h
             )
-        exact = transition(process, interval.end.t, interval.end.t + h)
+        exact = transition(process, interval.end.t, interval.start.t)
         whiten = inverse_root(exact.covariance)
-        constant = whiten.slogdet()[1] + process.dim * math.log(h) / 2
+        constant = whiten.slogdet()[1] + process.dim * math.log(interval.start.t - interval.end.t) / 2
         matrix, offset, whiten, constant = (x.to(like) for x in (exact.matrix, exact.offset[:, None], whiten, constant))
         return (
             interval,
@@ -191,7 +190,7 @@ class KernelStep(WeightedStep):
     ) -> tuple[Tensor, Tensor]:
         back, forward = interval
         noise = back.start.noise_at(y)
-        increment = add_noise(torch.zeros_like(y), noise, normal, math.sqrt(back.h))
+        increment = add_noise(torch.zeros_like(y), noise, normal, back.h.sqrt())
         earlier = _noise_free(back.start.drift, back.end.drift, y, back.h) + increment
         return earlier, forward(earlier, y) - _log_kernel(increment, noise, back.h)
 
@@ -214,8 +213,7 @@ class GirsanovStep(WeightedStep):
 
     def prepared(self, interval: Interval, like: Tensor) -> Any:
         ends = [
-            _unguided(self.problem.sde, each, self.spread.to(like), interval.h)
-            for each in (interval.start, interval.end)
+            _unguided(self.problem, each, self.spread.to(like), interval.h) for each in (interval.start, interval.end)
         ]
         return interval, *ends
 
@@ -224,16 +222,16 @@ class GirsanovStep(WeightedStep):
     ) -> tuple[Tensor, Tensor]:
         back, (start, rate_before), (end, rate_after) = interval
         noise, score = start.noise_at(y), back.start.score(y)
-        shift = math.sqrt(back.h) * (noise * score if noise.ndim == 1 else (score[:, None] @ noise)[:, 0])
+        shift = back.h.sqrt() * (noise * score if noise.ndim == 1 else (score[:, None] @ noise)[:, 0])
         earlier = heun(start, end, y, back.h, normal + shift, generator)
         volume = back.h / 2 * (rate_before(y) + rate_after(earlier))
         resolved = volume < MAX_LOG_VOLUME * y.shape[1]
         return earlier, volume.where(resolved, -torch.inf) - (shift * (normal + shift / 2)).sum(1)
 
 
-def _unguided(process: SDE, at: Reversed, spread: Tensor, h: float) -> tuple[Coefficients, Field]:
+def _unguided(problem: Problem, at: Reversed, spread: Tensor, h: Tensor) -> tuple[Coefficients, Field]:
     """The reversed coefficients with no score, and the rate `c`, by central differences."""
-    forward, t = at.forward, at.t
+    process, forward, t = problem.sde, at.forward, at.t
 
     def drift(y: Tensor, share: float = 1.0) -> Tensor:
         if process.state_dependent:
@@ -242,11 +240,11 @@ def _unguided(process: SDE, at: Reversed, spread: Tensor, h: float) -> tuple[Coe
 
     unguided = Coefficients(drift, forward.noise, forward.noise_dim)
     if isinstance(process, LinearSDE):
-        constant = -process.A(t).trace().to(spread)
+        constant = -process.A(after_break(problem, t)).trace().to(spread)
         return unguided, lambda y: constant
     # Differences as wide as a step's noise also see a drift that jumps, such as dry friction.
     noise = spread.new_zeros(1) if process.state_dependent else forward.noise_at(spread)
-    widths = (1e-3 * spread).maximum(math.sqrt(h) / 2 * (noise.abs() if noise.ndim == 1 else noise.norm(dim=1)))
+    widths = (1e-3 * spread).maximum(h.sqrt() / 2 * (noise.abs() if noise.ndim == 1 else noise.norm(dim=1)))
     shifts = torch.stack([widths.diag(), -widths.diag()], 1)[:, :, None]
 
     def rate(y: Tensor) -> Tensor:
@@ -261,7 +259,7 @@ def propose_starts(starts: Tensor, query: Query) -> tuple[Tensor, Tensor]:
 
     Where the state at `t_obs` was drawn, the draws are replaced by ones from a mixture that covers them.
     """
-    log_weights = torch.zeros(starts.shape[:2], dtype=torch.float64)
+    starts, log_weights = starts.cpu(), torch.zeros(starts.shape[:2], dtype=torch.float64)
     for row in (~query.exact.all(1)).nonzero().flatten().tolist():
         free = ~query.exact[row]
         mean, covariance = mean_and_covariance(starts[row][:, free])

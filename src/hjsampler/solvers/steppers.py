@@ -1,12 +1,13 @@
 """One time step of an Ito SDE. Forward simulation and the backward rollout share these."""
 
-import math
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from hjsampler.model.coefficients import Coefficients, Field
+
+Length = float | Tensor  # a 0-d tensor lets one compiled step serve every length
 
 
 class Stepper(Protocol):
@@ -17,14 +18,16 @@ class Stepper(Protocol):
         start: Coefficients,
         end: Coefficients,
         y: Tensor,
-        h: float,
+        h: Length,
         normal: Tensor,
         generator: torch.Generator | None = None,
     ) -> Tensor: ...
 
 
-def add_noise(y: Tensor, noise: Tensor, normal: Tensor, scale: float) -> Tensor:
+def add_noise(y: Tensor, noise: Tensor, normal: Tensor, scale: Length) -> Tensor:
     """`y + scale * noise @ normal`, for each of the three shapes of `noise`."""
+    if isinstance(scale, Tensor):
+        noise, scale = noise * scale, 1.0
     if noise.ndim == 1:
         return torch.addcmul(y, normal, noise, value=scale)
     if noise.ndim == 2:
@@ -36,23 +39,27 @@ def add_noise(y: Tensor, noise: Tensor, normal: Tensor, scale: float) -> Tensor:
     return y
 
 
+def _add_(y: Tensor, drift: Tensor, h: Length) -> Tensor:
+    return y.addcmul_(drift, h) if isinstance(h, Tensor) else y.add_(drift, alpha=h)
+
+
 def euler(
     start: Coefficients,
     end: Coefficients,
     y: Tensor,
-    h: float,
+    h: Length,
     normal: Tensor,
     generator: torch.Generator | None = None,
 ) -> Tensor:
     """Euler-Maruyama, of weak order 1: `y + b(y) h + noise(y) sqrt(h) normal`."""
-    return add_noise(y, start.noise_at(y), normal, math.sqrt(h)).add_(start.drift(y), alpha=h)
+    return _add_(add_noise(y, start.noise_at(y), normal, h**0.5), start.drift(y), h)
 
 
 def heun(
     start: Coefficients,
     end: Coefficients,
     y: Tensor,
-    h: float,
+    h: Length,
     normal: Tensor,
     generator: torch.Generator | None = None,
 ) -> Tensor:
@@ -63,18 +70,18 @@ def heun(
     """
     drift = start.drift(y)
     if isinstance(start.noise, Tensor):
-        guess = add_noise(y, start.noise + end.noise_at(y), normal, math.sqrt(h) / 2).add_(drift, alpha=h)
-        return guess.add_(end.drift(guess) - drift, alpha=h / 2)
+        guess = _add_(add_noise(y, start.noise + end.noise_at(y), normal, h**0.5 / 2), drift, h)
+        return _add_(guess, end.drift(guess) - drift, h / 2)
     noise = start.noise(y)
     drifted = y + h * drift
-    guess = add_noise(drifted, noise, normal, math.sqrt(h))
-    stepped = add_noise(drifted, noise + end.noise_at(drifted), normal, math.sqrt(h) / 2)
+    guess = add_noise(drifted, noise, normal, h**0.5)
+    stepped = add_noise(drifted, noise + end.noise_at(drifted), normal, h**0.5 / 2)
     stepped += _ito_terms(start.noise, noise, y, h, normal, generator)
-    return stepped.add_(end.drift(guess) - drift, alpha=h / 2)
+    return _add_(stepped, end.drift(guess) - drift, h / 2)
 
 
 def _ito_terms(
-    noise_at: Field, noise: Tensor, y: Tensor, h: float, normal: Tensor, generator: torch.Generator | None
+    noise_at: Field, noise: Tensor, y: Tensor, h: Length, normal: Tensor, generator: torch.Generator | None
 ) -> Tensor:
     """What state-dependent noise adds at order 2, by central differences along each column (after Platen).
 
@@ -86,10 +93,10 @@ def _ito_terms(
     iterated.diagonal(dim1=1, dim2=2).sub_(1)
     total = torch.zeros_like(y)
     for column in range(m):
-        shift = math.sqrt(h) * noise[:, :, column]
+        shift = h**0.5 * noise[:, :, column]
         above, below = noise_at(y + shift), noise_at(y - shift)
-        total = add_noise(total, above + below - 2 * noise, normal, math.sqrt(h) / 4)
-        total = add_noise(total, above - below, iterated[:, column], math.sqrt(h) / 4)
+        total = add_noise(total, above + below - 2 * noise, normal, h**0.5 / 4)
+        total = add_noise(total, above - below, iterated[:, column], h**0.5 / 4)
     return total
 
 

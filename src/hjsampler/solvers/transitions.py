@@ -14,7 +14,7 @@ from torch import Tensor
 
 from hjsampler.errors import DivergenceError, InputError
 from hjsampler.model.linear import LinearSDE
-from hjsampler.numerics import root, standard_normal
+from hjsampler.numerics import root
 from hjsampler.solvers.square_roots import Kernel, each, take, triangular
 
 TOLERANCE = 1e-8  # of a piece with varying coefficients, relative to the spread: far below any Monte Carlo error
@@ -40,7 +40,9 @@ class Transition:
         return Transition(later.matrix @ self.matrix, *later.push(self.offset, self.covariance))
 
     def sample(self, y: Tensor) -> Tensor:
-        return y @ self.matrix.T + self.offset + standard_normal(*y.shape) @ root(self.covariance).T
+        """From states `(batch, dim)`, in their dtype and on their device."""
+        normal = torch.randn(y.shape, dtype=torch.float32, device=y.device).to(y)
+        return y @ self.matrix.T.to(y) + self.offset.to(y) + normal @ root(self.covariance).T.to(y)
 
 
 def transition(process: LinearSDE, s: float, t: float) -> Transition:
