@@ -7,6 +7,8 @@ half of an iteration is one matrix product.
 """
 
 import math
+from collections.abc import Iterator
+from itertools import pairwise, starmap
 
 import torch
 from torch import Tensor
@@ -23,8 +25,10 @@ PARTICLES_PER_COLUMN = 30
 # Kullback-Leibler divergence of a shift by a tenth of a standard deviation is 0.005.
 MIN_GAIN = 0.004
 TRIAL_PARTICLES = 500  # for each component, while their number is chosen
-TRIAL_ITERATIONS, FINAL_ITERATIONS = 25, 12
+TRIAL_ITERATIONS, FINAL_ITERATIONS = 20, 8
 SETTLED = 2e-4  # the gain in log likelihood a particle below which iterations stop
+BLOCK = 4096  # particles whose responsibilities stay in a core's cache
+ROUNDING = 1e-6  # added to variances in the search, to stay above the error of its float32 sums
 JITTER = 1e-12  # added to the variances of standardised columns, so that a deterministic relation has a factor
 
 Limits = tuple[Tensor, Tensor] | None
@@ -44,12 +48,21 @@ def fit_mixture(x: Tensor, most: int, log_weights: Tensor | None = None, limits:
     chart = Chart.fit(x := x.double(), weights, limits)
     u = chart.to_chart(x)
     most = min(most, int(1 / weights.square().sum()) // (PARTICLES_PER_COLUMN * u.shape[1]))
+    if most < 2:
+        return _from_shares(chart, u, weights[None])
     values, vectors = torch.linalg.eigh((u.T * weights) @ u)
     kept = min(MAX_DIRECTIONS, int((values > 100 * JITTER).sum()))
-    if most < 2 or kept == 0:
+    search = _Search(u @ (vectors[:, -kept:] * values[-kept:].rsqrt()), weights, u) if kept else None
+    if search is None or len(sums := search.best(most)) == 1:
         return _from_shares(chart, u, weights[None])
-    white = u @ (vectors[:, -kept:] * values[-kept:].rsqrt())
-    return _from_shares(chart, u, _Search(white, weights, u).responsibilities(most))
+    if kept < u.shape[1]:
+        return _from_shares(chart, u, torch.cat([shares for shares, _, _ in search.expectation(sums, len(u))], 1))
+    # The search works in float32. Thin components need their last moments in float64.
+    exact = sum((shares @ search.monomials(rows).T for shares, rows, _ in search.expectation(sums, len(u))), 0 * sums)
+    moments, colour = search.as_matrices(exact), vectors * values.sqrt()
+    means = moments[:, 0, 1:]
+    covariances = colour @ (moments[:, 1:, 1:] - means[:, :, None] * means[:, None]) @ colour.T
+    return Mixture(chart, exact[:, 0].log(), means @ colour.T, _factors(covariances))
 
 
 def mixture_of_groups(x: Tensor, groups: Tensor, limits: Limits = None) -> Mixture:
@@ -81,71 +94,91 @@ def _from_shares(chart: Chart, u: Tensor, shares: Tensor) -> Mixture:
 
 
 class _Search:
-    """Mixtures of white points `(n, size)`, each held as the means of the monomials, `(component, monomial)`."""
+    """Mixtures of white points `(n, size)`, each held as the sums of the monomials, `(component, monomial)`."""
 
     def __init__(self, white: Tensor, weights: Tensor, standardised: Tensor) -> None:
-        self.weights, self.standardised, self.size = weights, standardised, white.shape[1]
+        self.weights, self.standardised, self.size = weights.float(), standardised, white.shape[1]
         self.pairs = torch.triu_indices(self.size + 1, self.size + 1, device=white.device)
-        terms = torch.cat([torch.ones_like(white[:, :1]), white], 1).T.contiguous()
-        self.monomials = terms[self.pairs[0]] * terms[self.pairs[1]]
+        self.terms = torch.cat([torch.ones_like(white[:, :1]), white], 1).T.contiguous()
+        self.block = BLOCK if white.is_cpu else len(white)
+        self.rough = [self.monomials(slice(k, k + self.block)).float() for k in range(0, len(white), self.block)]
 
-    def responsibilities(self, most: int) -> Tensor:
-        """`r_ik` times the weight of the particle, `(component, n)`, for the best number of components."""
+    def monomials(self, rows: slice) -> Tensor:
+        return self.terms[:, rows][self.pairs[0]] * self.terms[:, rows][self.pairs[1]]
+
+    def as_matrices(self, sums: Tensor) -> Tensor:
+        """The second moments of `(1, x)` in each component."""
+        (first, second), moments = self.pairs, sums.new_zeros(len(sums), self.size + 1, self.size + 1)
+        moments[:, first, second] = moments[:, second, first] = sums / sums[:, :1]
+        return moments
+
+    def best(self, most: int) -> Tensor:
+        """The mixture with the best number of components. The last rows are held out to choose it."""
         total = len(self.weights)
-        held_out = slice(total - min(total // 5, 4000), total)
-        best = (self.monomials @ self.weights)[None]
-        best_fit, count = self._expectation(best, held_out)[1], 1
+        spare = total - min(total // 5, 4000)
+        best = (self.pairs[0] == self.pairs[1]).double()[None]  # the points are white
+        best_fit, count = self._step(best, total, spare)[1], 1
         while count < most:
             count = min(4 * count, most)
-            trial = slice(min(held_out.start, TRIAL_PARTICLES * max(count, 8)))
-            sums = self._iterated(self._seeded(count, trial), trial, TRIAL_ITERATIONS)
-            fit = self._expectation(sums, held_out)[1]
-            if not fit > best_fit + MIN_GAIN:
+            used = min(spare, TRIAL_PARTICLES * max(count, 12))
+            sums = self._iterated(self._seeded(count, used), used, TRIAL_ITERATIONS)
+            if not (fit := self._step(sums, total, spare)[1]) > best_fit + MIN_GAIN:
                 break
             best, best_fit = sums, fit
-        if len(best) == 1:
-            return self.weights[None]
-        return self._expectation(self._iterated(best, slice(total), FINAL_ITERATIONS), slice(total))[0]
+        return self._iterated(best, total, FINAL_ITERATIONS) if len(best) > 1 else best
 
-    def _seeded(self, count: int, rows: slice) -> Tensor:
+    def _seeded(self, count: int, stop: int) -> Tensor:
         """The cells of a few rounds of k-means. Distances are not whitened, so that cells follow a thin sheet."""
-        points, weights = self.standardised[rows], self.weights[rows]
+        stop = min(stop, 100 * count)
+        points, weights = self.standardised[:stop], self.weights[:stop].double()
         centres = points[weights.multinomial(count)]
         for _ in range(4):
             nearest = torch.addmm(centres.square().sum(1), points, centres.T, alpha=-2).argmin(1)
             shares = weights * (nearest == torch.arange(count, device=points.device)[:, None])
             centres = shares @ points / shares.sum(1, keepdim=True).clamp(min=1e-300)
-        return shares @ self.monomials[:, rows].T
+        return shares @ self.monomials(slice(stop)).T
 
-    def _iterated(self, sums: Tensor, rows: slice, iterations: int) -> Tensor:
-        before, effective = -math.inf, self.weights[rows].sum() ** 2 / self.weights[rows].square().sum()
+    def _iterated(self, sums: Tensor, stop: int, iterations: int) -> Tensor:
+        before, effective = -math.inf, self.weights[:stop].sum() ** 2 / self.weights[:stop].square().sum()
+        # A component that holds hardly more particles than it has columns would shrink onto them.
+        least = (4 * self.standardised.shape[1] / effective).clamp(max=1 / len(sums))
         for _ in range(iterations):
-            # A component that holds hardly more particles than it has directions would shrink onto them.
-            sums = sums[
-                (sums[:, 0] / sums[:, 0].sum() * effective > 4 * self.standardised.shape[1])
-                | (sums[:, 0] == sums[:, 0].max())
-            ]
-            shares, fit = self._expectation(sums, rows)
-            sums = shares @ self.monomials[:, rows].T
+            sums, fit = self._step(sums[sums[:, 0] >= least * sums[:, 0].sum()], stop)
             if fit - before < SETTLED:
                 break
             before = fit
-        return sums
+        return sums[sums[:, 0] >= least * sums[:, 0].sum()]
 
-    def _expectation(self, sums: Tensor, rows: slice) -> tuple[Tensor, float]:
-        """The weighted responsibilities, and the mean log likelihood up to a constant.
+    def _step(self, sums: Tensor, stop: int, start: int = 0) -> tuple[Tensor, float]:
+        """One iteration on the rows from `start` to `stop`, and their mean log likelihood before it."""
+        new, fit = torch.zeros_like(sums), sums.new_zeros(())
+        for shares, rows, log_density in self.expectation(sums, stop, start, torch.float32):
+            new += shares @ self._rough(rows).T
+            fit += log_density @ self.weights[rows]
+        return new, float(fit / self.weights[start:stop].sum())
+
+    def _rough(self, rows: slice) -> Tensor:
+        block, offset = divmod(rows.start, self.block)
+        return self.rough[block][:, offset : offset + rows.stop - rows.start]
+
+    def expectation(
+        self, sums: Tensor, stop: int, start: int = 0, dtype: torch.dtype = torch.float64
+    ) -> Iterator[tuple[Tensor, slice, Tensor]]:
+        """For each block of rows: their weights times `r_ik`, the rows, and their log density up to a constant.
 
         With `S` the second moments of `(1, x)`, the squared Mahalanobis distance is `(1, x) S^-1 (1, x) - 1`.
         """
-        (first, second), weights = self.pairs, self.weights[rows]
-        moments = sums.new_zeros(len(sums), self.size + 1, self.size + 1)
-        moments[:, first, second] = moments[:, second, first] = sums / sums[:, :1]
-        moments.diagonal(dim1=1, dim2=2)[:, 1:] += 1e-9  # far above the rounding error of the monomials
+        (first, second), moments = self.pairs, self.as_matrices(sums)
+        diagonal = moments.diagonal(dim1=1, dim2=2)
+        diagonal[:, 1:] += ROUNDING * diagonal.sum(1, keepdim=True)
         factors = torch.linalg.cholesky(moments)
         coefficients = -torch.cholesky_inverse(factors)[:, first, second] * torch.where(first == second, 0.5, 1.0)
         coefficients[:, 0] += (sums[:, 0] / sums[:, 0].sum()).log() - factors.diagonal(dim1=1, dim2=2).log().sum(1)
-        log_joint = coefficients @ self.monomials[:, rows]
-        peak = log_joint.amax(0)
-        shares = log_joint.sub_(peak).float().clamp_(min=-60).exp_()  # float32 is much faster, and precise enough
-        density = shares.sum(0)
-        return shares * (weights / density), float((peak + density.log()) @ weights / weights.sum())
+        coefficients = coefficients.float()
+        cuts = sorted({start, *range(self.block * math.ceil(start / self.block), stop, self.block), stop})
+        for rows in starmap(slice, pairwise(cuts)):
+            log_joint = coefficients @ self._rough(rows)
+            peak = log_joint.amax(0)
+            shares = log_joint.sub_(peak).clamp_(min=-30).exp_()
+            density = shares.sum(0)
+            yield shares.mul_(self.weights[rows] / density).to(dtype), rows, peak + density.log()

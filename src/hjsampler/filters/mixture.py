@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hjsampler.filters.chart import Chart
 
+DEFENSIVE_WEIGHT = 3e-4  # so little that it does not show where the other components reach
 BLOCK_VALUES = 2**19  # of points times components times columns, worked on at once so that they stay in the cache
 
 
@@ -79,9 +80,28 @@ class Mixture:
         picked = torch.bucketize(torch.rand(n, dtype=torch.float64, device=cumulative.device), cumulative[:-1])
         return self._transformed(picked, self._normal(n, self.means.shape[1]), 0)
 
+    @cached_property
+    def _defended(self) -> "Mixture":
+        """With one more component that spans all others (Hesterberg, 1995).
+
+        It takes the points that lie far from every component, where the regression of a thin one would be wild.
+        """
+        if len(self.means) == 1:
+            return self
+        log_weights = self.log_weights.log_softmax(0)
+        mean, roots = log_weights.exp() @ self.means, (log_weights / 2).exp()[:, None, None]
+        columns = roots * torch.cat([self.factors, (self.means - mean)[:, :, None]], 2)
+        upper = torch.linalg.qr(columns.mT.flatten(0, 1)).R
+        log_weights = torch.cat([log_weights, log_weights.new_full((1,), math.log(DEFENSIVE_WEIGHT))])
+        factor = upper.T * upper.diagonal().sign()
+        return Mixture(
+            self.chart, log_weights, torch.cat([self.means, mean[None]]), torch.cat([self.factors, factor[None]])
+        )
+
     def rest_given(self, x: Tensor) -> Tensor:
         """Draws of the other columns, given the leading ones `x` `(n, k)`."""
-        known, leading = x.shape[1], self.first(x.shape[1])
+        whole, known = self._defended, x.shape[1]
+        leading = whole.first(known)
         picked, whitened = [], []
         for block in leading._blocks(leading.chart.to_chart(x)):
             log_joint, z = leading._log_joint(block)
@@ -89,7 +109,7 @@ class Mixture:
             whitened.append(z.gather(0, picked[-1].expand(1, known, -1))[0].T)
         noise = torch.cat([torch.cat(whitened), self._normal(len(x), self.means.shape[1] - known)], 1)
         rest = Chart(*(getattr(self.chart, part.name)[known:] for part in fields(Chart)))
-        return rest.to_state(self._transformed(torch.cat(picked), noise, known))
+        return rest.to_state(whole._transformed(torch.cat(picked), noise, known))
 
     def _normal(self, n: int, columns: int) -> Tensor:
         return torch.randn(n, columns, dtype=torch.float32, device=self.means.device).double()

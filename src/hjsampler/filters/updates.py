@@ -17,6 +17,7 @@ from hjsampler.numerics import effective_size, mean_and_covariance, resample, ro
 # Weights alone are used while they leave this share of the particles in effect. Below it, their noise exceeds
 # the error of a fitted mixture.
 MIN_SHARE = 0.05
+PARTICLES_PER_COORDINATE = 200
 # Beyond this many coordinates, weights do not help to zoom in on a measurement: they only waste particles.
 MAX_ZOOMED_DIM = 8
 COMPONENTS = 16
@@ -65,7 +66,7 @@ def bootstrap(problem: Problem, particles: Tensor, measurement: Measurement) -> 
     if (
         isinstance(problem.process, SDE)
         and (  # the states of a jump process cannot be moved
-            effective_size(log_weights) < MIN_SHARE * len(particles) or _impoverished(particles[:, : problem.dim])
+            effective_size(log_weights) < _enough(problem, len(particles)) or _impoverished(particles[:, : problem.dim])
         )
     ):
         return None
@@ -164,6 +165,11 @@ def limits_of(problem: Problem, particles: Tensor) -> Limits:
     ends = (problem.bounds.low, problem.bounds.high) if problem.bounds else (-far, far)
     low, high = (end.repeat(copies).to(particles.device) for end in ends)
     return (low.where(low.isfinite() | (particles.amin(0) <= 0), 0.0) if problem.sde.state_dependent else low), high
+
+
+def _enough(problem: Problem, n: int) -> float:
+    """The effective size that weights must leave. A covariance in many dimensions needs more particles."""
+    return min(max(MIN_SHARE * n, PARTICLES_PER_COORDINATE * problem.dim), n / 2)
 
 
 def _confined(problem: Problem, particles: Tensor) -> Tensor:

@@ -13,14 +13,13 @@ from torch import Tensor
 
 from hjsampler.filters.em import mixture_of_groups
 from hjsampler.filters.mixture import Mixture
-from hjsampler.filters.updates import limits_of
 from hjsampler.model.spread import check_spread
 from hjsampler.numerics import mean_and_covariance
 from hjsampler.progress import progress_bar
 from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
 from hjsampler.sampling.query import Query
 from hjsampler.sampling.starts import draw_starts
-from hjsampler.scores.ensemble import EnsembleScore
+from hjsampler.scores.ensemble.score import EnsembleScore, Interval, limits_around_drift
 from hjsampler.solvers.step_control import float32_too_coarse
 
 BRIDGE_VALUES = 30_000_000  # in the simulated states that are held at once
@@ -53,12 +52,16 @@ def draw_paths(score: EnsembleScore, query: Query) -> tuple[Tensor, None]:
         for index in range(last, first - 1, -1) if query.times[0] < t else ():
             interval = score.intervals[index]
             # An observation need not agree with a measurement at the same time, around which the pairs were fitted.
-            pairs = score.pairs_until(t) if index == last and (observed or t < interval.steps[-1]) else interval.pairs
+            if index == last and (observed or t < interval.steps[-1]):
+                interval = score.interval_until(t)
             start = interval.steps[0]
-            earlier = _earlier(score, pairs, y, index == 0)
+            earlier = _earlier(score, interval.pairs, interval.predictors(problem, y, t), index == 0)
             between = query.times[bisect.bisect_right(query.times, start) : bisect.bisect_left(query.times, t)]
-            for time, bridge in _bridges(score, index, pairs, [*between, t]):
-                y = keep(time, _drawn(score, bridge, torch.cat([y, earlier], 1)))
+            for time, bridge in _bridges(score, index, interval, [*between, t]):
+                y, t = (
+                    keep(time, _drawn(score, bridge, torch.cat([interval.predictors(problem, y, t), earlier], 1))),
+                    time,
+                )
             y, t = keep(start, earlier), start
             bar.update()
     return samples.unflatten(0, (len(query.y_obs), -1)), None
@@ -91,16 +94,18 @@ def _earlier(score: EnsembleScore, pairs: Mixture, y: Tensor, at_start: bool) ->
     return earlier
 
 
-def _bridges(score: EnsembleScore, index: int, pairs: Mixture, times: list[float]) -> Iterator[tuple[float, Mixture]]:
+def _bridges(
+    score: EnsembleScore, index: int, interval: Interval, times: list[float]
+) -> Iterator[tuple[float, Mixture]]:
     """For each of rising `times` but the last, backward: the mixture of (next state, first state, this state)."""
-    dim = score.problem.dim
+    dim, pairs = score.problem.dim, interval.pairs
     n = max(score.particles // 2, 50 * dim)
     most = max(BRIDGE_VALUES // (n * dim), 2)
     for stop in range(len(times) - 1, 0, -most):
         some = times[max(stop - most, 0) : stop + 1]
-        first = score.problem.confined(pairs.sample(n)[:, dim:])
+        first = score.problem.confined(pairs.sample(n)[:, -dim:])
         states = score.simulated(index, first, sorted({*some, times[-1]}))
-        groups = pairs.components_of(torch.cat([states[-1], first], 1))
+        groups = pairs.components_of(torch.cat([interval.predictors(score.problem, states[-1], times[-1]), first], 1))
         for k in reversed(range(len(some) - 1)):
-            triples = torch.cat([states[k + 1], first, states[k]], 1)
-            yield some[k], mixture_of_groups(triples, groups, limits_of(score.problem, triples))
+            triples = torch.cat([interval.predictors(score.problem, states[k + 1], some[k + 1]), first, states[k]], 1)
+            yield some[k], mixture_of_groups(triples, groups, limits_around_drift(score.problem, triples))

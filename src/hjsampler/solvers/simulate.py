@@ -19,7 +19,7 @@ from hjsampler.solvers.step_control import Pilot, divergence, even_grid, run_pil
 from hjsampler.solvers.steppers import STEPPERS
 from hjsampler.solvers.transitions import transition
 
-PILOT_PATHS = 1024
+PILOT_VALUES, MIN_PILOT_PATHS = 1024, 128  # errors are averaged over paths, and the worst coordinate counts
 CHUNK_VALUES = 131_072  # what one step works on at once, so that it stays in a core's cache
 # Steps for each one that the pilot prescribes. Errors of stage 1 reach every query, so it takes more than stage 2.
 FORWARD_FACTOR = {"heun": 1.5, "euler": 10.0}
@@ -44,8 +44,8 @@ class Simulator:
         self.problem, self.solver, self.dt, self.arrange = problem, solver, dt, arrange
         self._pilots: dict[tuple[float, float], Pilot] = {}
 
-    def grid(self, y: Tensor, knots: Sequence[float]) -> list[float]:
-        """Steps through `knots` that suit paths which start at `y`."""
+    def grid(self, y: Tensor, knots: Sequence[float], density: float = 1.0) -> list[float]:
+        """Steps through `knots` that suit paths which start at `y`; `density` times as many as by default."""
         problem, first, last = self.problem, knots[0], knots[-1]
         stops = [first, *(t for t in problem.breaks if first < t < last), last]
         if self.dt is not None:
@@ -53,10 +53,12 @@ class Simulator:
         if (first, last) not in self._pilots:
             # The outermost states meet the stiffest drift, so the pilot must hold some.
             outermost = torch.cat([y.argmin(0)[:8], y.argmax(0)[:8]])
-            cloud = torch.cat([y[:PILOT_PATHS], y[outermost]]).to("cpu", torch.float64)
+            cloud = torch.cat([y[: max(PILOT_VALUES // problem.dim, MIN_PILOT_PATHS)], y[outermost]]).to(
+                "cpu", torch.float64
+            )
             dynamics = partial(problem.sde.at, like=cloud)
             self._pilots[first, last] = run_pilot(dynamics, cloud[None], stops, confine=problem.confined)
-        factor = FORWARD_FACTOR[self.solver] * (REFLECTED_FACTOR if self._pilots[first, last].reflects else 1)
+        factor = density * FORWARD_FACTOR[self.solver] * (REFLECTED_FACTOR if self._pilots[first, last].reflects else 1)
         return self._pilots[first, last].grid([*knots, *stops], factor=factor)
 
     def advance(self, y: Tensor, knots: Sequence[float]) -> Iterator[Tensor]:

@@ -6,15 +6,25 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from hjsampler.filters.updates import MAX_ZOOMED_DIM
 from hjsampler.model.problem import Problem
 from hjsampler.solvers.simulate import Simulator
+from hjsampler.solvers.step_control import float32_too_coarse
 
 # An interval ends once the part of the drift that is not linear has moved the particles by this many of their
 # standard deviations. Longer ones bend the cloud more than its components resolve; shorter ones add up more errors.
+# A single regression on the drift reaches half as far.
 MAX_BENDING = 1.0
 MAX_INTERVALS = 24  # between two measurements; a stiff system would ask for hundreds, and forgets its past anyway
 LOOKS = 48  # at the bending, between two measurements
 SAMPLE = 1024
+# The default steps suit a million draws. These leave a bias that is still below the error of the particles.
+STEP_DENSITY = 0.6
+
+
+def uses_drift(problem: Problem) -> bool:
+    """In many dimensions too few components fit to follow a nonlinear drift, so the drift itself is a predictor."""
+    return problem.dim > MAX_ZOOMED_DIM and not problem.process.is_affine
 
 
 def bending_rate(problem: Problem, y: Tensor, t: float) -> float:
@@ -37,20 +47,33 @@ def bending_rate(problem: Problem, y: Tensor, t: float) -> float:
     return float(rate)
 
 
-def intervals(simulator: Simulator, y: Tensor, first: float, last: float) -> Iterator[tuple[list[float], Tensor]]:
+def working(y: Tensor) -> Tensor:
+    """`y` in float32, which is twice as fast, unless the states are large against their spread."""
+    return y if float32_too_coarse(y[:SAMPLE].abs().amax(0), y[:SAMPLE].std(0)) else y.float()
+
+
+def intervals(
+    simulator: Simulator, y: Tensor, first: float, last: float, effort: float
+) -> Iterator[tuple[list[float], Tensor]]:
     """Carry `y` from `first` to `last`. Yields the steps of each interval, and the states at its end."""
     problem = simulator.problem
     if problem.process.is_affine and not problem.bounds:
         yield [first, last], list(simulator.advance(y, [first, last]))[-1]
         return
-    times = simulator.grid(y, [first, last])
-    looks = sorted({*range(0, len(times), max(2, len(times) // LOOKS)), len(times) - 1})
+    times = simulator.grid(y, [first, last], STEP_DENSITY * max(effort, 1) ** 0.25)
+    looks = sorted({*range(0, len(times), max(4, len(times) // LOOKS)), len(times) - 1})
     start, bending = 0, 0.0
-    for (before, k), state in zip(pairwise(looks), simulator.walk(y, times, [times[k] for k in looks]), strict=True):
+    for (before, k), state in zip(
+        pairwise(looks), simulator.walk(working(y), times, [times[k] for k in looks]), strict=True
+    ):
         length = times[k] - times[start]
         if times[k] < last:
             bending += bending_rate(problem, state, times[k]) * (times[k] - times[before])
-        ripe = bending > MAX_BENDING and length > (last - first) / MAX_INTERVALS and last - times[k] > 0.4 * length
+        ripe = (
+            bending > MAX_BENDING / (1 + uses_drift(problem))
+            and length > (last - first) / MAX_INTERVALS
+            and last - times[k] > 0.4 * length
+        )
         if ripe or times[k] == last:
-            yield times[start : k + 1], state
+            yield times[start : k + 1], state.double()
             start, bending = k, 0.0

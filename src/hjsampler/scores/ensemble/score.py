@@ -19,31 +19,52 @@ import torch
 from torch import Tensor
 
 from hjsampler import checks
-from hjsampler.filters.em import fit_mixture
+from hjsampler.filters.em import Limits, fit_mixture
 from hjsampler.filters.forward import ForwardPass
 from hjsampler.filters.mixture import Mixture
-from hjsampler.filters.updates import limits_of
+from hjsampler.filters.updates import Update, limits_of
 from hjsampler.model.coefficients import Field
 from hjsampler.model.problem import EXACT_DATA, NO_NOISE, Problem
 from hjsampler.model.sde import SDE
 from hjsampler.numerics import seeded
 from hjsampler.progress import progress_bar
 from hjsampler.scores.base import Score
-from hjsampler.scores.ensemble.knots import intervals
+from hjsampler.scores.ensemble.knots import intervals, uses_drift, working
 from hjsampler.solvers.simulate import Simulator, prior_starts
 
 MAX_DIM = 256  # regressions need some fifty particles a coordinate, so the work of a step grows with dim^2 at least
 # Particles and components at effort 1. Measurements keep the cloud small; with none it covers a whole attractor.
 SERIES_SIZE, UNMEASURED_SIZE = (40_000, 16), (100_000, 64)
-MAX_VALUES = 600_000  # particles times coordinates, at effort 1
+DRIFT_REACH = 3.0  # in standard deviations of the drift among the particles
+MAX_VALUES = 400_000  # particles times coordinates, at effort 1
 
 
 @dataclass(frozen=True)
 class Interval:
-    """The times of its simulation steps, and the mixture of the pairs (last state, first state)."""
+    """One step of the backward pass.
+
+    Attributes:
+        steps: The times of its simulation steps.
+        pairs: The mixture of the last state, the drift there if that is a predictor, and the first state.
+        drift_range: Shape `(2, dim)`, or `(2, 0)` for no drift. It saturates there, so no regression can feed on it.
+    """
 
     steps: list[float]
     pairs: Mixture
+    drift_range: Tensor
+
+    def predictors(self, problem: Problem, y: Tensor, t: float) -> Tensor:
+        """What an earlier state is regressed on, given the states `y` at `t`."""
+        if not self.drift_range.numel():
+            return y
+        return torch.cat([y, problem.sde.drift(y, math.nextafter(t, -math.inf)).clamp(*self.drift_range)], 1)
+
+
+def limits_around_drift(problem: Problem, columns: Tensor) -> Limits:
+    """Those of `columns` that hold a state, any drift, and then more states."""
+    if (limits := limits_of(problem, columns)) and uses_drift(problem):
+        limits[0][problem.dim : 2 * problem.dim], limits[1][problem.dim : 2 * problem.dim] = -math.inf, math.inf
+    return limits
 
 
 class EnsembleScore(Score):
@@ -96,20 +117,35 @@ class EnsembleScore(Score):
         with seeded(0), torch.no_grad(), bar:
             y = forward.assimilate(prior_starts(problem, self.particles).to(device), problem.start)
             for first, last in pairwise(problem.edges):
-                for steps, later in intervals(forward, y, first, last):
+                for steps, later in intervals(forward, y, first, last, effort):
                     update = forward.update(torch.cat([later, y], 1), steps[-1])
-                    self.intervals.append(Interval(steps, self.fitted(update.particles, update.log_weights)))
+                    self.intervals.append(self._fitted(steps, update))
                     y = update.resampled()[:, : problem.dim]
                 bar.update()
         return self
 
-    def fitted(self, particles: Tensor, log_weights: Tensor | None = None) -> Mixture:
-        return fit_mixture(particles, self.components, log_weights, limits_of(self.problem, particles))
+    def _fitted(self, steps: list[float], update: Update) -> Interval:
+        problem, (later, earlier) = self.problem, update.particles.chunk(2, dim=1)
+        drift = problem.sde.drift(later, math.nextafter(steps[-1], -math.inf)) if uses_drift(problem) else later[:, :0]
+        drift_range = (
+            drift.mean(0)
+            + DRIFT_REACH * drift.new_tensor([[-1], [1]]) * (drift - drift.mean(0)).square().mean(0).sqrt()
+        )
+        columns = torch.cat([later, drift.clamp(*drift_range), earlier], 1)
+        limits = limits_around_drift(problem, columns)
+        return Interval(steps, fit_mixture(columns, self.components, update.log_weights, limits), drift_range)
 
     def state(self) -> dict[str, Any]:
         parts = [{name: x.cpu() for name, x in each.pairs.state().items()} for each in self.intervals]
         steps = [torch.tensor(each.steps, dtype=torch.float64) for each in self.intervals]
-        return {"effort": self.effort, "steps": steps, "pairs": parts, "evidence": list(self.evidence.values())}
+        ranges = [each.drift_range.cpu() for each in self.intervals]
+        return {
+            "effort": self.effort,
+            "steps": steps,
+            "pairs": parts,
+            "drift_ranges": ranges,
+            "evidence": list(self.evidence.values()),
+        }
 
     @classmethod
     def restore(cls, problem: Problem, state: dict[str, Any]) -> "EnsembleScore":
@@ -117,10 +153,14 @@ class EnsembleScore(Score):
 
     @classmethod
     def _on(cls, problem: Problem, state: dict[str, Any], device: torch.device) -> "EnsembleScore":
-        parts = zip(state["steps"], state["pairs"], strict=True)
-        found = [Interval(steps.tolist(), Mixture.from_state(pairs, device)) for steps, pairs in parts]
+        parts = zip(state["steps"], state["pairs"], state["drift_ranges"], strict=True)
+        found = [
+            Interval(steps.tolist(), Mixture.from_state(pairs, device), ends.to(device)) for steps, pairs, ends in parts
+        ]
         ends = [problem.start, *(t for each in found for t in (each.steps[0], each.steps[-1])), problem.end]
-        if ends[::2] != ends[1::2] or any(each.pairs.factors.shape[1:] != (2 * problem.dim,) * 2 for each in found):
+        if ends[::2] != ends[1::2] or any(
+            each.pairs.factors.shape[1:] != ((2 + uses_drift(problem)) * problem.dim,) * 2 for each in found
+        ):
             raise ValueError("its intervals do not fit the problem")
         evidence = dict(zip(problem.measurements, map(float, state["evidence"]), strict=True))
         return cls(problem, checks.positive(state["effort"], "effort"), device, found, evidence)
@@ -144,16 +184,21 @@ class EnsembleScore(Score):
         steps, simulator = self.intervals[index].steps, Simulator(self.problem)
         if self.problem.process.is_affine and not self.problem.bounds:
             return list(simulator.advance(y, [steps[0], *times]))[1:]
-        return list(simulator.walk(y, sorted({*(t for t in steps if t < times[-1]), *times}), times))
+        return [
+            x.double()
+            for x in simulator.walk(working(y), sorted({*(t for t in steps if t < times[-1]), *times}), times)
+        ]
 
-    def pairs_until(self, t: float) -> Mixture:
-        """The mixture of the interval that holds `t`, cut short there and with no measurement at its end."""
+    def interval_until(self, t: float) -> Interval:
+        """The interval that holds `t`, cut short there and with no measurement at its end."""
         index = self.index(t)
-        if t == self.intervals[index].steps[-1] and t not in self.problem.measurements:
-            return self.intervals[index].pairs
+        whole = self.intervals[index]
+        if t == whole.steps[-1] and t not in self.problem.measurements:
+            return whole
         with seeded(1), torch.no_grad():
             y = self.particles_before(index, self.particles)
-            return self.fitted(torch.cat([*self.simulated(index, y, [t]), y], 1))
+            pairs = torch.cat([*self.simulated(index, y, [t]), y], 1)
+            return self._fitted([*(step for step in whole.steps if step < t), t], Update(pairs, None, 0.0))
 
     def _law(self, t: float) -> Mixture:
         """The filter at `t`."""
@@ -162,7 +207,8 @@ class EnsembleScore(Score):
             return self.intervals[index].pairs.first(self.problem.dim)
         with seeded(1), torch.no_grad():
             y = self.particles_before(max(index, 0), self.particles)
-            return self.fitted(y if index < 0 else self.simulated(index, y, [t])[0])
+            y = y if index < 0 else self.simulated(index, y, [t])[0]
+            return fit_mixture(y, self.components, None, limits_of(self.problem, y))
 
     def draw_marginal(self, n: int, t: float) -> Tensor:
         return self.draw_marginal_on(n, t, torch.empty(0, dtype=torch.float64))
