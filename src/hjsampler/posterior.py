@@ -3,6 +3,7 @@
 import os
 from typing import TYPE_CHECKING, Any
 
+from hjsampler.numerics import torch_defaults
 from hjsampler.result import Result
 
 if TYPE_CHECKING:
@@ -12,12 +13,14 @@ if TYPE_CHECKING:
 class Posterior(Result):
     """Equally weighted posterior paths, on the CPU. `Result` lists the attributes."""
 
+    @torch_defaults()
     def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> "Figure":
         """A picture that suits the problem, also written to `path` if given."""
         from hjsampler.plots.posterior import plot_posterior
 
         return plot_posterior(self, path, **options)
 
+    @torch_defaults()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws (`.npz`, `.nc`) or their summary (`.csv`)."""
         from hjsampler.io.results import save_result
@@ -25,6 +28,7 @@ class Posterior(Result):
         save_result(self, path)
 
 
+@torch_defaults()
 def load_result(path: str | os.PathLike[str]) -> Posterior:
     """The result in a `.npz` or `.nc` file. Its `problem` is None."""
     from hjsampler.io.results import read_result

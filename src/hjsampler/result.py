@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.model.problem import Problem
+from hjsampler.numerics import torch_defaults
 from hjsampler.summary import Summary, summarise
 
 
@@ -38,6 +39,7 @@ class Result:
     log_evidence: Tensor | None = None
     outside_support: Tensor | None = None
 
+    @torch_defaults()
     def summary(self, times: Sequence[float] | None = None) -> Summary:
         """The mean, sd and 5, 50 and 95% points at the kept times nearest to `times`; by default at all."""
         index = torch.arange(len(self.times))

@@ -14,6 +14,7 @@ from hjsampler.io.atomic import PathLike, atomic_path
 from hjsampler.model.fingerprint import check_same, fingerprint
 from hjsampler.model.problem import Problem
 from hjsampler.model.spec import build_problem, describe, python_parts
+from hjsampler.numerics import torch_defaults
 from hjsampler.scores.base import Solution
 from hjsampler.scores.solve import method_named
 
@@ -43,6 +44,7 @@ def write_checkpoint(score: Solution, path: PathLike, training: dict[str, Any] |
         temporary.write_bytes(buffer.getbuffer())
 
 
+@torch_defaults()
 def save(score: Solution, path: PathLike) -> None:
     """Write `score` and its problem. Functions written in Python are recognised later, but not stored."""
     write_checkpoint(score, path)
@@ -117,6 +119,7 @@ def read_checkpoint(path: PathLike, problem: Problem | None = None) -> tuple[Sol
         raise InputError(f"The checkpoint {path} is incomplete or was edited ({detail}).") from error
 
 
+@torch_defaults()
 def load(path: PathLike, problem: Problem | None = None) -> Solution:
     """Read a score onto the CPU.
 

@@ -16,6 +16,7 @@ from hjsampler.io.tables import read_states
 from hjsampler.model.problem import Problem, checked_names
 from hjsampler.model.spec import PROBLEM_KEYS, build_problem, build_process, stated_parameters
 from hjsampler.model.validation import unused
+from hjsampler.numerics import torch_defaults
 
 MAX_BYTES = 2_000_000
 MAX_DEPTH = 12
@@ -163,6 +164,7 @@ def read_experiment(experiment: PathLike) -> dict[str, Any]:
     return sections
 
 
+@torch_defaults()
 def problem_from_sections(sections: Mapping[str, Any]) -> Problem:
     """The problem in an experiment's sections, with the tables that they name read in."""
     spec = checks.keys(

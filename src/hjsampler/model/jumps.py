@@ -17,6 +17,7 @@ from hjsampler.model.context import Coefficient, Context, Values
 from hjsampler.model.priors import Draws, Prior
 from hjsampler.model.problem import checked_names
 from hjsampler.model.process import Process
+from hjsampler.numerics import torch_defaults
 
 MAX_JUMPS = 256
 MAX_EVENTS = 200_000
@@ -43,6 +44,7 @@ class JumpProcess(Process):
 
     bounds: Bounds | None = None
 
+    @torch_defaults()
     def __init__(self, jumps: Any, rates: Callable[[Tensor, Tensor], Tensor], *, breaks: Any = None) -> None:
         self.jumps = torch.from_numpy(as_written(checks.shaped(jumps, "jumps", None, None).numpy()))
         count, self.dim = self.jumps.shape

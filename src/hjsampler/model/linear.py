@@ -12,11 +12,13 @@ from hjsampler.model.bounds import Bounds
 from hjsampler.model.coefficients import Field
 from hjsampler.model.context import Coefficient, Context
 from hjsampler.model.sde import SDE, is_diagonal
+from hjsampler.numerics import torch_defaults
 
 
 class _OfTime:
     """A constant or a function of `t`, as a function from a float to a checked float64 tensor."""
 
+    @torch_defaults()
     def __init__(self, value: Any, name: str, *shape: int | None) -> None:
         self.name, self.shape = name, shape
         self.constant = not callable(value)
@@ -46,6 +48,7 @@ class _OfTime:
 class _SigmaOfTime:
     depends_on_state = False
 
+    @torch_defaults()
     def __init__(self, sigma: Callable[[float], Tensor]) -> None:
         self.sigma = sigma
 
@@ -64,6 +67,7 @@ class LinearSDE(SDE):
 
     is_affine = True
 
+    @torch_defaults()
     def __init__(self, A: Any, eps: Any, beta: Any = None, sigma: Any = None, *, breaks: Any = None) -> None:
         self.A = _OfTime(A, "A", None, None)
         dim, columns = self.A.any_value().shape
@@ -103,6 +107,7 @@ class LinearSDE(SDE):
 class Brownian(LinearSDE):
     """`dY = sqrt(eps) sigma dW`."""
 
+    @torch_defaults()
     def __init__(self, dim: int, eps: Any, sigma: Any = None) -> None:
         dim = checks.integer(dim, "dim", high=checks.MAX_DIM)
         super().__init__(torch.zeros(dim, dim), eps, sigma=sigma)

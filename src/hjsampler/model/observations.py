@@ -14,6 +14,7 @@ from hjsampler.labels import labels_of, positions
 from hjsampler.model.clock import to_times
 from hjsampler.model.likelihoods import NOISE
 from hjsampler.model.measurements import LinearData, LinearMeasurement
+from hjsampler.numerics import torch_defaults
 
 MAX_MEASUREMENTS = 1_000_000
 
@@ -43,6 +44,7 @@ class Observations:
         subject_of_row: Shape `(K,)`. Rows are sorted by subject, and then by time.
     """
 
+    @torch_defaults()
     def __init__(
         self,
         times: Any,

@@ -23,7 +23,7 @@ from hjsampler.model.priors import as_prior
 from hjsampler.model.priors.parametric import ParametricPrior
 from hjsampler.model.process import Process
 from hjsampler.model.sde import SDE
-from hjsampler.numerics import seeded
+from hjsampler.numerics import seeded, torch_defaults
 
 UNKNOWN_PARAMETERS, SUBJECTS = "unknown parameters", "many subjects"
 NO_NOISE, EXACT_DATA = "eps: 0", "exact measurements (a noise_std of 0)"
@@ -50,6 +50,7 @@ class Problem:
         breaks: The times inside the span at which the process may jump, ascending. No solver steps across one.
     """
 
+    @torch_defaults()
     def __init__(
         self,
         process: Process,

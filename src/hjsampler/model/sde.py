@@ -14,6 +14,7 @@ from hjsampler.model.bounds import Bounds
 from hjsampler.model.coefficients import Coefficients, Field
 from hjsampler.model.context import Coefficient, Context, Values
 from hjsampler.model.process import Process
+from hjsampler.numerics import torch_defaults
 
 
 class SDE(Process):
@@ -30,6 +31,7 @@ class SDE(Process):
     A function with a third argument gets the problem's parameters and inputs there, as a dict of `(batch,)` tensors.
     """
 
+    @torch_defaults()
     def __init__(
         self, drift: Callable[[Tensor, Tensor], Tensor], dim: int, eps: Any, sigma: Any = None, *, breaks: Any = None
     ) -> None:

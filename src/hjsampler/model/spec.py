@@ -21,6 +21,7 @@ from hjsampler.model.parameters import split_parameters
 from hjsampler.model.priors.parametric import KINDS, FormulaPrior
 from hjsampler.model.problem import Problem
 from hjsampler.model.process import Process
+from hjsampler.numerics import torch_defaults
 
 PROBLEM_KEYS = ("process", "prior", "t_span", "names", "parameters", "data", "bounds")
 DATA_KEYS = ("noise_std", "matrix", "time_label", "likelihood", "inputs", "series", "time_unit", "time_origin")
@@ -124,6 +125,7 @@ def build_prior(spec: Any, dim: int | None = None, parameters: Any = None) -> pr
     return builder(**arguments | {key: each(origin, 0.0) for key, each in written.items()})
 
 
+@torch_defaults()
 def build_problem(spec: Any) -> Problem:
     """The problem that `spec` describes. Files that it names must have been read into it already."""
     spec = checks.keys(spec, "the problem", PROBLEM_KEYS[:2], PROBLEM_KEYS[2:])

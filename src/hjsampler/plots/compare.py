@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.io.atomic import PathLike
+from hjsampler.numerics import torch_defaults
 from hjsampler.plots import panels
 from hjsampler.plots.posterior import heading
 from hjsampler.plots.style import DARK, plain, save_figure, styled_figure
@@ -18,6 +19,7 @@ MAX_LEVELS = 12
 SHOWN_COORDINATES = 4
 
 
+@torch_defaults()
 def plot_side_by_side(
     posteriors: Mapping[float, Result], path: PathLike | None = None, *, observation: int = 0
 ) -> Figure:

@@ -10,7 +10,7 @@ from hjsampler import checks
 from hjsampler.devices import pick_device
 from hjsampler.errors import DivergenceError, InputError, warn
 from hjsampler.model.problem import Problem
-from hjsampler.numerics import seeded
+from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.posterior import Posterior
 from hjsampler.sampling import diffusion, ensemble, jumps
 from hjsampler.sampling.query import Query, kept_times, observations
@@ -40,6 +40,7 @@ draw_paths.register(EnsembleScore, ensemble.draw_paths)
 draw_paths.register(LatticeSolution, jumps.draw_paths)
 
 
+@torch_defaults()
 def sample(
     score: Solution,
     y_obs: Any = None,

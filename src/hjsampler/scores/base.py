@@ -11,6 +11,7 @@ from hjsampler.errors import InputError
 from hjsampler.filters.forward import filtered
 from hjsampler.model.coefficients import Field
 from hjsampler.model.problem import Problem
+from hjsampler.numerics import torch_defaults
 
 
 class Solution(ABC):
@@ -101,6 +102,7 @@ class Score(Solution):
         """Weights, means and covariances, when `Y_t` is exactly a Gaussian mixture."""
         return None
 
+    @torch_defaults()
     def __call__(self, y: Any, t: Any) -> Tensor:
         """The score at states `(..., dim)` and one time."""
         if not (isinstance(y, Tensor) and y.is_floating_point()):

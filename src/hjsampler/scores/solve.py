@@ -9,6 +9,7 @@ from hjsampler.devices import pick_device
 from hjsampler.errors import HJError, HJWarning, InputError
 from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
+from hjsampler.numerics import torch_defaults
 from hjsampler.scores.analytic import AnalyticScore
 from hjsampler.scores.base import Solution
 from hjsampler.scores.ensemble import EnsembleScore
@@ -50,6 +51,7 @@ def _candidates(problem: Problem) -> list[type[Solution]]:
     return [METHODS[name] for name in dict.fromkeys(order) if _misfit(METHODS[name], problem) is None]
 
 
+@torch_defaults()
 def solve(problem: Problem, method: str = "auto", *, effort: float = 1.0, device: Any = "auto") -> Solution:
     """A score with no training.
 

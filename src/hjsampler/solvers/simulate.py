@@ -15,6 +15,7 @@ from hjsampler.model.coefficients import Field
 from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.linear import LinearSDE
 from hjsampler.model.problem import Problem
+from hjsampler.numerics import torch_defaults
 from hjsampler.solvers.step_control import Pilot, divergence, even_grid, run_pilot
 from hjsampler.solvers.steppers import STEPPERS
 from hjsampler.solvers.transitions import transition
@@ -117,6 +118,7 @@ def prior_starts(problem: Problem, n: int) -> Tensor:
     )
 
 
+@torch_defaults()
 def simulate(problem: Problem, n: int, times: Any) -> Tensor:
     """`n` paths of the prior process at `times`, as `(n, time, dim)`. Data play no part."""
     n, given = checks.integer(n, "n"), checks.shaped(problem.as_times(times, "times"), "times", None)
