@@ -14,13 +14,14 @@ from hjsampler.nn.activations import ACTIVATIONS
 from hjsampler.nn.base import NetworkSettings
 from hjsampler.nn.table import NETWORKS
 from hjsampler.scores.learned.score import LearnedScore
+from hjsampler.training.batches import Steps
 from hjsampler.training.losses import LOSSES, implicit, sliced
 from hjsampler.training.module import ScoreMatching
 from hjsampler.training.moments import fit_whitening
 from hjsampler.training.optimizer import Muon
 from hjsampler.training.settings import LossSettings, TrainerSettings
 from hjsampler.training.stratification import arranged, even_draws, stratified_subsample
-from hjsampler.training.stream import Steps, Stream
+from hjsampler.training.stream import Stream
 
 SETTINGS = TrainerSettings(max_steps=1)
 

@@ -24,21 +24,26 @@ from hjsampler.diagnostics.comparison import (
 from hjsampler.diagnostics.paths import path_check, spread_check, tail_check
 from hjsampler.diagnostics.references import OutOfReach, reference_for
 from hjsampler.diagnostics.report import Check, Report
+from hjsampler.diagnostics.series import series_cases
 from hjsampler.diagnostics.trials import Candidate, Cases, Window, simulate_windows
 from hjsampler.errors import DivergenceError, HJWarning, InputError
-from hjsampler.model.problem import Problem
-from hjsampler.sampling.sample import draw_paths, sample
+from hjsampler.model.problem import SUBJECTS, UNKNOWN_PARAMETERS, Problem
+from hjsampler.numerics import torch_defaults
+from hjsampler.sampling.sample import sample
 from hjsampler.scores.base import Score, Solution
+from hjsampler.scores.learned.amortized import AmortizedScore
 
 # To tell a wrong score from coarse steps, a failed check is repeated with this many, and more with data.
 FINE_STEPS = 200
 FINE_STEPS_PER_GAP = 20
+NETWORKS = ("learned", "backward", "amortized")
 CURES = {
-    "learned": "Try longer training: raise trainer.max_steps, and then the size of the network.",
+    **dict.fromkeys(NETWORKS, "Try longer training: raise trainer.max_steps, and then the size of the network."),
     "ensemble": "Solve again with a larger effort, or train a network.",
 }
 
 
+@torch_defaults()
 def evaluate(
     score: Solution,
     *,
@@ -74,6 +79,11 @@ def evaluate(
     chosen |= {} if steps is None else {"steps": checks.integer(steps, "steps")}
     chosen |= {} if dt is None else {"dt": checks.positive(dt, "dt")}
     base = {"device": pick_device(device), "progress": False}
+    amortized = isinstance(score, AmortizedScore)
+    for what in set() if amortized else {UNKNOWN_PARAMETERS, SUBJECTS} & set(score.problem.complications):
+        raise InputError(f"evaluate does not take {what}. Evaluate one series, with a number for each parameter.")
+    if score.problem.process.is_deterministic:
+        raise InputError("evaluate does not take eps: 0, because it observes paths exactly, and that needs noise.")
     span = score.problem.process.eps_range
     levels = np.geomspace(span[0], span[1], 3).tolist() if span and eps is None else [eps]
 
@@ -81,7 +91,9 @@ def evaluate(
     for level in levels:
         candidate = Candidate(score.at_eps(level), sampler, base | chosen)
         with _quiet() as doubts:
-            trial = _Trial(candidate.score, seed, tolerance, effort / math.sqrt(len(levels)))
+            trial = (_SeriesTrial if amortized else _Trial)(
+                candidate.score, seed, tolerance, effort / math.sqrt(len(levels))
+            )
         notes += [f"Warning: {doubt.message}" for doubt in doubts if doubt.category is HJWarning]
         with _quiet():
             try:
@@ -114,11 +126,6 @@ def case_checks(groups: list[Cases], first_joint_time: int, tolerance: float, rn
     ]
 
 
-def steps_along_score(score: Solution) -> bool:
-    """Whether paths come from the reversed SDE. Other samplers use neither the score's values nor `steps`."""
-    return draw_paths.dispatch(type(score)) is draw_paths.dispatch(Score)
-
-
 class _Trial:
     """The checks at one noise level. Each can be repeated on the same truths with another sampler."""
 
@@ -127,8 +134,11 @@ class _Trial:
         # Many coordinates cost more, and each tells something, so fewer draws are taken.
         self.effort = effort * min(1, (2 / self.problem.dim) ** 0.7)
         self.notes: list[str] = []
+        self.simulate(effort)
+
+    def simulate(self, effort: float) -> None:
         paths = max(int(40_000 * min(1, 10 / self.problem.dim) * max(1, effort)), 2000)
-        self.windows = simulate_windows(self.problem, paths, np.random.default_rng([seed, 0]))
+        self.windows = simulate_windows(self.problem, paths, np.random.default_rng([self.seed, 0]))
         self.reference = reference_for(self.problem)
         if self.reference is None:
             self.notes.append("No exact posterior is known for this problem, so the verdict rests on simulation alone.")
@@ -151,7 +161,7 @@ class _Trial:
             return []
 
     def score_alone(self) -> list[Check]:
-        if not (isinstance(self.score, Score) and steps_along_score(self.score)):
+        if not (isinstance(self.score, Score) and self.score.drives_sampling):
             return []
         if self.problem.bounds:
             self.notes.append("The score was not checked by itself, because Stein's identity fails at a bound.")
@@ -166,11 +176,26 @@ class _Trial:
         return [*found, score_bound_check(self.score, self.windows, self.tolerance, rng)]
 
 
+class _SeriesTrial(_Trial):
+    """For an amortized network, whose truths are whole simulated series."""
+
+    score: AmortizedScore
+
+    def simulate(self, effort: float) -> None:
+        self.reference = None
+        self.notes.append("The verdict is over simulated series. For one series, reweight=true measures the error.")
+
+    def calibration(self, candidate: Candidate) -> list[Check]:
+        rng = np.random.default_rng([self.seed, 1])
+        cases = series_cases(candidate, self.score, max(int(4000 * self.effort), 200), 39, rng)
+        return case_checks([cases], candidate.first_joint_time, self.tolerance, rng)
+
+
 def _diagnose(trial: _Trial, candidate: Candidate, base: dict[str, Any], found: list[Check]) -> tuple[str, str]:
     """The cause of a failure and the advice, from repeating what failed with a more careful sampler."""
     failed = {check.name for check in found if not check.passed}
     cure = CURES.get(trial.score.method, "Try another kind of score.")
-    if trial.score.method == "learned" and not trial.problem.process.eps_range:
+    if trial.score.method in NETWORKS and not trial.problem.process.eps_range:
         cure += " Or use score=ensemble, which needs no training."
     if failed & {"score_scale", "score_error"}:
         return "score", f"The score itself is wrong, so more steps will not help. {cure}"
@@ -184,13 +209,13 @@ def _diagnose(trial: _Trial, candidate: Candidate, base: dict[str, Any], found: 
     if candidate.options != base and passes():
         return "steps", "The default steps pass with this score. Take more steps: leave out steps, dt and solver."
     fine = FINE_STEPS + FINE_STEPS_PER_GAP * (len(trial.problem.edges) - 2)
-    stepped = steps_along_score(trial.score)
+    stepped = isinstance(trial.score, Score) and trial.score.drives_sampling and not trial.problem.has_exact_data
     if stepped and passes(steps=fine):
         return "steps", f"The same score passes with finer steps. Take more steps, such as steps={fine}."
     return "score", f"{'More steps do not help, so the' if stepped else 'The'} score is at fault. {cure}"
 
 
-def quick_check(score: Solution) -> dict[str, float]:
+def quick_check(score: Solution, device: Any = "cpu") -> dict[str, float]:
     """A cheap figure to follow during training, on the same truths at every call. No global generator moves.
 
     Returns:
@@ -199,8 +224,14 @@ def quick_check(score: Solution) -> dict[str, float]:
     """
     span = score.problem.process.eps_range
     level = math.sqrt(span[0] * span[1]) if span else None
-    candidate, rng = Candidate(score.at_eps(level), sample, {"progress": False}), np.random.default_rng(0)
+    candidate, rng = (
+        Candidate(score.at_eps(level), sample, {"progress": False, "device": device}),
+        np.random.default_rng(0),
+    )
     with _quiet():
+        if isinstance(score, AmortizedScore):
+            found = ranks([series_cases(candidate, score, 1000, 7, rng)], rng)
+            return {"calibration_error": max(float(unevenness(u).max()) for u in found)}
         window, exact, floor = _quick_truths(score.problem, level)
         if not exact:
             found = ranks(candidate.cases([window], _quick_size(score.problem) // 2, 7, rng), rng)

@@ -149,7 +149,12 @@ class Candidate:
                 self.score, y_obs, t_obs=t_obs, times=list(times), num_samples=n, seed=seed, **self.options
             )
         draws = checks.array(getattr(result, "samples", result), "The sampler's result").numpy()
-        shape = (1 if y_obs is None else len(y_obs), n, len(times), self.score.problem.dim)
+        shape = (
+            len(self.score.problem.subjects or "1") if y_obs is None else len(y_obs),
+            n,
+            len(times),
+            self.score.problem.dim,
+        )
         if draws.shape != shape:
             raise InputError(
                 f"The sampler must return draws of shape (observation, draw, time, dim) = {shape}, "

@@ -12,13 +12,15 @@ from hjsampler.errors import DivergenceError, InputError, warn
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.posterior import Posterior
-from hjsampler.sampling import diffusion, ensemble, jumps
+from hjsampler.sampling import amortized, diffusion, ensemble, jumps, learned
 from hjsampler.sampling.query import Query, kept_times, observations
 from hjsampler.sampling.runaways import check_strays
 from hjsampler.sampling.weights import PathWeights, resample_paths
 from hjsampler.scores.base import Score, Solution
 from hjsampler.scores.ensemble import EnsembleScore
 from hjsampler.scores.lattice import LatticeSolution
+from hjsampler.scores.learned.amortized import AmortizedScore
+from hjsampler.scores.learned.backward import BackwardScore
 from hjsampler.solvers.step_control import MAX_STEPS
 from hjsampler.solvers.steppers import STEPPERS
 
@@ -37,6 +39,8 @@ def draw_paths(solution: Solution, query: Query) -> tuple[Tensor, Tensor | PathW
 
 draw_paths.register(Score, diffusion.draw_paths)
 draw_paths.register(EnsembleScore, ensemble.draw_paths)
+draw_paths.register(BackwardScore, learned.draw_paths)
+draw_paths.register(AmortizedScore, amortized.draw_paths)
 draw_paths.register(LatticeSolution, jumps.draw_paths)
 
 

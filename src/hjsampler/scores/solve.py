@@ -14,6 +14,8 @@ from hjsampler.scores.analytic import AnalyticScore
 from hjsampler.scores.base import Solution
 from hjsampler.scores.ensemble import EnsembleScore
 from hjsampler.scores.grid import GridScore
+from hjsampler.scores.learned.amortized import AmortizedScore
+from hjsampler.scores.learned.backward import BackwardScore
 from hjsampler.scores.learned.score import LearnedScore
 from hjsampler.scores.riccati import RiccatiScore
 
@@ -23,6 +25,7 @@ MAX_EFFORT = 100
 METHODS: dict[str, type[Solution]] = {
     method.method: method for method in (AnalyticScore, RiccatiScore, GridScore, EnsembleScore, LearnedScore)
 }
+METHODS |= {"backward": BackwardScore, "amortized": AmortizedScore}
 
 
 def register_score(method: Method) -> Method:

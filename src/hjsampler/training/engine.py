@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
@@ -32,9 +33,33 @@ def quiet_lightning() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def _environment(processes: int) -> Any:
-    if given_rank(processes) is not None:
+def _check_layout(settings: TrainerSettings) -> None:
+    """Lightning needs to be told the tasks on each node, which `srun -n` leaves out. Their total is known to fit."""
+    nodes = os.environ.get("SLURM_NNODES", str(settings.num_nodes))
+    if nodes == "1":
+        os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(settings.devices))
+    if (nodes, os.environ.get("SLURM_NTASKS_PER_NODE")) != (str(settings.num_nodes), str(settings.devices)):
+        raise InputError(
+            f"Start one process for each device with srun --nodes={settings.num_nodes} "
+            f"--ntasks-per-node={settings.devices}, not with -n."
+        )
+
+
+def _cure(settings: TrainerSettings) -> str:
+    if not 0 < (count := torch.cuda.device_count()) < settings.devices:
+        return "Try trainer.accelerator=cpu."
+    if not started_by_srun():
+        return f"Lower trainer.devices to {count}."
+    return (
+        f"Each process must see all the GPUs of its node: ask for --gpus-per-node={settings.devices} in place of "
+        "--gpus-per-task, and leave out --gpu-bind."
+    )
+
+
+def _environment(settings: TrainerSettings) -> Any:
+    if given_rank(settings.devices * settings.num_nodes) is not None:
         if started_by_srun():
+            _check_layout(settings)
             return SLURMEnvironment(auto_requeue=False)  # submitit or SLURM requeues, and only one may
         if TorchElasticEnvironment.detect():
             return TorchElasticEnvironment()
@@ -43,7 +68,7 @@ def _environment(processes: int) -> Any:
 
 def make_engine(settings: TrainerSettings, steps: int, logger: Any, callbacks: list[Callback]) -> Trainer:
     processes = settings.devices * settings.num_nodes
-    environment = _environment(processes)
+    environment = _environment(settings)
     try:
         return Trainer(
             accelerator=settings.accelerator,
@@ -67,5 +92,5 @@ def make_engine(settings: TrainerSettings, steps: int, logger: Any, callbacks: l
     except (MisconfigurationException, ValueError) as error:
         raise InputError(
             f"Cannot train with trainer.accelerator={settings.accelerator} and trainer.devices={settings.devices}: "
-            f"{' '.join(str(error).split())} Try trainer.accelerator=cpu."
+            f"{' '.join(str(error).split())} {_cure(settings)}"
         ) from error

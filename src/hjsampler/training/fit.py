@@ -1,32 +1,44 @@
 """The entry to training."""
 
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from hjsampler import checks
 from hjsampler.errors import InputError, warn
 from hjsampler.io.atomic import PathLike, check_writable
 from hjsampler.model.problem import Problem
-from hjsampler.nn.table import build_network, kind_of
-from hjsampler.numerics import seeded
-from hjsampler.scores.learned.score import LearnedScore
+from hjsampler.nn.table import kind_of
+from hjsampler.numerics import seeded, torch_defaults
+from hjsampler.scores.learned.base import Trained
 from hjsampler.training.callbacks import Bar, Saver
 from hjsampler.training.engine import make_engine, quiet_lightning
+from hjsampler.training.methods import check_resumable, default_steps, untrained
 from hjsampler.training.module import ScoreMatching
-from hjsampler.training.moments import fit_whitening
 from hjsampler.training.recipe import Progress, Recipe, Section, read_progress, unfinished_path, write_progress
-from hjsampler.training.settings import default_steps
+
+# No default run is shorter. One that is can only be a trial, which should not wait for a verdict.
+MIN_JUDGED_STEPS = 500
+VERDICT_EFFORT = 0.25  # of a full evaluation, which keeps it to a few seconds
 
 
-def _untrained(problem: Problem, recipe: Recipe) -> LearnedScore:
-    whitening, evidence = fit_whitening(problem, recipe.network.whiten, recipe.trainer)
-    network = build_network(recipe.network, whitening.size, len(whitening.knots), recipe.seed)
-    return LearnedScore(whitening, network, evidence)
+def _judge(score: Trained[Any], device: torch.device, speak: bool) -> None:
+    """Say whether the trained model passes a short evaluation. A failure is a warning, so it is never silent."""
+    from hjsampler.diagnostics.evaluation import evaluate  # SciPy is slow to import
+
+    report = evaluate(score, device=device, effort=VERDICT_EFFORT)
+    if not report.passed:
+        failed = ", ".join(dict.fromkeys(check.name for check in report.checks if not check.passed)) or report.cause
+        warn(f"The trained model FAILED its evaluation ({failed}), so do not trust its posteriors. {report.advice}")
+    elif speak:
+        print("The trained model passed a short evaluation.", file=sys.stderr)
 
 
+@torch_defaults()
 def train(
     problem: Problem,
     seed: int | None = None,
@@ -35,13 +47,14 @@ def train(
     network: Section | nn.Module = None,
     loss: Section = None,
     trainer: Section = None,
+    amortize: bool | Mapping[str, Any] | None = None,
     out: PathLike | None = None,
     resume: PathLike | None = None,
     save_every: float = 15.0,
     logger: Any = False,
     notes: Mapping[str, Any] | None = None,
     progress: bool = True,
-) -> LearnedScore:
+) -> Trained[Any]:
     """Learn the score of `problem`. Nothing is written to disk unless `out` or `logger` is given.
 
     Args:
@@ -49,6 +62,8 @@ def train(
         max_steps: Short for `trainer={"max_steps": ...}`. It counts the steps before a resume too.
         network, loss, trainer: The keys of these config sections, or just the name of a kind. `network` may also
             be a module of your own, as `register_network` describes it. A copy of it is trained.
+        amortize: Train one network for any series like `problem.data`, for `sample(score, data=...)`. A mapping
+            sets the ranges that it covers, as in `Coverage`.
         out: The checkpoint to write at the end. Until then the run is saved to `<stem>.last.ckpt` beside it,
             every `save_every` seconds and on Ctrl-C or SIGTERM.
         resume: A checkpoint of this problem to continue from, with its settings unless others are given.
@@ -64,12 +79,13 @@ def train(
         "loss": loss,
         "trainer": trainer,
     }
-    score: LearnedScore | None = None
+    score: Trained[Any] | None = None
     if resume is None:
         recipe, start = Recipe.of(seed, **sections), Progress()
     else:
         score, saved, start = read_progress(resume, problem)
         recipe = saved.overridden(seed, **sections)
+        check_resumable(score, recipe, amortize)
         if recipe.trainer.optimizer != saved.trainer.optimizer:
             raise InputError(f"resume cannot change trainer.optimizer, which is {saved.trainer.optimizer}.")
     settings, save_every = recipe.trainer, checks.positive(save_every, "save_every")
@@ -79,8 +95,8 @@ def train(
     if out is not None:
         check_writable(out)
 
-    score = score or _untrained(problem, recipe)
-    settings.max_steps = settings.max_steps or default_steps(score.whitening)
+    score = score or untrained(problem, recipe, amortize)
+    settings.max_steps = settings.max_steps or default_steps(score)
     remaining = settings.max_steps - start.step
     if remaining < 0:
         raise InputError(f"{resume} has done {start.step} steps, more than trainer.max_steps={settings.max_steps}.")
@@ -102,4 +118,7 @@ def train(
         if out is not None and engine.is_global_zero:
             save(out)
             unfinished_path(out).unlink(missing_ok=True)
-    return module.snapshot()
+    score = module.snapshot()
+    if remaining and settings.validations and settings.max_steps >= MIN_JUDGED_STEPS and engine.is_global_zero:
+        _judge(score, engine.strategy.root_device, progress)
+    return score

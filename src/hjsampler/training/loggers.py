@@ -104,7 +104,7 @@ def run_loggers(
         yield RunLog(loggers)
         return
     label, group = f"{name}-{folder.name}", settings.group or sweep
-    run = _start_wandb(settings, id=run_id, name=label, group=group, dir=folder, config=dict(config))
+    run = _start_wandb(settings, id=run_id, name=label, group=group, dir=str(folder), config=dict(config))
     if run.offline:
         say(f"wandb logs offline. Upload later with: wandb sync --append {shlex.quote(str(Path(run.dir).parent))}")
     elif not run.disabled:

@@ -10,12 +10,11 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from hjsampler.errors import DivergenceError
-from hjsampler.scores.learned.score import LearnedScore
-from hjsampler.scores.learned.whitening import rebuild_whitening
-from hjsampler.training.losses import LOSSES, Batch
+from hjsampler.scores.learned.base import Trained
+from hjsampler.training.batches import Steps
+from hjsampler.training.methods import batches_for
 from hjsampler.training.optimizer import Combined, learning_rate
 from hjsampler.training.settings import LossSettings, TrainerSettings
-from hjsampler.training.stream import Steps, Stream
 
 LOG_EVERY = 50
 
@@ -29,7 +28,7 @@ class ScoreMatching(LightningModule):
 
     def __init__(
         self,
-        score: LearnedScore,
+        score: Trained[Any],
         loss: LossSettings,
         settings: TrainerSettings,
         seed: int,
@@ -40,19 +39,19 @@ class ScoreMatching(LightningModule):
         assert settings.max_steps is not None
         self.score, self.network, self.loss, self.settings, self.seed = score, score.network, loss, settings, seed
         self.first_step, self.max_steps, self.optimizer_state = first_step, settings.max_steps, optimizer_state
-        self.stream = Stream(score.whitening, loss, settings, seed)
+        self.stream = batches_for(score, loss, settings, seed)
         self._losses: list[Tensor] = []
 
     @property
     def steps_done(self) -> int:
         return self.first_step + self.global_step
 
-    def snapshot(self) -> LearnedScore:
+    def snapshot(self) -> Trained[Any]:
         """The score as it stands, on the CPU and detached from further training."""
         if not all(parameter.isfinite().all() for parameter in self.network.parameters()):
             raise self._diverged()
         network = copy.deepcopy(self.network).cpu().eval().requires_grad_(False)
-        return LearnedScore(self.score.whitening, network, self.score.evidence)
+        return self.score.with_network(network)
 
     def _diverged(self) -> DivergenceError:
         return DivergenceError(
@@ -62,10 +61,12 @@ class ScoreMatching(LightningModule):
 
     def setup(self, stage: str) -> None:
         if self.trainer.world_size > 1:
-            # A user's prior may draw from a generator that no seed reaches, so rank 0's whitening is sent to all.
-            state = self.trainer.strategy.broadcast(self.score.whitening.state())
-            self.score = LearnedScore(rebuild_whitening(self.score.problem, state), self.network, self.score.evidence)
-            self.stream = Stream(self.score.whitening, self.loss, self.settings, self.seed)
+            # A user's prior may draw from a generator that no seed reaches, so rank 0's tables are sent to all.
+            first: Any = self.score.restore(
+                self.score.stated_problem, self.trainer.strategy.broadcast(self.score.state())
+            )
+            self.score = first.with_network(self.network)
+            self.stream = batches_for(self.score, self.loss, self.settings, self.seed)
 
     def configure_optimizers(self) -> Combined:
         optimizer = Combined(self.network, self.settings)
@@ -73,20 +74,20 @@ class ScoreMatching(LightningModule):
             optimizer.load_state_dict(self.optimizer_state)
         return optimizer
 
-    def train_dataloader(self) -> DataLoader[Batch]:
+    def train_dataloader(self) -> DataLoader[Any]:
         steps = Steps(self.stream, self.global_rank, range(self.first_step, self.max_steps))
         return DataLoader(steps, batch_size=None, generator=torch.Generator())
 
-    def val_dataloader(self) -> list[Batch] | DataLoader[Any]:
+    def val_dataloader(self) -> DataLoader[Any]:
         batches: Any = self.stream.validation()
         return DataLoader(batches, batch_size=None, generator=torch.Generator())
 
     test_dataloader = val_dataloader
 
-    def training_step(self, batch: Batch, index: int) -> Tensor:
+    def training_step(self, batch: Any, index: int) -> Tensor:
         rate = learning_rate(self.settings, self.steps_done, self.max_steps)
         self.trainer.optimizers[0].param_groups[0]["lr"] = rate
-        loss = LOSSES[self.stream.kind](self.network, batch)
+        loss = self.stream.loss(self.network, batch)
         self._losses.append(loss.detach())
         if (self.steps_done + 1) % LOG_EVERY == 0 or self.steps_done + 1 == self.max_steps:
             mean = float(torch.stack(self._losses).mean())
@@ -102,14 +103,14 @@ class ScoreMatching(LightningModule):
         for logger in self.loggers:
             logger.log_metrics(metrics, step)
 
-    def validation_step(self, batch: Batch, index: int) -> None:
+    def validation_step(self, batch: Any, index: int) -> None:
         self._log_loss("val/loss", batch)
 
-    def test_step(self, batch: Batch, index: int) -> None:
+    def test_step(self, batch: Any, index: int) -> None:
         self._log_loss("test/loss", batch)
 
-    def _log_loss(self, name: str, batch: Batch) -> None:
-        loss = LOSSES[self.stream.kind](self.network, batch)
+    def _log_loss(self, name: str, batch: Any) -> None:
+        loss = self.stream.loss(self.network, batch)
         # `validate` and `test` return only what goes to a logger. During `fit`, `_record` sends it.
         logged = False if self.trainer.state.fn == "fit" else None
         self.log(name, loss, batch_size=1, prog_bar=True, logger=logged, sync_dist=True)
@@ -120,7 +121,7 @@ class ScoreMatching(LightningModule):
         metrics = {"val/loss": float(self.trainer.callback_metrics["val/loss"])}
         if self.trainer.is_global_zero:
             try:
-                figures = quick_check(self.snapshot())
+                figures = quick_check(self.snapshot(), self.device)
             except DivergenceError:  # a half-trained score may well throw paths away
                 figures = {}
             for name, value in figures.items():

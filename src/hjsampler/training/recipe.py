@@ -14,7 +14,7 @@ from hjsampler.io.checkpoint import read_checkpoint, write_checkpoint
 from hjsampler.model.problem import Problem
 from hjsampler.nn.base import NetworkSettings
 from hjsampler.nn.table import known_kind
-from hjsampler.scores.learned.score import LearnedScore
+from hjsampler.scores.learned.base import Trained
 from hjsampler.training.optimizer import Combined
 from hjsampler.training.settings import LossSettings, TrainerSettings, settings_from
 
@@ -84,12 +84,12 @@ def unfinished_path(out: PathLike) -> Path:
     return Path(out).with_suffix(".last.ckpt")
 
 
-def write_progress(path: PathLike, score: LearnedScore, recipe: Recipe, progress: Progress) -> None:
+def write_progress(path: PathLike, score: Trained[Any], recipe: Recipe, progress: Progress) -> None:
     settings = {key: value for key, value in asdict(recipe).items() if key != "network"}
     write_checkpoint(score, path, {**settings, **vars(progress)})
 
 
-def _check_optimizer(score: LearnedScore, recipe: Recipe, state: dict[str, Any]) -> None:
+def _check_optimizer(score: Trained[Any], recipe: Recipe, state: dict[str, Any]) -> None:
     """Fused kernels trust the shapes of their state, and would read past the end of a short tensor."""
     optimizer = Combined(score.network, recipe.trainer)
     optimizer.load_state_dict(state)
@@ -101,9 +101,9 @@ def _check_optimizer(score: LearnedScore, recipe: Recipe, state: dict[str, Any])
                     raise ValueError(f"the optimizer's {name} does not fit the network")
 
 
-def read_progress(path: PathLike, problem: Problem | None) -> tuple[LearnedScore, Recipe, Progress]:
+def read_progress(path: PathLike, problem: Problem | None) -> tuple[Trained[Any], Recipe, Progress]:
     score, state = read_checkpoint(path, problem)
-    if not isinstance(score, LearnedScore) or state is None:
+    if not isinstance(score, Trained) or state is None:
         raise InputError(f"Cannot resume from {path}: it holds a score alone. Give a checkpoint that training wrote.")
     try:
         recipe = Recipe.of(

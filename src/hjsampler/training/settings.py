@@ -5,8 +5,6 @@ from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
 from hjsampler import checks
-from hjsampler.model.priors import GaussianMixture
-from hjsampler.scores.learned.whitening import Whitening
 from hjsampler.solvers.steppers import STEPPERS
 from hjsampler.training.losses import LOSSES
 
@@ -22,8 +20,8 @@ class LossSettings:
     """The `loss` section.
 
     Attributes:
-        kind: "implicit", "sliced", "denoising", "transition" or "target". By default target where it applies and
-            the network has more than two inputs; otherwise implicit, and sliced for more than four inputs.
+        kind: "implicit", "sliced", "denoising", "transition" or "target" for score matching, or "backward" to learn
+            backward transitions. By default the best that applies.
         probes: Random directions for each point, for the sliced loss.
         time_weights: "graded" favours the times near the start, where the score is sharpest; "even" weighs
             all times alike; "likelihood" weighs each by how much an error there moves the paths.
@@ -35,7 +33,7 @@ class LossSettings:
 
     def __post_init__(self) -> None:
         if self.kind is not None:
-            self.kind = checks.choice(self.kind, "loss", LOSSES)
+            self.kind = checks.choice(self.kind, "loss", [*LOSSES, "backward"])
         self.probes = checks.integer(self.probes, "loss.probes", high=1024)
         self.time_weights = checks.choice(self.time_weights, "loss.time_weights", TIME_WEIGHTS)
 
@@ -89,13 +87,3 @@ def settings_from(kind: type[Settings], given: Mapping[str, Any] | str | None, n
     known = [field.name for field in fields(kind)]  # type: ignore[arg-type]
     given = {"kind": given} if isinstance(given, str) else given or {}
     return kind(**checks.keys(given, name, (), known))
-
-
-def default_steps(whitening: Whitening) -> int:
-    """More steps the more there is to learn beyond the whitening."""
-    problem, prior = whitening.problem, whitening.problem.prior
-    if problem.process.eps_range:
-        return 8000
-    if whitening.kind != "linear":
-        return 4000
-    return 500 if isinstance(prior, GaussianMixture) and len(prior.weights) == 1 else 5000

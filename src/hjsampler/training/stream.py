@@ -1,23 +1,20 @@
-"""The stream of training batches. Each depends only on the seed, the rank and the step."""
+"""Batches of points for the score matching losses."""
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
 
 from hjsampler.errors import InputError
 from hjsampler.model.priors import Prior
-from hjsampler.numerics import resample, seeded
+from hjsampler.nn.base import Network
+from hjsampler.numerics import resample
 from hjsampler.scores.learned.whitening import LinearWhitening, Whitening
+from hjsampler.training.batches import Batches
 from hjsampler.training.losses import LOSSES, Batch, kernel
 from hjsampler.training.settings import LossSettings, TrainerSettings
 from hjsampler.training.sources import ExactSource, PoolSource, Source
 from hjsampler.training.stratification import SURPLUS, stratified_subsample
 from hjsampler.training.targets import TargetSource, smooth_draws
-
-STEPS_PER_POOL = 150  # with more, the network starts to learn the noise of one pool
-VALIDATION_BATCHES = 16
-_POOL, _BATCH, _VALIDATION = range(3)  # separate streams of random numbers
 
 
 def _source(whitening: Whitening, loss: str | None, settings: TrainerSettings) -> Source:
@@ -36,15 +33,12 @@ def _source(whitening: Whitening, loss: str | None, settings: TrainerSettings) -
     return ExactSource(linear, loss) if linear and loss != "transition" else PoolSource(whitening, loss, settings)
 
 
-class Stream:
-    """Makes batches for one loss.
-
-    Attributes:
-        kind: The name of the loss, with the default filled in.
-    """
+class Stream(Batches[Batch]):
+    """Batches for score matching."""
 
     def __init__(self, whitening: Whitening, loss: LossSettings, settings: TrainerSettings, seed: int) -> None:
-        self.seed, self.probes, self.whitened = seed, loss.probes, whitening.kind != "none"
+        super().__init__(whitening.problem, seed)
+        self.probes, self.whitened = loss.probes, whitening.kind != "none"
         self.source = _source(whitening, loss.kind, settings)
         self.kind, self.size = self.source.loss, whitening.size
         self.contexts = torch.stack([whitening.context(*node) for node in self.source.nodes])
@@ -58,8 +52,6 @@ class Stream:
         times = (4 if stratified else 16) * (1 if len(self.contexts) <= 256 else 2)
         self.times = max(1, min(times, settings.batch_size // 2))
         self.points = settings.batch_size // self.times
-        self.prior, self.held_out = whitening.problem.prior.split()
-        self._pool: tuple[int, int] | None = None
 
     def _time_weights(self, whitening: Whitening, name: str) -> Tensor:
         nodes, problem = self.source.nodes, whitening.problem
@@ -74,7 +66,7 @@ class Stream:
                 weights[k] *= node[2] * noise.square().sum() / self.source.metrics[k].trace().clamp(min=1e-30)
         return weights if weights.any() else torch.ones(len(nodes))
 
-    def _batch(self, prior: Prior) -> Batch:
+    def draw(self, prior: Prior) -> Batch:
         nodes = resample(self.log_weights, self.times)
         if LOSSES[self.kind] is not kernel:
             mean, noise, kernel_score = self.source.draw(prior, nodes, self.points * SURPLUS.get(self.size, 1))
@@ -92,30 +84,8 @@ class Stream:
         metrics, baseline, weight = self.source.metrics[nodes], points * self.whitened, weight * self.fades[nodes, None]
         return Batch(points, self.contexts[nodes], metrics, baseline, probes, kernel_score, weight)
 
-    def batch(self, rank: int, step: int) -> Batch:
-        if self._pool != (rank, step // STEPS_PER_POOL):
-            self._pool = rank, step // STEPS_PER_POOL
-            with seeded(self.seed, _POOL, *self._pool):
-                self.source.refresh(self.prior)
-        with seeded(self.seed, _BATCH, rank, step):
-            return self._batch(self.prior)
+    def refresh(self, prior: Prior) -> None:
+        self.source.refresh(prior)
 
-    def validation(self) -> list[Batch]:
-        """Batches from paths that training never sees, and from the prior's held-out draws if it has any."""
-        self._pool = None
-        with seeded(self.seed, _VALIDATION):
-            self.source.refresh(self.held_out)
-            return [self._batch(self.held_out) for _ in range(VALIDATION_BATCHES)]
-
-
-class Steps(Dataset[Batch]):
-    """One rank's batches for a range of steps."""
-
-    def __init__(self, stream: Stream, rank: int, steps: range) -> None:
-        self.stream, self.rank, self.steps = stream, rank, steps
-
-    def __len__(self) -> int:
-        return len(self.steps)
-
-    def __getitem__(self, index: int) -> Batch:
-        return self.stream.batch(self.rank, self.steps[index])
+    def loss(self, network: Network, batch: Batch) -> Tensor:
+        return LOSSES[self.kind](network, batch)

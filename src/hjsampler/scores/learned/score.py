@@ -2,7 +2,6 @@
 
 import bisect
 import copy
-from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -14,11 +13,12 @@ from hjsampler.model.coefficients import Field
 from hjsampler.model.problem import Problem
 from hjsampler.nn.base import Network, NetworkSettings
 from hjsampler.nn.table import build_network
-from hjsampler.scores.base import Score, Solution
+from hjsampler.scores.base import Solution
+from hjsampler.scores.learned.base import Trained
 from hjsampler.scores.learned.whitening import Whitening, rebuild_whitening
 
 
-class LearnedScore(Score):
+class LearnedScore(Trained[Network]):
     """A network inside its whitening.
 
     Args:
@@ -31,27 +31,14 @@ class LearnedScore(Score):
         self.problem, self.whitening, self.network, self.evidence = whitening.problem, whitening, network, evidence
         self.singular_start = whitening.singular_start
 
-    @classmethod
-    def misfit(cls, problem: Problem) -> str | None:
-        return "a network is trained, not solved: train first, then sample from the checkpoint"
-
     def state(self) -> dict[str, Any]:
-        return {
-            "network": asdict(self.network.settings),
-            "state_dict": {name: value.cpu() for name, value in self.network.state_dict().items()},
-            "whitening": self.whitening.state(),
-            "evidence": self.evidence,
-        }
+        return {**super().state(), "whitening": self.whitening.state(), "evidence": self.evidence}
 
     @classmethod
     def restore(cls, problem: Problem, state: dict[str, Any]) -> Solution:
         settings, whitening = NetworkSettings(**state["network"]), rebuild_whitening(problem, state["whitening"])
-        weights = state["state_dict"]
-        if not all(value.isfinite().all() for value in weights.values()):
-            raise InputError("Its weights are not finite.")
         network = build_network(settings, whitening.size, len(whitening.knots))
-        network.load_state_dict(weights)
-        return cls(whitening, network.eval().requires_grad_(False), [float(x) for x in state["evidence"]])
+        return cls(whitening, network, [float(x) for x in state["evidence"]]).loaded(state)
 
     @property
     def stated_problem(self) -> Problem:

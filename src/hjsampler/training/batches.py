@@ -1,0 +1,70 @@
+"""The stream of training batches. Each depends only on the seed, the rank and the step."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Generic, TypeVar
+
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from hjsampler.model.priors import Prior
+from hjsampler.model.problem import Problem
+from hjsampler.numerics import seeded
+
+STEPS_PER_POOL = 150  # with more, the network starts to learn the noise of one pool
+VALIDATION_BATCHES = 16
+_POOL, _BATCH, _VALIDATION = range(3)  # separate streams of random numbers
+
+B = TypeVar("B")
+
+
+class Batches(ABC, Generic[B]):
+    """Makes the batches of one loss, and evaluates it on them.
+
+    Attributes:
+        kind: The name of the loss, with the default filled in.
+    """
+
+    kind: str
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self.seed, (self.prior, self.held_out) = seed, problem.prior.split()
+        self._pool: tuple[int, int] | None = None
+
+    @abstractmethod
+    def refresh(self, prior: Prior) -> None:
+        """Renew whatever `draw` picks from."""
+
+    @abstractmethod
+    def draw(self, prior: Prior) -> B:
+        """One batch, from torch's global generator."""
+
+    @abstractmethod
+    def loss(self, network: Any, batch: B) -> Tensor: ...
+
+    def batch(self, rank: int, step: int) -> B:
+        if self._pool != (rank, step // STEPS_PER_POOL):
+            self._pool = rank, step // STEPS_PER_POOL
+            with seeded(self.seed, _POOL, *self._pool):
+                self.refresh(self.prior)
+        with seeded(self.seed, _BATCH, rank, step):
+            return self.draw(self.prior)
+
+    def validation(self) -> list[B]:
+        """Batches from paths that training never sees, and from the prior's held-out draws if it has any."""
+        self._pool = None
+        with seeded(self.seed, _VALIDATION):
+            self.refresh(self.held_out)
+            return [self.draw(self.held_out) for _ in range(VALIDATION_BATCHES)]
+
+
+class Steps(Dataset[Any]):
+    """One rank's batches for a range of steps."""
+
+    def __init__(self, stream: Batches[Any], rank: int, steps: range) -> None:
+        self.stream, self.rank, self.steps = stream, rank, steps
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __getitem__(self, index: int) -> Any:
+        return self.stream.batch(self.rank, self.steps[index])

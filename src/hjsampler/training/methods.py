@@ -1,0 +1,109 @@
+"""Chooses what a network learns for a problem: the score, or backward transitions for one series or for any."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from hjsampler import checks
+from hjsampler.errors import InputError
+from hjsampler.model.linear import LinearSDE
+from hjsampler.model.priors import GaussianMixture
+from hjsampler.model.problem import Problem
+from hjsampler.nn.base import NetworkSettings
+from hjsampler.nn.table import build_network
+from hjsampler.scores.learned.backward import MAX_DIM
+from hjsampler.scores.learned.base import Trained
+from hjsampler.scores.learned.design import Coverage
+from hjsampler.scores.learned.score import LearnedScore
+from hjsampler.training.amortized import SeriesBatches, untrained_amortized
+from hjsampler.training.batches import Batches
+from hjsampler.training.moments import fit_whitening
+from hjsampler.training.recipe import Recipe
+from hjsampler.training.settings import LossSettings, TrainerSettings, settings_from
+from hjsampler.training.stream import Stream
+from hjsampler.training.transitions import FilteredBatches, drift_rates, untrained_backward
+
+Amortize = bool | Mapping[str, Any] | None
+
+# The reversed drift blows volumes up by the exponential of this, and the score's errors with them. Score matching
+# holds on the double well of the examples, at about 2, and loses paths of Lorenz 63, at 14.
+MAX_CONTRACTION = 5.0
+
+BATCHES: dict[str, Callable[[Any, LossSettings, TrainerSettings, int], Batches[Any]]] = {
+    "learned": lambda score, loss, trainer, seed: Stream(score.whitening, loss, trainer, seed),
+    "backward": lambda score, loss, trainer, seed: FilteredBatches(score, trainer, seed),
+    "amortized": lambda score, loss, trainer, seed: SeriesBatches(score, trainer, seed),
+}
+
+
+def batches_for(score: Trained[Any], loss: LossSettings, trainer: TrainerSettings, seed: int) -> Batches[Any]:
+    return BATCHES[score.method](score, loss, trainer, seed)
+
+
+def _against_transitions(problem: Problem, recipe: Recipe) -> str | None:
+    """What keeps backward transitions from being learned; None if nothing does."""
+    network = recipe.network
+    found = {
+        f"loss={recipe.loss.kind}": recipe.loss.kind not in (None, "backward"),
+        f"more than {MAX_DIM} coordinates": problem.dim > MAX_DIM,
+        "a range of eps": problem.process.eps_range,
+        "any setting of the network but width and depth": network
+        != NetworkSettings(width=network.width, depth=network.depth),
+    }
+    return next(filter(found.get, found), None)
+
+
+def _coverage(amortize: Amortize) -> Coverage | None:
+    if isinstance(amortize, Mapping):
+        return settings_from(Coverage, amortize, "amortize")
+    return Coverage() if amortize is not None and checks.flag(amortize, "amortize") else None
+
+
+def untrained(problem: Problem, recipe: Recipe, amortize: Amortize) -> Trained[Any]:
+    """A score of the kind that suits `problem`, with its tables fitted and its network as it starts."""
+    process, coverage, objection = problem.sde, _coverage(amortize), _against_transitions(problem, recipe)
+    if objection and (coverage or recipe.loss.kind == "backward"):
+        raise InputError(f"{'amortize=true' if coverage else 'loss=backward'} does not take {objection}.")
+    if coverage:
+        return untrained_amortized(problem, coverage, recipe.network, recipe.trainer, recipe.seed)
+    problem.require_plain("Training without amortize=true" if problem.subjects else "A learned score")
+    if objection and problem.bounds:
+        raise InputError(
+            f"Bounds need loss=backward, since score matching is biased at a wall, and that does not take {objection}. "
+            "Change that, or use score=ensemble."
+        )
+    if not objection and (
+        recipe.loss.kind == "backward"
+        or problem.bounds
+        or (
+            not isinstance(process, LinearSDE)
+            and drift_rates(problem)[1] * (problem.end - problem.start) > MAX_CONTRACTION
+        )
+    ):
+        return untrained_backward(problem, recipe.network, recipe.trainer, recipe.seed)
+    whitening, evidence = fit_whitening(problem, recipe.network.whiten, recipe.trainer)
+    network = build_network(recipe.network, whitening.size, len(whitening.knots), recipe.seed)
+    return LearnedScore(whitening, network, evidence)
+
+
+def check_resumable(score: Any, recipe: Recipe, amortize: Amortize) -> None:
+    """A resumed run cannot change what its network learns."""
+    if recipe.loss.kind and (recipe.loss.kind == "backward") == (score.method == "learned"):
+        raise InputError(
+            f"resume cannot change between score matching and loss=backward. Leave out loss={recipe.loss.kind}."
+        )
+    if amortize is not None and bool(_coverage(amortize)) != (score.method == "amortized"):
+        raise InputError("resume cannot change amortize. Leave it out, or train afresh.")
+    if isinstance(amortize, Mapping) and _coverage(amortize) != score.design.coverage:
+        raise InputError("resume cannot change the ranges of amortize. Leave them out, or train afresh.")
+
+
+def default_steps(score: Any) -> int:
+    """More steps the more there is to learn."""
+    problem = score.problem
+    if score.method != "learned":
+        return 5000 if score.method == "amortized" else 4000
+    if problem.process.eps_range:
+        return 8000
+    if score.whitening.kind != "linear":
+        return 4000
+    return 500 if isinstance(problem.prior, GaussianMixture) and len(problem.prior.weights) == 1 else 5000
