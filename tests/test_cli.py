@@ -239,6 +239,12 @@ def test_kinds_in_any_case_and_distributions_as_text(capsys):
     assert "mean" in config["prior"]
 
 
+def test_amortize_is_a_flag_or_has_keys(capsys):
+    assert settings(capsys, "experiment=nile")["amortize"] is None
+    assert settings(capsys, "experiment=nile", "amortize=true")["amortize"] is True
+    assert settings(capsys, "experiment=nile", "amortize=true", "amortize.length=2")["amortize"] == {"length": 2}
+
+
 def test_a_users_text_is_not_interpolated():
     Path("${a}.yaml").write_text(
         "names: ['${oc.env:HOME}']\nprocess: {dim: 1, eps: 1e-1}\nprior: {mean: [0], std: [1]}\nt_span: [0, 1]\n"

@@ -22,7 +22,7 @@ from hjsampler.model.spec import PROBLEM_KEYS
 MAX_LENGTH, MAX_NESTING, MAX_JOBS = 100_000, 8, 10_000
 GROUPS = ("process", "prior", "network", "loss", "trainer", "logger", "launcher")
 # The experiment, which Hydra must not read itself, and the keys that change it. They collect under `set`.
-SECTIONS = (*GROUPS[:-1], "experiment", *PROBLEM_KEYS)
+SECTIONS = (*GROUPS[:-1], "experiment", "amortize", *PROBLEM_KEYS)
 # Hydra's grammar has no room for most file names, so these values cross it percent-encoded.
 TEXT = ("experiment", "problem", "ckpt", "resume", "out", "y_obs", "prior.file", "data.file")
 FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")

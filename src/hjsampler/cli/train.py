@@ -32,17 +32,17 @@ HELP = """Learn the score of a problem, and write it to one checkpoint.
   {program} -m experiment=bm1d_mixture,ou2d seed=0,1,2 launcher=local
 
 experiment      a name or your own YAML file; or problem=model.py:name
-out             the checkpoint to write (checkpoints/<experiment>.ckpt)
+out             the checkpoint to write (checkpoints/<experiment>.ckpt);
+                the run's config, log and model are also kept under outputs/
 resume          a checkpoint to continue from, with its settings
 process, prior  replace a section (prior=uniform), or one key (process.eps=0.1)
 network         default or paper; network.width, network.depth
-loss            implicit, sliced, denoising, transition or target
+loss            implicit, sliced, denoising, transition, target or backward
+amortize        true trains one network for any series like the problem's data
 trainer         default or paper; trainer.max_steps, trainer.devices
 logger, seed    csv, wandb or none (csv); the seed (0)
 -m              sweep over values: in turn, or with launcher=local or slurm
 --cfg           print every setting, and stop
-
-Each run keeps its config, log and model in a folder under outputs/.
 
 Experiments:
   {experiments}"""
@@ -72,8 +72,9 @@ def resolve(config: Config) -> Config:
         given[key] = merged(merged(section, config[key]) if key in config else section, config["set"].get(key, {}))
     logger = settings_from(LoggerSettings, given.pop("logger"), "logger")
     recipe = Recipe.of(base.get("seed") if config["seed"] is None else config["seed"], **given)
+    amortize = merged(base.get("amortize"), config["set"].get("amortize", base.get("amortize")))
     own = {key: value for key, value in plain_keys(config).items() if key not in TRAINING_KEYS}
-    return {**own, **problem, **asdict(recipe), "logger": asdict(logger)}
+    return {**own, **problem, **asdict(recipe), "logger": asdict(logger), "amortize": amortize}
 
 
 def _processes(config: Config) -> int:
@@ -149,7 +150,7 @@ def job(config: Config, run: Run) -> Figures | None:
     with _naming_out(config, out), run_loggers(settings, run.folder, run_id, name, run.sweep, config, run.say) as log:
         score = train(
             problem,
-            **{key: config[key] for key in ("seed", *SECTIONS)},
+            **{key: config[key] for key in ("seed", "amortize", *SECTIONS)},
             out=model,
             resume=resume,
             save_every=save_every,
@@ -167,4 +168,4 @@ def job(config: Config, run: Run) -> Figures | None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     dotted = [f"{name}.{field.name}" for name, kind in _SETTINGS.items() for field in fields(kind)]
-    return Command("train", HELP, resolve, job, (*_SETTINGS, *dotted), place, MODEL).main(argv)
+    return Command("train", HELP, resolve, job, (*_SETTINGS, *dotted, "amortize", "amortize.*"), place, MODEL).main(argv)
