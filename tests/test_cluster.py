@@ -317,3 +317,17 @@ def test_a_local_sweep_needs_no_signal_mask(monkeypatch):
     monkeypatch.delattr(signal, "pthread_sigmask")  # as on Windows
     assert sample.main(["-m", *LINE, "y_obs=1", "launcher=local", "hydra.sweep.dir=s"]) == 0
     assert Path("s/0/posterior.npz").exists()
+
+
+def test_srun_flags_work_or_are_named(monkeypatch):
+    variables = {"NTASKS": 2, "STEP_NUM_TASKS": 2, "PROCID": 0, "LOCALID": 0, "NODEID": 0, "NNODES": 1}
+    monkeypatch.setattr(os, "environ", {**os.environ, **{f"SLURM_{key}": str(n) for key, n in variables.items()}})
+    with monkeypatch.context() as patch:  # srun -n 2 on two nodes
+        patch.setitem(os.environ, "SLURM_NNODES", "2")
+        with pytest.raises(hj.InputError, match="--ntasks-per-node=2"):
+            make_engine(TrainerSettings(devices=2, accelerator="cpu"), 5, False, [])
+    assert make_engine(TrainerSettings(devices=2, accelerator="cpu"), 5, False, []).world_size == 2
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)  # as --gpus-per-task=1 leaves it
+    with pytest.raises(hj.InputError, match="--gpus-per-node=2") as refusal:
+        make_engine(TrainerSettings(devices=2, accelerator="cuda"), 5, False, [])
+    assert "accelerator=cpu" not in str(refusal.value)

@@ -168,4 +168,6 @@ def job(config: Config, run: Run) -> Figures | None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     dotted = [f"{name}.{field.name}" for name, kind in _SETTINGS.items() for field in fields(kind)]
-    return Command("train", HELP, resolve, job, (*_SETTINGS, *dotted, "amortize", "amortize.*"), place, MODEL).main(argv)
+    return Command("train", HELP, resolve, job, (*_SETTINGS, *dotted, "amortize", "amortize.*"), place, MODEL).main(
+        argv
+    )
