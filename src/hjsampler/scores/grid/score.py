@@ -12,7 +12,7 @@ from hjsampler.errors import MisfitError
 from hjsampler.model.coefficients import Field
 from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
-from hjsampler.numerics import seeded, stencil
+from hjsampler.numerics import seeded, stencil, torch_defaults
 from hjsampler.scores.base import Score, Solution
 from hjsampler.scores.grid.chain import BirthDeathScheme
 from hjsampler.scores.grid.density import DEPTH, Density, Mesh, derivatives
@@ -60,6 +60,7 @@ class GridScore(Score):
     def log_evidence(self, t: float) -> float | None:
         return self._evolution.evidence[self._locate(t)[0]] if self.problem.data else None
 
+    @torch_defaults()
     def draw_marginal(self, n: int, t: float) -> Tensor:
         j, k = self._locate(t)
         snapshot, bounds = self._evolution.segments[j][k], self.problem.bounds

@@ -102,6 +102,7 @@ class LatticeSolution(Solution):
             p = self._measured(p, t)[0]
         return torch.tensor(self.lattice.states[: len(p)]), torch.tensor(p)
 
+    @torch_defaults()
     def draw_marginal(self, n: int, t: float) -> Tensor:
         states, p = self.marginal(t)
         return states[pick_components(p, n)]
