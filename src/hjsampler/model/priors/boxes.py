@@ -30,6 +30,7 @@ class UniformMixture(Prior):
             box, i = (self.widths <= 0).nonzero()[0].tolist()
             raise InputError(f"Box {box} of the prior is empty in coordinate {i}: high must exceed low.")
 
+    @torch_defaults()
     def sample(self, n: int) -> Tensor:
         picked = pick_components(self.weights, n)
         return self.lows[picked] + self.widths[picked] * torch.rand(n, self.dim, dtype=torch.float64)

@@ -52,6 +52,7 @@ class Draws(Prior):
         if not 0 <= self.bandwidth <= 1:
             raise InputError(f"bandwidth must be from 0 to 1, but is {self.bandwidth:g}.")
 
+    @torch_defaults()
     def sample(self, n: int) -> Tensor:
         picked = self.draws[torch.randint(len(self.draws), (n,))]
         if self.bandwidth == 0:

@@ -58,6 +58,7 @@ class FunctionPrior(Prior):
                 "law. Make its random generator once, outside the function, or pass the array of draws itself."
             )
 
+    @torch_defaults()
     def sample(self, n: int) -> Tensor:
         try:
             draws = checks.array(self.function(n), "prior(n)", names=self.names)

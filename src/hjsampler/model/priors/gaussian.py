@@ -63,6 +63,7 @@ class GaussianMixture(Prior):
         self._factors = root(self.covariances)
         self.has_density = not is_singular(self.covariances)
 
+    @torch_defaults()
     def sample(self, n: int) -> Tensor:
         return sample_mixture(self.weights, self.means, self._factors, n)
 

@@ -40,6 +40,7 @@ class Points(Prior):
         self.weights = checked_weights(weights, len(self.points))
         self.dim = self.points.shape[1]
 
+    @torch_defaults()
     def sample(self, n: int) -> Tensor:
         return self.points[pick_components(self.weights, n)]
 

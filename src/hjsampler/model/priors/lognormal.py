@@ -29,6 +29,7 @@ class LogNormal(Prior):
             raise InputError("A log-normal prior takes the mean and a positive std of the logarithm, not of the value.")
         self._logarithm = Gaussian(self.mean, self.std)
 
+    @torch_defaults()
     def sample(self, n: int) -> Tensor:
         return self._logarithm.sample(n).exp()
 

@@ -35,6 +35,7 @@ class RandomSeries(Prior):
         basis[:, -1] = 0  # sin(j pi) is not quite 0 in floating point
         return cls(checks.positive(scale, "scale") * basis, coefficients)
 
+    @torch_defaults()
     def sample(self, n: int) -> Tensor:
         return self.coefficients.sample(n) @ self.basis
 
