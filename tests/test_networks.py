@@ -92,3 +92,13 @@ def test_a_checkpoint_of_the_first_release_resumes_as_it_did_there():
     path = Path(__file__).parent / "data" / "resumable_format1.ckpt"
     score = hj.train(hj.load_problem("bm1d_mixture"), max_steps=20, resume=path, progress=False)
     assert score([[-1.0], [0.2], [1.0]], 0.1)[:, 0].tolist() == pytest.approx([0.14095, 0.08550, -0.03107], abs=1e-3)
+
+
+def test_the_whitening_follows_a_dose_that_is_shorter_than_its_knots():
+    def drift(y, t):
+        return 50.0 * ((t >= 14) & (t < 14.1)) + 0 * y
+
+    problem = hj.Problem(hj.SDE(drift, 1, 0.05, breaks=[14, 14.1]), hj.Gaussian([0.0], 1), (0, 24))
+    score = quick_train(problem, 1, loss="transition")
+    for t, mean in ((13.95, 0.0), (14.05, 2.5), (14.15, 5.0)):
+        assert float(score([mean + 1], t)) == pytest.approx(-1 / (1 + 0.05 * t), abs=0.03)

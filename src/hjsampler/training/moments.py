@@ -42,6 +42,19 @@ def _graded(low: float, high: float, count: int, rate: float) -> np.ndarray:
     return knots
 
 
+def _through(knots: np.ndarray, breaks: list[float]) -> np.ndarray:
+    """`knots`, with the nearest free one moved onto each of the `breaks` that lie between their ends."""
+    inside, free = [t for t in breaks if knots[0] < t < knots[-1]], knots[1:-1].tolist()
+    if len(inside) > len(free) // 2:
+        raise InputError(
+            f"The process has {len(inside)} breaks between t = {knots[0]:g} and {knots[-1]:g}, too many for score "
+            "matching. Use score=ensemble."
+        )
+    for t in inside:
+        free.pop(int(np.abs(np.array(free) - t).argmin()))
+    return np.sort([knots[0], *free, *inside, knots[-1]])
+
+
 def _knots(problem: Problem) -> Tensor:
     segments = list(pairwise(problem.edges))
     simulator, y = ForwardPass(problem), problem.prior.sample(max(8192, 4 * problem.dim))
@@ -53,7 +66,8 @@ def _knots(problem: Problem) -> Tensor:
     else:
         firsts = list(simulator.run(y, segments))[::2]
     rates = [_blur_rate(problem, y, low) for y, (low, _) in zip(firsts, segments, strict=True)]
-    return torch.tensor(np.array([_graded(*ends, count, rate) for ends, rate in zip(segments, rates, strict=True)]))
+    graded = (_graded(*ends, count, rate) for ends, rate in zip(segments, rates, strict=True))
+    return torch.tensor(np.array([_through(knots, problem.breaks) for knots in graded]))
 
 
 def _white_factor(covariance: Tensor) -> Tensor:

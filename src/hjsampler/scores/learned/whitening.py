@@ -139,7 +139,7 @@ class TabulatedWhitening(Whitening):
 
     def __init__(self, problem: Problem, knots: Any, levels: Any, means: Any, covariances: Any, reach: float) -> None:
         super().__init__(problem, knots)
-        self.reach = checks.positive(reach, "reach")
+        self.reach, self._breaks = checks.positive(reach, "reach"), set(problem.breaks)
         self.levels = checks.shaped(levels, "levels", None).tolist()
         shape = (len(self.levels), *self.knots.shape, problem.dim)
         self.means = checks.shaped(means, "means", *shape)
@@ -149,9 +149,14 @@ class TabulatedWhitening(Whitening):
     def frame(self, segment: int, t: float, eps: float) -> Frame:
         knots = self._knots[segment]
         rows, across = stencil(self.levels, eps)
+        # The moments have a corner at a break, across which no polynomial may reach.
+        corners = [k for k, knot in enumerate(knots) if knot in self._breaks] if self._breaks else []
+        first = max((k for k in corners if knots[k] <= t), default=0)
+        last = min((k for k in corners if knots[k] > t), default=len(knots) - 1)
         # A cubic can leave the positive matrices where the covariance is tiny or turns fast. A line cannot.
         for points in (2,) if t < knots[1] else (4, 2):
-            columns, along = stencil(knots, t, points)
+            near, along = stencil(knots[first : last + 1], t, points)
+            columns = slice(first + near.start, first + near.stop)
             weights = (across[:, None] * along).flatten()
             covariance = torch.tensordot(weights, self.covariances[rows, segment, columns].flatten(0, 1), 1)
             if points == 2 or torch.linalg.cholesky_ex(covariance).info == 0:
