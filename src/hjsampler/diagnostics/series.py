@@ -26,7 +26,7 @@ def _series(score: AmortizedScore, count: int, times: list[float]) -> tuple[np.n
     at_designs, columns = paths[:, len(times) :].split([len(each) for each in designs], 1), []
     for rows, design, states in zip(torch.arange(count).tensor_split(DESIGNS), designs, at_designs, strict=True):
         values, noise = example.measure(states[rows], design)
-        kept = example.kept(values.shape)
+        kept = example.kept(values)
         kept[:, 0] |= ~kept.any((1, 2))[:, None]  # every series needs a measurement
         cells = values.where(kept, torch.nan), torch.zeros_like(values) if noise is None else noise
         columns.append(

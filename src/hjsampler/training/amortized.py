@@ -16,6 +16,7 @@ from hjsampler.scores.learned.backward import Units
 from hjsampler.scores.learned.design import Coverage, Design
 from hjsampler.scores.learned.series import Example
 from hjsampler.solvers.simulate import Simulator
+from hjsampler.training.batches import seeded_on
 from hjsampler.training.settings import TrainerSettings
 from hjsampler.training.transitions import (
     POOL_VALUES,
@@ -85,18 +86,20 @@ def untrained_amortized(
 class SeriesBatches(PathBatches):
     """Measures paths of a pool afresh for every batch. The series of one batch share their times."""
 
-    def __init__(self, score: AmortizedScore, settings: TrainerSettings, seed: int) -> None:
-        super().__init__(score, settings, seed)
+    def __init__(self, score: AmortizedScore, settings: TrainerSettings, seed: int, like: Tensor) -> None:
+        super().__init__(score, settings, seed, like)
         self.score, self.design, self.example = score, score.design, Example(score.example, score.design.timed)
         self.simulator = Simulator(lasting(score.example, score.design.horizon, None), settings.solver, settings.dt)
-        with seeded(2):  # this fixes the simulator's steps, so that they do not depend on which pool comes first
+        with seeded_on(
+            self.device, 2
+        ):  # this fixes the simulator's steps, so that they do not depend on which pool comes first
             self.refresh(self.prior)
 
     def refresh(self, prior: Prior) -> None:
         design, model = self.design, self.simulator.problem
         count = math.ceil(TIMES_PER_GAP * (design.horizon - design.start) / min(design.gap, self.score.units.longest))
         self.times = np.unique([design.start, *design.breaks, *np.random.uniform(*model.t_span, count), design.horizon])
-        first = model.confined(prior.sample(min(POOL_PATHS, POOL_VALUES // (count * model.dim))))
+        first = model.confined(prior.sample(min(POOL_PATHS, POOL_VALUES // (count * model.dim)))).to(self.like)
         self.pool = torch.stack(
             [self.score.units.standard(y) for y in self.simulator.advance(first, self.times.tolist())]
         )
@@ -106,15 +109,18 @@ class SeriesBatches(PathBatches):
         end = design.start + np.random.uniform(0.25, 1) * (design.horizon - design.start)
         knots, measured = design.knots(self.example.times(design.coverage, end), end, longest)
         places = torch.from_numpy(np.searchsorted(self.times, [*knots, end]).clip(max=len(self.times) - 1))
-        times, count = torch.from_numpy(self.times), len(knots)
-        paths = torch.randint(self.pool.shape[1], (max(2, BATCH_FACTOR * self.settings.batch_size // count),))
+        device, count = self.device, len(knots)
+        places, times = places.to(device), torch.from_numpy(self.times).to(device)
+        paths = torch.randint(
+            self.pool.shape[1], (max(2, BATCH_FACTOR * self.settings.batch_size // count),), device=device
+        )
 
         at_knots = times[places[:-1]]
         values, noise = self.example.measure(
             score.units.natural(self.pool[places[None, :-1], paths[:, None]]), at_knots
         )
         seen = torch.zeros(count, 1, dtype=torch.bool).index_fill_(0, torch.from_numpy(measured), True)
-        values = torch.where(seen & self.example.kept(values.shape), values, torch.nan)
+        values = torch.where(seen.to(device) & self.example.kept(values), values, torch.nan)
 
         def points(summary: Tensor, *offsets: Tensor) -> Points:
             knot, path = summary % count, paths[summary // count]
@@ -122,11 +128,11 @@ class SeriesBatches(PathBatches):
             moments = [score.moment(knot, times[place] - at_knots[knot]) for place in where]
             return Points(summary, moments, [self.pool[place, path, None] for place in where])
 
-        every = torch.arange(len(paths) * count)
+        every = torch.arange(len(paths) * count, device=device)
         last = places.diff()[every % count]
         # A series mostly ends at a measurement, so half of the marginals are for the knot itself.
-        anywhere = ((2 * torch.rand(len(every)) - 1).clamp(min=0) * (last + 1)).long().minimum(last)
-        some = torch.randint(len(every), (len(every) // 3,))
+        anywhere = ((2 * torch.rand(len(every), device=device) - 1).clamp(min=0) * (last + 1)).long().minimum(last)
+        some = torch.randint(len(every), (len(every) // 3,), device=device)
         rows = design.rows(at_knots[None], values, noise, longest)
         return PathBatch(
             rows, points(every, anywhere), points(every, 0 * last, last), points(some, *bridge_places(last[some]))

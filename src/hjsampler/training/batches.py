@@ -1,20 +1,48 @@
 """The stream of training batches. Each depends only on the seed, the rank and the step."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any, Generic, TypeVar
 
+import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
 from hjsampler.model.priors import Prior
 from hjsampler.model.problem import Problem
-from hjsampler.numerics import seeded
+from hjsampler.numerics import mix_seed, seeded
+from hjsampler.solvers.step_control import float32_too_coarse
 
 STEPS_PER_POOL = 150  # with more, the network starts to learn the noise of one pool
 VALIDATION_BATCHES = 16
 _POOL, _BATCH, _VALIDATION = range(3)  # separate streams of random numbers
 
 B = TypeVar("B")
+HOST = torch.empty(0, dtype=torch.float64, device="cpu")
+
+
+def states_like(problem: Problem, device: torch.device) -> Tensor:
+    """An empty tensor with the device and dtype in which to simulate: on a device, float32 if that is fine enough."""
+    if device.type in ("cpu", "mps"):  # the second has no float64, in which moments are summed
+        return HOST
+    with seeded(0):
+        draws = problem.prior.sample(256)
+    coarse = float32_too_coarse(draws.abs().amax(0), draws.std(0))
+    return torch.empty(0, dtype=torch.float64 if coarse else torch.float32, device=device)
+
+
+@contextmanager
+def seeded_on(device: torch.device, *parts: int) -> Iterator[None]:
+    """`seeded`, for the generator of `device` too."""
+    module: Any = getattr(torch, device.type, None)
+    with ExitStack() as stack:
+        stack.enter_context(seeded(*parts))
+        if hasattr(module, "default_generators"):
+            generator = module.default_generators[module.current_device() if device.index is None else device.index]
+            stack.callback(generator.set_state, generator.get_state())
+            generator.manual_seed(mix_seed(*parts))
+        yield
 
 
 class Batches(ABC, Generic[B]):
@@ -22,11 +50,13 @@ class Batches(ABC, Generic[B]):
 
     Attributes:
         kind: The name of the loss, with the default filled in.
+        like: Has the dtype in which paths are simulated, and the device on which they and the batches are made.
     """
 
     kind: str
 
-    def __init__(self, problem: Problem, seed: int) -> None:
+    def __init__(self, problem: Problem, seed: int, like: Tensor) -> None:
+        self.like, self.device = like, like.device
         self.seed, (self.prior, self.held_out) = seed, problem.prior.split()
         self._pool: tuple[int, int] | None = None
 
@@ -44,15 +74,15 @@ class Batches(ABC, Generic[B]):
     def batch(self, rank: int, step: int) -> B:
         if self._pool != (rank, step // STEPS_PER_POOL):
             self._pool = rank, step // STEPS_PER_POOL
-            with seeded(self.seed, _POOL, *self._pool):
+            with seeded_on(self.device, self.seed, _POOL, *self._pool):
                 self.refresh(self.prior)
-        with seeded(self.seed, _BATCH, rank, step):
+        with seeded_on(self.device, self.seed, _BATCH, rank, step):
             return self.draw(self.prior)
 
     def validation(self) -> list[B]:
         """Batches from paths that training never sees, and from the prior's held-out draws if it has any."""
         self._pool = None
-        with seeded(self.seed, _VALIDATION):
+        with seeded_on(self.device, self.seed, _VALIDATION):
             self.refresh(self.held_out)
             return [self.draw(self.held_out) for _ in range(VALIDATION_BATCHES)]
 

@@ -10,8 +10,11 @@ from typing import Any
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch.strategies import SingleDeviceStrategy
 
+from hjsampler.devices import pick_device
 from hjsampler.errors import InputError
 from hjsampler.training.cluster import given_rank, started_by_srun
 from hjsampler.training.settings import TrainerSettings
@@ -66,15 +69,39 @@ def _environment(settings: TrainerSettings) -> Any:
     return LightningEnvironment()
 
 
-def make_engine(settings: TrainerSettings, steps: int, logger: Any, callbacks: list[Callback]) -> Trainer:
-    processes = settings.devices * settings.num_nodes
+class _AnyAccelerator(CPUAccelerator):
+    """For a device that torch knows and Lightning does not."""
+
+    def setup_device(self, device: torch.device) -> None:
+        """Such a device needs nothing."""
+
+
+def _placement(settings: TrainerSettings, device: torch.device | None) -> dict[str, Any]:
+    """Lightning's arguments for `device`, or for `settings.accelerator` if there is none."""
+    several = settings.devices * settings.num_nodes > 1
+    if device is None or several or device.type in ("cpu", "cuda", "mps"):
+        devices = settings.devices if device is None or several or not device.index else [device.index]
+        accelerator = settings.accelerator if device is None else device.type
+        return {"accelerator": accelerator, "devices": devices, "strategy": "ddp" if several else "auto"}
+    return {"strategy": SingleDeviceStrategy(device, _AnyAccelerator())}
+
+
+def data_device(settings: TrainerSettings, device: torch.device | None) -> torch.device:
+    """Where to simulate before Lightning starts. Several processes use the host, since none has its device yet."""
+    if settings.devices * settings.num_nodes > 1:
+        return torch.device("cpu")
+    return device or pick_device("auto" if settings.accelerator in ("auto", "gpu", "cuda") else "cpu")
+
+
+def make_engine(
+    settings: TrainerSettings, steps: int, logger: Any, callbacks: list[Callback], device: torch.device | None = None
+) -> Trainer:
     environment = _environment(settings)
     try:
         return Trainer(
-            accelerator=settings.accelerator,
-            devices=settings.devices,
+            **_placement(settings, device),
+            precision=settings.precision,  # type: ignore[arg-type]
             num_nodes=settings.num_nodes,
-            strategy="ddp" if processes > 1 else "auto",
             plugins=[environment],
             max_epochs=1,
             val_check_interval=max(1, steps // max(1, settings.validations)),

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from hjsampler import checks
+from hjsampler.devices import pick_device
 from hjsampler.errors import InputError, warn
 from hjsampler.io.atomic import PathLike, check_writable
 from hjsampler.model.problem import Problem
@@ -16,7 +17,7 @@ from hjsampler.nn.table import kind_of
 from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.scores.learned.base import Trained
 from hjsampler.training.callbacks import Bar, Saver
-from hjsampler.training.engine import make_engine, quiet_lightning
+from hjsampler.training.engine import data_device, make_engine, quiet_lightning
 from hjsampler.training.methods import check_resumable, default_steps, untrained
 from hjsampler.training.module import ScoreMatching
 from hjsampler.training.recipe import Progress, Recipe, Section, read_progress, unfinished_path, write_progress
@@ -48,6 +49,8 @@ def train(
     loss: Section = None,
     trainer: Section = None,
     amortize: bool | Mapping[str, Any] | None = None,
+    device: Any = "auto",
+    compile: bool | None = None,
     out: PathLike | None = None,
     resume: PathLike | None = None,
     save_every: float = 15.0,
@@ -64,6 +67,8 @@ def train(
             be a module of your own, as `register_network` describes it. A copy of it is trained.
         amortize: Train one network for any series like `problem.data`, for `sample(score, data=...)`. A mapping
             sets the ranges that it covers, as in `Coverage`.
+        device: Any that torch knows. With "auto", `trainer.accelerator` decides.
+        compile: Short for `trainer={"compile": ...}`.
         out: The checkpoint to write at the end. Until then the run is saved to `<stem>.last.ckpt` beside it,
             every `save_every` seconds and on Ctrl-C or SIGTERM.
         resume: A checkpoint of this problem to continue from, with its settings unless others are given.
@@ -91,17 +96,20 @@ def train(
     settings, save_every = recipe.trainer, checks.positive(save_every, "save_every")
     if max_steps is not None:
         settings.max_steps = checks.integer(max_steps, "max_steps", high=10**9)
+    settings.compile = settings.compile if compile is None else checks.flag(compile, "compile")
+    asked = None if device is None or str(device).lower() == "auto" else pick_device(device)
+    place = data_device(settings, asked)
     out = None if out is None else Path(out).expanduser()
     if out is not None:
         check_writable(out)
 
-    score = score or untrained(problem, recipe, amortize)
+    score = score or untrained(problem, recipe, amortize, place)
     settings.max_steps = settings.max_steps or default_steps(score)
     remaining = settings.max_steps - start.step
     if remaining < 0:
         raise InputError(f"{resume} has done {start.step} steps, more than trainer.max_steps={settings.max_steps}.")
     score.network.train().requires_grad_()
-    module = ScoreMatching(score, recipe.loss, settings, recipe.seed, start.step, start.optimizer)
+    module = ScoreMatching(score, recipe.loss, settings, recipe.seed, start.step, start.optimizer, place)
 
     def save(path: Path) -> None:
         optimizer = engine.optimizers[0].state_dict() if remaining else start.optimizer
@@ -110,7 +118,7 @@ def train(
 
     saver = Saver(save, out and unfinished_path(out), save_every)
     with quiet_lightning(), seeded(recipe.seed), saver.holding_signals():
-        engine = make_engine(settings, remaining, logger or False, [Bar(), saver] if progress else [saver])
+        engine = make_engine(settings, remaining, logger or False, [Bar(), saver] if progress else [saver], asked)
         if remaining:
             engine.fit(module)
         else:

@@ -8,6 +8,7 @@ The losses differ only in how they estimate the trace.
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -38,7 +39,8 @@ class Batch(NamedTuple):
 
 
 def _total(output: Tensor, trace: Tensor, batch: Batch) -> Tensor:
-    fit = ((output @ batch.metric - 2 * batch.baseline) * output).sum(-1)
+    with torch.autocast(output.device.type, enabled=False) if output.dtype != torch.float32 else nullcontext():
+        fit = ((output.float() @ batch.metric - 2 * batch.baseline) * output).sum(-1)
     return (batch.weight * (fit + 2 * trace)).mean()
 
 

@@ -3,6 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.model.linear import LinearSDE
@@ -15,7 +18,7 @@ from hjsampler.scores.learned.base import Trained
 from hjsampler.scores.learned.design import Coverage
 from hjsampler.scores.learned.score import LearnedScore
 from hjsampler.training.amortized import SeriesBatches, untrained_amortized
-from hjsampler.training.batches import Batches
+from hjsampler.training.batches import Batches, states_like
 from hjsampler.training.moments import fit_whitening
 from hjsampler.training.recipe import Recipe
 from hjsampler.training.settings import LossSettings, TrainerSettings, settings_from
@@ -28,15 +31,17 @@ Amortize = bool | Mapping[str, Any] | None
 # holds on the double well of the examples, at about 2, and loses paths of Lorenz 63, at 14.
 MAX_CONTRACTION = 5.0
 
-BATCHES: dict[str, Callable[[Any, LossSettings, TrainerSettings, int], Batches[Any]]] = {
-    "learned": lambda score, loss, trainer, seed: Stream(score.whitening, loss, trainer, seed),
-    "backward": lambda score, loss, trainer, seed: FilteredBatches(score, trainer, seed),
-    "amortized": lambda score, loss, trainer, seed: SeriesBatches(score, trainer, seed),
+BATCHES: dict[str, Callable[[Any, LossSettings, TrainerSettings, int, Tensor], Batches[Any]]] = {
+    "learned": lambda score, loss, *rest: Stream(score.whitening, loss, *rest),
+    "backward": lambda score, loss, *rest: FilteredBatches(score, *rest),
+    "amortized": lambda score, loss, *rest: SeriesBatches(score, *rest),
 }
 
 
-def batches_for(score: Trained[Any], loss: LossSettings, trainer: TrainerSettings, seed: int) -> Batches[Any]:
-    return BATCHES[score.method](score, loss, trainer, seed)
+def batches_for(
+    score: Trained[Any], loss: LossSettings, trainer: TrainerSettings, seed: int, device: torch.device
+) -> Batches[Any]:
+    return BATCHES[score.method](score, loss, trainer, seed, states_like(score.problem, device))
 
 
 def _against_transitions(problem: Problem, recipe: Recipe) -> str | None:
@@ -58,11 +63,13 @@ def _coverage(amortize: Amortize) -> Coverage | None:
     return Coverage() if amortize is not None and checks.flag(amortize, "amortize") else None
 
 
-def untrained(problem: Problem, recipe: Recipe, amortize: Amortize) -> Trained[Any]:
+def untrained(problem: Problem, recipe: Recipe, amortize: Amortize, device: torch.device) -> Trained[Any]:
     """A score of the kind that suits `problem`, with its tables fitted and its network as it starts."""
     process, coverage, objection = problem.sde, _coverage(amortize), _against_transitions(problem, recipe)
     if objection and (coverage or recipe.loss.kind == "backward"):
         raise InputError(f"{'amortize=true' if coverage else 'loss=backward'} does not take {objection}.")
+    if coverage and recipe.trainer.compile:
+        raise InputError("amortize=true does not take compile=true, because the length of its series varies.")
     if coverage:
         return untrained_amortized(problem, coverage, recipe.network, recipe.trainer, recipe.seed)
     problem.require_plain("Training without amortize=true" if problem.subjects else "A learned score")
@@ -71,6 +78,7 @@ def untrained(problem: Problem, recipe: Recipe, amortize: Amortize) -> Trained[A
             f"Bounds need loss=backward, since score matching is biased at a wall, and that does not take {objection}. "
             "Change that, or use score=ensemble."
         )
+    like = states_like(problem, device)
     if not objection and (
         recipe.loss.kind == "backward"
         or problem.bounds
@@ -79,8 +87,8 @@ def untrained(problem: Problem, recipe: Recipe, amortize: Amortize) -> Trained[A
             and drift_rates(problem)[1] * (problem.end - problem.start) > MAX_CONTRACTION
         )
     ):
-        return untrained_backward(problem, recipe.network, recipe.trainer, recipe.seed)
-    whitening, evidence = fit_whitening(problem, recipe.network.whiten, recipe.trainer)
+        return untrained_backward(problem, recipe.network, recipe.trainer, recipe.seed, like)
+    whitening, evidence = fit_whitening(problem, recipe.network.whiten, recipe.trainer, like)
     network = build_network(recipe.network, whitening.size, len(whitening.knots), recipe.seed)
     return LearnedScore(whitening, network, evidence)
 
@@ -101,7 +109,7 @@ def default_steps(score: Any) -> int:
     """More steps the more there is to learn."""
     problem = score.problem
     if score.method != "learned":
-        return 5000 if score.method == "amortized" else 4000
+        return 4000
     if problem.process.eps_range:
         return 8000
     if score.whitening.kind != "linear":

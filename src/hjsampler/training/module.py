@@ -2,6 +2,8 @@
 
 import copy
 import math
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,7 +13,7 @@ from torch.utils.data import DataLoader
 
 from hjsampler.errors import DivergenceError
 from hjsampler.scores.learned.base import Trained
-from hjsampler.training.batches import Steps
+from hjsampler.training.batches import HOST, Steps
 from hjsampler.training.methods import batches_for
 from hjsampler.training.optimizer import Combined, learning_rate
 from hjsampler.training.settings import LossSettings, TrainerSettings
@@ -24,6 +26,7 @@ class ScoreMatching(LightningModule):
 
     Args:
         optimizer_state: With `first_step`, where an earlier run stopped.
+        device: Where the batches are made.
     """
 
     def __init__(
@@ -34,12 +37,13 @@ class ScoreMatching(LightningModule):
         seed: int,
         first_step: int = 0,
         optimizer_state: dict[str, Any] | None = None,
+        device: torch.device = HOST.device,
     ) -> None:
         super().__init__()
         assert settings.max_steps is not None
         self.score, self.network, self.loss, self.settings, self.seed = score, score.network, loss, settings, seed
         self.first_step, self.max_steps, self.optimizer_state = first_step, settings.max_steps, optimizer_state
-        self.stream = batches_for(score, loss, settings, seed)
+        self.stream = batches_for(score, loss, settings, seed, device)
         self._losses: list[Tensor] = []
 
     @property
@@ -66,7 +70,15 @@ class ScoreMatching(LightningModule):
                 self.score.stated_problem, self.trainer.strategy.broadcast(self.score.state())
             )
             self.score = first.with_network(self.network)
-            self.stream = batches_for(self.score, self.loss, self.settings, self.seed)
+            self.stream = batches_for(
+                self.score, self.loss, self.settings, self.seed, self.trainer.strategy.root_device
+            )
+
+    @cached_property
+    def step_loss(self) -> Callable[[Any, Any], Tensor]:
+        if not self.settings.compile:
+            return self.stream.loss
+        return torch.compile(self.stream.loss, mode="reduce-overhead" if self.device.type == "cuda" else None)
 
     def configure_optimizers(self) -> Combined:
         optimizer = Combined(self.network, self.settings)
@@ -87,8 +99,8 @@ class ScoreMatching(LightningModule):
     def training_step(self, batch: Any, index: int) -> Tensor:
         rate = learning_rate(self.settings, self.steps_done, self.max_steps)
         self.trainer.optimizers[0].param_groups[0]["lr"] = rate
-        loss = self.stream.loss(self.network, batch)
-        self._losses.append(loss.detach())
+        loss = self.step_loss(self.network, batch)
+        self._losses.append(loss.detach().clone())  # a CUDA graph writes every step's loss to one place
         if (self.steps_done + 1) % LOG_EVERY == 0 or self.steps_done + 1 == self.max_steps:
             mean = float(torch.stack(self._losses).mean())
             self._losses.clear()

@@ -13,8 +13,9 @@ from hjsampler.filters.forward import ForwardPass
 from hjsampler.model.linear import LinearSDE
 from hjsampler.model.problem import Problem
 from hjsampler.model.spread import check_spread
-from hjsampler.numerics import RANK_TOLERANCE, correlation_spectrum, inverse_root, mean_and_covariance, root, seeded
+from hjsampler.numerics import RANK_TOLERANCE, correlation_spectrum, inverse_root, mean_and_covariance, root
 from hjsampler.scores.learned.whitening import LinearWhitening, NoWhitening, TabulatedWhitening, Whitening, noise_levels
+from hjsampler.training.batches import HOST, seeded_on
 from hjsampler.training.settings import TrainerSettings
 
 MAX_SEGMENTS = 1000
@@ -55,7 +56,7 @@ def _through(knots: np.ndarray, breaks: list[float]) -> np.ndarray:
     return np.sort([knots[0], *free, *inside, knots[-1]])
 
 
-def _knots(problem: Problem) -> Tensor:
+def _knots(problem: Problem, like: Tensor) -> Tensor:
     segments = list(pairwise(problem.edges))
     simulator, y = ForwardPass(problem), problem.prior.sample(max(8192, 4 * problem.dim))
     count = max(8, 128 // math.isqrt(len(segments)) // (1 if len(segments) == 1 else 2))
@@ -64,7 +65,7 @@ def _knots(problem: Problem) -> Tensor:
         if not isinstance(problem.process, LinearSDE):
             count = min(max(count, len(simulator.grid(y, segments[0]))), 512)
     else:
-        firsts = list(simulator.run(y, segments))[::2]
+        firsts = [each.to(y) for each in simulator.run(y.to(like), segments)][::2]
     rates = [_blur_rate(problem, y, low) for y, (low, _) in zip(firsts, segments, strict=True)]
     graded = (_graded(*ends, count, rate) for ends, rate in zip(segments, rates, strict=True))
     return torch.tensor(np.array([_through(knots, problem.breaks) for knots in graded]))
@@ -79,17 +80,19 @@ def _white_factor(covariance: Tensor) -> Tensor:
     return (std[:, None] * vectors * values.clamp(min=0).sqrt())[:, -max(rank, 1) :]
 
 
-def fit_whitening(problem: Problem, whiten: bool, settings: TrainerSettings) -> tuple[Whitening, list[float]]:
+def fit_whitening(
+    problem: Problem, whiten: bool, settings: TrainerSettings, like: Tensor = HOST
+) -> tuple[Whitening, list[float]]:
     """The whitening and, with data, the log evidence after each measurement time."""
     levels = noise_levels(problem)
     if len(problem.edges) - 1 > MAX_SEGMENTS:
-        raise InputError(f"A network takes at most {MAX_SEGMENTS:,} measurement times. Use score=riccati or grid.")
+        raise InputError(f"A network takes at most {MAX_SEGMENTS:,} measurement times. Use score=auto.")
     if levels[-1] > MAX_EPS_RATIO * levels[0]:
         raise InputError(f"The ends of a range of eps may differ by a factor of at most {MAX_EPS_RATIO:g}.")
     if problem.data and len(levels) > 1:
         raise InputError("A range of eps cannot be combined with data. Train or solve for each value of eps.")
-    with seeded(0):
-        knots = _knots(problem.with_eps(levels[-1]))
+    with seeded_on(like.device, 0):
+        knots = _knots(problem.with_eps(levels[-1]), like)
     if whiten and isinstance(problem.process, LinearSDE) and not problem.data:
         mean, covariance = problem.prior.moments
         linear = LinearWhitening(problem, knots, mean, _white_factor(covariance))
@@ -103,10 +106,10 @@ def fit_whitening(problem: Problem, whiten: bool, settings: TrainerSettings) -> 
     paths = min(200_000, max(20 * dim, 1_000_000 // dim // math.isqrt(len(levels)) // 2))
     for eps in levels:
         simulator = ForwardPass(problem.with_eps(eps), settings.solver, settings.dt)
-        with seeded(1):  # the same noise at every level keeps the table smooth in eps
-            for y in simulator.run(problem.prior.sample(paths), knots.tolist()):
-                mean, covariance = mean_and_covariance(y)
-                moments.append((mean, covariance))
+        with seeded_on(like.device, 1):  # the same noise at every level keeps the table smooth in eps
+            for y in simulator.run(problem.prior.sample(paths).to(like), knots.tolist()):
+                mean, covariance = mean_and_covariance(y.double())
+                moments.append((mean.cpu(), covariance.cpu()))
                 reach = max(reach, float((inverse_root(covariance) @ (y - mean).T).square().sum(0).max().sqrt()))
             simulator.assimilate(y, problem.end)
         check_spread(problem, moments[-1][1], problem.end)

@@ -10,6 +10,7 @@ from hjsampler.training.losses import LOSSES
 
 TIME_WEIGHTS = ("graded", "even", "likelihood")
 OPTIMIZERS = ("muon", "adam")
+PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
 SCHEDULES = ("linear", "constant")
 
 Settings = TypeVar("Settings")
@@ -50,6 +51,8 @@ class TrainerSettings:
         solver, dt: Simulate training paths with this scheme and even step. By default they are exact for
             a linear SDE, and on adaptive steps otherwise.
         validations: How many times to validate during a run.
+        precision: One of Lightning's `PRECISIONS`, for the network's layers. States stay in float32.
+        compile: Run the network and its loss through `torch.compile`.
     """
 
     max_steps: int | None = None
@@ -61,6 +64,8 @@ class TrainerSettings:
     solver: str = "heun"
     dt: float | None = None
     validations: int = 4
+    precision: str = "32-true"
+    compile: bool = False
     accelerator: str = "auto"
     devices: int = 1
     num_nodes: int = 1
@@ -78,6 +83,9 @@ class TrainerSettings:
         if self.dt is not None:
             self.dt = checks.positive(self.dt, "trainer.dt")
         self.validations = checks.integer(self.validations, "trainer.validations", 0)
+        precision = "32-true" if str(self.precision) == "32" else self.precision
+        self.precision = checks.choice(precision, "trainer.precision", PRECISIONS)
+        self.compile = checks.flag(self.compile, "trainer.compile")
         self.devices = checks.integer(self.devices, "trainer.devices", high=1024)
         self.num_nodes = checks.integer(self.num_nodes, "trainer.num_nodes", high=4096)
 

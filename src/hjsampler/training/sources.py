@@ -10,9 +10,10 @@ from torch import Tensor
 from hjsampler.errors import InputError
 from hjsampler.filters.forward import ForwardPass
 from hjsampler.model.priors import Prior
-from hjsampler.numerics import inverse, inverse_root, is_singular, root, seeded, standard_normal
-from hjsampler.scores.learned.whitening import LinearWhitening, Whitening, noise_levels
+from hjsampler.numerics import inverse, inverse_root, is_singular, root
+from hjsampler.scores.learned.whitening import Frame, LinearWhitening, Whitening, noise_levels
 from hjsampler.solvers.steppers import add_noise
+from hjsampler.training.batches import seeded_on
 from hjsampler.training.settings import TrainerSettings
 from hjsampler.training.stratification import SURPLUS, arranged, even_draws
 
@@ -34,7 +35,8 @@ class Source(ABC):
 
     metrics: Tensor
 
-    def __init__(self, whitening: Whitening, levels: list[float], loss: str) -> None:
+    def __init__(self, whitening: Whitening, levels: list[float], loss: str, like: Tensor) -> None:
+        self.like, self.zero = like, torch.zeros((), device=like.device)
         self.whitening, self.problem, self.loss = whitening, whitening.problem, loss
         # The prior itself is left out: it may have no score, and then the loss has no minimum there.
         self.nodes = [
@@ -44,7 +46,8 @@ class Source(ABC):
             for t in knots[1 if segment == 0 or loss == "transition" else 0 :]
         ]
 
-    def refresh(self, prior: Prior) -> None:  # noqa: B027
+    @abstractmethod
+    def refresh(self, prior: Prior) -> None:
         """Renew whatever `draw` picks from."""
 
     @abstractmethod
@@ -55,8 +58,8 @@ class Source(ABC):
 class ExactSource(Source):
     """With a white start `z`, the inputs are `M z` plus Gaussian noise, whatever the dimension of `y`."""
 
-    def __init__(self, whitening: LinearWhitening, loss: str) -> None:
-        super().__init__(whitening, noise_levels(whitening.problem, 1.25), loss)
+    def __init__(self, whitening: LinearWhitening, loss: str, like: Tensor) -> None:
+        super().__init__(whitening, noise_levels(whitening.problem, 1.25), loss, like)
         self.mean, unit = whitening.mean, whitening.covariance.diagonal().sqrt()
         unit = torch.where(unit > 0, unit, 1.0)
         self.to_white = torch.linalg.pinv(whitening.factor / unit[:, None]) / unit
@@ -73,25 +76,40 @@ class ExactSource(Source):
                 self.score_factors[k] = -metric @ inverse(covariance) @ factor
         if loss == "denoising" and whitening.factor.any() and is_singular(covariance):
             raise InputError("loss=denoising needs noise that reaches every direction. Use loss=implicit or sliced.")
+        self.metrics, self.noise_factors, self.score_factors = (
+            table.to(like.device) for table in (self.metrics, self.noise_factors, self.score_factors)
+        )
+
+    def columns(self, prior: Prior, count: int) -> Tensor:
+        """`z` for `count` new draws of the prior, `(size, count)`."""
+        return self.to_white @ (prior.sample(count) - self.mean).T
+
+    def refresh(self, prior: Prior) -> None:
+        if not self.like.is_cpu:  # a prior draws on the host, so a device keeps a pool
+            count = min(8 * POOL_PATHS, POOL_VALUES // self.problem.dim)
+            self.pool = self.columns(prior, count).float().to(self.like.device)
+
+    def starts(self, prior: Prior, nodes: int, n: int) -> Tensor:
+        """`columns` as `(nodes, size, n)`. Coordinates first is several times faster when they are few."""
+        if self.like.is_cpu:
+            columns = self.columns(prior, nodes * n).float()
+        else:
+            columns = self.pool[:, torch.randint(self.pool.shape[1], (nodes * n,), device=self.like.device)]
+        return columns.unflatten(1, (-1, n)).transpose(0, 1)
 
     def draw(self, prior: Prior, nodes: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
-        z = by_node(self.to_white @ (prior.sample(len(nodes) * n) - self.mean).T, n)
-        normal = torch.randn(z.shape, dtype=torch.float32)
-        kernel_score = (self.score_factors[nodes] @ normal).mT if self.loss == "denoising" else torch.zeros(())
+        z = self.starts(prior, len(nodes), n)
+        normal = torch.randn(z.shape, dtype=torch.float32, device=z.device)
+        kernel_score = (self.score_factors[nodes] @ normal).mT if self.loss == "denoising" else self.zero
         return (self.metrics[nodes] @ z).mT, (self.noise_factors[nodes] @ normal).mT, kernel_score
-
-
-def by_node(columns: Tensor, n: int) -> Tensor:
-    """`(size, nodes * n)` as `(nodes, size, n)`. Coordinates first is several times faster when they are few."""
-    return columns.float().unflatten(1, (-1, n)).transpose(0, 1)
 
 
 class PoolSource(Source):
     """Picks at random from simulated or filtered paths, because the points of one path are correlated."""
 
-    def __init__(self, whitening: Whitening, loss: str, settings: TrainerSettings) -> None:
+    def __init__(self, whitening: Whitening, loss: str, settings: TrainerSettings, like: Tensor) -> None:
         problem, levels = whitening.problem, whitening.levels
-        super().__init__(whitening, levels, loss)
+        super().__init__(whitening, levels, loss, like)
         if loss == "denoising":
             raise InputError(
                 "loss=denoising needs the exact transition from the start: a linear SDE, no data, whitening "
@@ -99,6 +117,8 @@ class PoolSource(Source):
             )
         self.frames = {node: whitening.frame(*node) for node in self.nodes}
         self.metrics = torch.stack([whitening.metric(self.frames[node], *node[1:]).float() for node in self.nodes])
+        self.metrics = self.metrics.to(like.device)
+        self.frames = {node: Frame(*(x.to(like) for x in vars(frame).values())) for node, frame in self.frames.items()}
         arrange = arranged if problem.dim in SURPLUS else None
         self.simulators = {
             eps: ForwardPass(problem.with_eps(eps), settings.solver, settings.dt, arrange) for eps in levels
@@ -108,7 +128,7 @@ class PoolSource(Source):
         early = torch.cat([knots[:, :1], knots[:, 1:] - SHORT_STEP * knots.diff(), knots[:, -1:]], dim=1)
         self.stops = (early if loss == "transition" else knots).tolist()
         self.pool = torch.empty(0)
-        with seeded(2):
+        with seeded_on(like.device, 2):
             # This also fixes the simulators' steps, so that they do not depend on which pool comes first.
             self._simulate(problem.prior, 4096)
 
@@ -119,9 +139,9 @@ class PoolSource(Source):
     def _simulate(self, prior: Prior, paths: int) -> None:
         parts, size = 3 if self.loss == "transition" else 1, self.whitening.size
         kept = min(paths, max(64, POOL_VALUES // (len(self.nodes) * parts * size)))
-        self.pool = torch.empty(len(self.nodes), kept, parts, size, dtype=torch.float32)
+        self.pool = torch.empty(len(self.nodes), kept, parts, size, dtype=torch.float32, device=self.like.device)
         for k, (node, t, y) in enumerate(self._states(prior, paths)):
-            frame, y = self.frames[node], y[torch.randperm(paths)[:kept]] if kept < paths else y
+            frame, y = self.frames[node], y[torch.randperm(paths, device=y.device)[:kept]] if kept < paths else y
             if self.loss == "transition":
                 self.pool[k] = self._short_step(k, t, y)
             else:
@@ -131,7 +151,9 @@ class PoolSource(Source):
         knots = self.whitening.knots.tolist()
         for eps, simulator in self.simulators.items():
             places = ((segment, k, t) for segment, stops in enumerate(self.stops) for k, t in enumerate(stops))
-            for (segment, k, t), y in zip(places, simulator.run(even_draws(prior, paths), self.stops), strict=True):
+            for (segment, k, t), y in zip(
+                places, simulator.run(even_draws(prior, paths, self.like), self.stops), strict=True
+            ):
                 if k < len(knots[segment]) and (node := (segment, knots[segment][k], eps)) in self.frames:
                     yield node, t, y
 
@@ -144,13 +166,15 @@ class PoolSource(Source):
             raise InputError("loss=transition needs an invertible D = sigma sigma^T. Use loss=implicit or sliced.")
         factor = frame.features @ sigma
         mean = (y + h * process.drift(y, s) - frame.mean) @ frame.features.T
-        noise = add_noise(torch.zeros_like(mean), factor, standard_normal(len(y), factor.shape[2]), 1.0)
+        noise = add_noise(
+            torch.zeros_like(mean), factor, torch.randn(len(y), factor.shape[2], device=y.device).to(y), 1.0
+        )
         whiten = inverse_root(factor @ factor.mT)
-        kernel_score = -((whiten.mT @ whiten) * noise[:, None]).sum(-1) @ self.metrics[k].double().T
+        kernel_score = -((whiten.mT @ whiten) * noise[:, None]).sum(-1) @ self.metrics[k].to(y).T
         return torch.stack([mean, noise, kernel_score], dim=1)
 
     def draw(self, prior: Prior, nodes: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
-        picked = self.pool[nodes[:, None], torch.randint(self.pool.shape[1], (len(nodes), n))]
+        picked = self.pool[nodes[:, None], torch.randint(self.pool.shape[1], (len(nodes), n), device=nodes.device)]
         if self.loss == "transition":
             return picked[:, :, 0], picked[:, :, 1], picked[:, :, 2]
-        return picked[:, :, 0], torch.zeros(()), torch.zeros(())
+        return picked[:, :, 0], self.zero, self.zero

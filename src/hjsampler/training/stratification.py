@@ -10,18 +10,22 @@ from hjsampler.model.priors import Prior
 SURPLUS = {1: 16, 2: 16, 3: 4}
 
 
-def _ordered(points: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+def _argsort(x: Tensor) -> Tensor:
+    """Along the last axis. On the host, NumPy's is several times faster."""
+    return torch.from_numpy(x.numpy().argsort(-1)) if x.is_cpu else x.argsort(dim=-1)
+
+
+def _ordered(points: Tensor, n: int) -> tuple[Tensor, Tensor]:
     """`points` `(times, total, size)` sorted slab by slab, for about `n` cells, and the volume around each."""
     times, total, size = points.shape
-    volume = np.ones((times, 1), np.float32)
+    volume = points.new_ones(times, 1)
     for axis in range(size):
-        order = points[:, :, axis].argsort(1) + points.shape[1] * np.arange(len(points))[:, None]
-        points = points.reshape(-1, size).take(order.ravel(), 0).reshape(points.shape)
+        points = points.gather(1, _argsort(points[:, :, axis])[:, :, None].expand_as(points))
         if axis < size - 1:
             slabs = min((k for k in range(1, n + 1) if n % k == 0), key=lambda k: abs(k ** (size - axis) - n))
             points, n = points.reshape(len(points) * slabs, -1, size), n // slabs
-            volume = volume.repeat(slabs, 0) * (points[:, -1:, axis] - points[:, :1, axis])
-    line = np.pad(points[:, :, -1], ((0, 0), (3, 3)), mode="edge")
+            volume = volume.expand(-1, slabs).reshape(-1, 1) * (points[:, -1:, axis] - points[:, :1, axis])
+    line = torch.cat([points[:, :1, -1].expand(-1, 3), points[:, :, -1], points[:, -1:, -1].expand(-1, 3)], 1)
     return points.reshape(times, total, size), (volume * (line[:, 6:] - line[:, :-6])).reshape(times, total)
 
 
@@ -33,26 +37,30 @@ def stratified_subsample(points: Tensor, n: int) -> tuple[Tensor, Tensor]:
     """
     times, total, _ = points.shape
     if total == n:
-        return points, torch.ones(times, n)
-    ordered, volume = map(torch.from_numpy, _ordered(points.numpy(), n))
+        return points, points.new_ones(times, n)
+    ordered, volume = _ordered(points, n)
     # The density of the picks over that of the points, with a floor that keeps the weights below about 10.
     ratio = volume ** (1 / 3)
     ratio += 0.1 * ratio.mean(1, keepdim=True) + 1e-20
     running = ratio.cumsum(1)
-    places = (torch.arange(n) + torch.rand(times, n)) / n * running[:, -1:]
+    places = (torch.arange(n, device=points.device) + torch.rand(times, n, device=points.device)) / n * running[:, -1:]
     picked = torch.searchsorted(running, places).clamp(max=total - 1)
-    return ordered[torch.arange(times)[:, None], picked], running[:, -1:] / total / ratio.gather(1, picked)
+    return ordered.take_along_dim(picked[:, :, None], 1), running[:, -1:] / total / ratio.gather(1, picked)
 
 
 def arranged(y: Tensor) -> Tensor:
     """States `(n, dim)` in an order in which neighbours are close."""
-    if y.shape[1] == 1:
+    if y.shape[1] == 1 and y.is_cpu:
         return torch.from_numpy(np.sort(y.numpy(), 0))
-    return torch.from_numpy(_ordered(y[None].numpy(), len(y))[0][0])
+    return _ordered(y[None], len(y))[0][0]
 
 
-def even_draws(prior: Prior, n: int) -> Tensor:
-    """`n` equally weighted draws, spread more evenly than independent ones."""
+def even_draws(prior: Prior, n: int, like: Tensor | None = None) -> Tensor:
+    """`n` equally weighted draws, spread more evenly than independent ones. They are float64 unless `like` says."""
     surplus = SURPLUS.get(prior.dim, 1)
     draws = prior.sample(n * surplus)
-    return draws if surplus == 1 else arranged(draws)[torch.randperm(n) * surplus + torch.randint(surplus, (n,))]
+    draws = draws if like is None else draws.to(like)
+    if surplus == 1:
+        return draws
+    cells = torch.randperm(n, device=draws.device)
+    return arranged(draws)[cells * surplus + torch.randint(surplus, (n,), device=draws.device)]

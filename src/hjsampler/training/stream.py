@@ -9,7 +9,7 @@ from hjsampler.model.priors import Prior
 from hjsampler.nn.base import Network
 from hjsampler.numerics import resample
 from hjsampler.scores.learned.whitening import LinearWhitening, Whitening
-from hjsampler.training.batches import Batches
+from hjsampler.training.batches import HOST, Batches
 from hjsampler.training.losses import LOSSES, Batch, kernel
 from hjsampler.training.settings import LossSettings, TrainerSettings
 from hjsampler.training.sources import ExactSource, PoolSource, Source
@@ -17,32 +17,38 @@ from hjsampler.training.stratification import SURPLUS, stratified_subsample
 from hjsampler.training.targets import TargetSource, smooth_draws
 
 
-def _source(whitening: Whitening, loss: str | None, settings: TrainerSettings) -> Source:
+def _source(whitening: Whitening, loss: str | None, settings: TrainerSettings, like: Tensor) -> Source:
     """The source for `loss`, or for the best loss that applies."""
     linear = whitening if isinstance(whitening, LinearWhitening) and settings.dt is None else None
     # With one or two inputs, stratifying removes most of the noise without the prior's density.
     wanted = loss == "target" or (loss is None and whitening.size > 2)
     if wanted and linear and (smooth := smooth_draws(whitening.problem.prior)):
-        return TargetSource(linear, *smooth)
+        return TargetSource(linear, *smooth, like)
     if loss == "target":
         raise InputError(
             "loss=target needs a linear SDE with no data, whitening, no trainer.dt, and a prior whose density is "
             "smooth everywhere and can be differentiated by torch. Use loss=implicit or sliced."
         )
     loss = loss or ("implicit" if whitening.size <= 4 else "sliced")
-    return ExactSource(linear, loss) if linear and loss != "transition" else PoolSource(whitening, loss, settings)
+    return (
+        ExactSource(linear, loss, like)
+        if linear and loss != "transition"
+        else PoolSource(whitening, loss, settings, like)
+    )
 
 
 class Stream(Batches[Batch]):
     """Batches for score matching."""
 
-    def __init__(self, whitening: Whitening, loss: LossSettings, settings: TrainerSettings, seed: int) -> None:
-        super().__init__(whitening.problem, seed)
+    def __init__(
+        self, whitening: Whitening, loss: LossSettings, settings: TrainerSettings, seed: int, like: Tensor = HOST
+    ) -> None:
+        super().__init__(whitening.problem, seed, like)
         self.probes, self.whitened = loss.probes, whitening.kind != "none"
-        self.source = _source(whitening, loss.kind, settings)
+        self.source = _source(whitening, loss.kind, settings, like)
         self.kind, self.size = self.source.loss, whitening.size
-        self.contexts = torch.stack([whitening.context(*node) for node in self.source.nodes])
-        self.log_weights = self._time_weights(whitening, loss.time_weights).log()
+        self.contexts = torch.stack([whitening.context(*node) for node in self.source.nodes]).to(self.device)
+        self.log_weights = self._time_weights(whitening, loss.time_weights).log().to(self.device)
         # At the edge of a prior the score grows without bound toward the start, and its noisy gradients would drown
         # those of later times. So the graded times fade in over the first half of the first segment.
         clock, segment = self.contexts[:, 0], self.contexts[:, 3]
@@ -63,7 +69,7 @@ class Stream(Batches[Batch]):
             for k, node in enumerate(nodes):
                 frame = whitening.frame(*node)
                 noise = frame.features @ problem.sde.sigma(frame.mean[None], node[1])[0]
-                weights[k] *= node[2] * noise.square().sum() / self.source.metrics[k].trace().clamp(min=1e-30)
+                weights[k] *= node[2] * noise.square().sum() / self.source.metrics[k].trace().cpu().clamp(min=1e-30)
         return weights if weights.any() else torch.ones(len(nodes))
 
     def draw(self, prior: Prior) -> Batch:
@@ -73,14 +79,14 @@ class Stream(Batches[Batch]):
             points, weight = stratified_subsample(mean + noise, self.points)
         elif self.kind == "target":
             points, _, kernel_score = self.source.draw(prior, nodes, self.points)
-            weight = torch.ones(points.shape[:2])
+            weight = points.new_ones(points.shape[:2])
         else:
             # Antithetic pairs cancel the part of the target that grows without bound as the kernel narrows.
             mean, noise, half = self.source.draw(prior, nodes, self.points // 2)
             points, kernel_score = torch.cat([mean + noise, mean - noise], 1), torch.cat([half, -half], 1)
-            weight = torch.ones(points.shape[:2])
+            weight = points.new_ones(points.shape[:2])
         shape = (self.times, self.probes if self.kind == "sliced" else 0, *points.shape[1:])
-        probes = torch.randint(2, shape, dtype=torch.float32) * 2 - 1
+        probes = torch.randint(2, shape, dtype=torch.float32, device=self.device) * 2 - 1
         metrics, baseline, weight = self.source.metrics[nodes], points * self.whitened, weight * self.fades[nodes, None]
         return Batch(points, self.contexts[nodes], metrics, baseline, probes, kernel_score, weight)
 

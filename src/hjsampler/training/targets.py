@@ -14,7 +14,7 @@ from torch import Tensor
 from hjsampler.model.priors import Prior
 from hjsampler.numerics import seeded
 from hjsampler.scores.learned.whitening import LinearWhitening
-from hjsampler.training.sources import ExactSource, by_node
+from hjsampler.training.sources import ExactSource
 
 CHECK_DRAWS = 100_000
 CHECK_VALUES = 20_000_000
@@ -52,11 +52,12 @@ def smooth_draws(prior: Prior) -> tuple[Tensor, Tensor] | None:
 class TargetSource(ExactSource):
     """Makes the kernel loss a regression on the targets (De Bortoli, Hutchinson, Wirnsberger and Doucet, 2024)."""
 
-    def __init__(self, whitening: LinearWhitening, draws: Tensor, slopes: Tensor) -> None:
-        super().__init__(whitening, "target")
+    def __init__(self, whitening: LinearWhitening, draws: Tensor, slopes: Tensor, like: Tensor) -> None:
+        super().__init__(whitening, "target", like)
         self.factor = whitening.factor
         excess = self._white(draws, slopes)[1]
-        information, eye = excess @ excess.T / len(draws), torch.eye(whitening.size, dtype=torch.float64)
+        information = (excess @ excess.T / len(draws)).to(like.device)
+        eye = torch.eye(whitening.size, dtype=torch.float64, device=like.device)
         self.information, self.gains = information.float(), torch.empty_like(self.metrics)
         for gain, metric in zip(self.gains, map(Tensor.double, self.metrics), strict=True):
             gain.copy_(torch.linalg.solve(eye + information @ (eye - metric), metric, left=False))
@@ -66,8 +67,13 @@ class TargetSource(ExactSource):
         z = self.to_white @ (y - self.mean).T
         return z, torch.addmm(z, self.factor.T, slopes.T)
 
+    def columns(self, prior: Prior, count: int) -> Tensor:
+        y = prior.sample(count)
+        return torch.cat(self._white(y, gradient(prior, y)))
+
     def draw(self, prior: Prior, nodes: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
-        y = prior.sample(len(nodes) * n)
-        z, excess = (by_node(columns, n) for columns in self._white(y, gradient(prior, y)))
-        v = self.metrics[nodes] @ z + self.noise_factors[nodes] @ torch.randn(z.shape, dtype=torch.float32)
-        return v.mT, torch.zeros(()), (self.gains[nodes] @ (excess + self.information @ (z - v)) - v).mT
+        z, excess = self.starts(prior, len(nodes), n).chunk(2, 1)
+        v = self.metrics[nodes] @ z + self.noise_factors[nodes] @ torch.randn(
+            z.shape, dtype=torch.float32, device=z.device
+        )
+        return v.mT, self.zero, (self.gains[nodes] @ (excess + self.information @ (z - v)) - v).mT

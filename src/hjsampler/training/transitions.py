@@ -20,7 +20,7 @@ from hjsampler.nn.base import NetworkSettings
 from hjsampler.numerics import mean_and_covariance, seeded
 from hjsampler.scores.learned.backward import BackwardScore, TransitionScore, Units, chebyshev_shares, folded_log_prob
 from hjsampler.scores.learned.design import subdivided
-from hjsampler.training.batches import Batches
+from hjsampler.training.batches import Batches, seeded_on
 from hjsampler.training.settings import TrainerSettings
 
 # An interval lasts this many of the drift's fastest time scales. Longer steps are harder to learn, and shorter ones
@@ -74,19 +74,21 @@ def _between(knots: Tensor, shares: Tensor) -> Tensor:
 
 
 def untrained_backward(
-    problem: Problem, network: NetworkSettings, trainer: TrainerSettings, seed: int
+    problem: Problem, network: NetworkSettings, trainer: TrainerSettings, seed: int, like: Tensor
 ) -> BackwardScore:
     """Choose the knots, and tabulate the filter's moments between them."""
     span = problem.end - problem.start
     longest = max(TIME_SCALES / max(drift_rates(problem)[0], 1 / span), span / MAX_EXTRA_KNOTS)
     knots = torch.tensor(subdivided(sorted({*problem.edges, *problem.breaks}), longest), dtype=torch.float64)
     filter, moments, some = ForwardPass(problem, trainer.solver, trainer.dt), [], []
-    with seeded(1):
-        for paths in _filtered(filter, problem.prior.sample(2 * PARTICLES), _between(knots, chebyshev_shares())):
-            moments.append((paths.mean(1), (paths - paths[:, :1]).var(1)))
-            some.append(paths[:: len(paths) // 2, : max(64, PARTICLES // len(knots))].clone())
+    with seeded_on(like.device, 1):
+        for paths in _filtered(
+            filter, problem.prior.sample(2 * PARTICLES).to(like), _between(knots, chebyshev_shares())
+        ):
+            moments.append((paths.mean(1).to(knots), (paths - paths[:, :1]).var(1).to(knots)))
+            some.append(paths[:: len(paths) // 2, : max(64, PARTICLES // len(knots))].to(knots, copy=True))
         filter.assimilate(paths[-1], problem.end)
-    check_spread(problem, mean_and_covariance(paths[-1])[1], problem.end)
+    check_spread(problem, mean_and_covariance(paths[-1].to(knots))[1], problem.end)
     means, variances = (torch.stack(part) for part in zip(*moments, strict=True))
     triples = torch.stack(some, 1)
     units = Units.of(triples.flatten(0, 2), float(knots.diff().max()))
@@ -133,9 +135,9 @@ class PathBatches(Batches[PathBatch]):
 
     kind = "backward"
 
-    def __init__(self, score: TransitionScore, settings: TrainerSettings, seed: int) -> None:
-        super().__init__(score.problem, seed)
-        self.settings, self.walls = settings, score.walls(torch.device("cpu"))
+    def __init__(self, score: TransitionScore, settings: TrainerSettings, seed: int, like: Tensor) -> None:
+        super().__init__(score.problem, seed, like)
+        self.settings, self.walls = settings, score.walls(self.device)
 
     def loss(self, network: Any, batch: PathBatch) -> Tensor:
         summaries = network.summary(batch.rows).flatten(0, 1)[:, None]
@@ -152,10 +154,12 @@ class PathBatches(Batches[PathBatch]):
 class FilteredBatches(PathBatches):
     """Picks from a pool of filtered paths, which each interval records at its ends and at random times between."""
 
-    def __init__(self, score: BackwardScore, settings: TrainerSettings, seed: int) -> None:
-        super().__init__(score, settings, seed)
+    def __init__(self, score: BackwardScore, settings: TrainerSettings, seed: int, like: Tensor) -> None:
+        super().__init__(score, settings, seed, like)
         self.score, self.filter = score, ForwardPass(score.problem, settings.solver, settings.dt)
-        with seeded(2):  # this fixes the filter's steps, so that they do not depend on which pool comes first
+        with seeded_on(
+            self.device, 2
+        ):  # this fixes the filter's steps, so that they do not depend on which pool comes first
             self.refresh(self.prior)
 
     def refresh(self, prior: Prior) -> None:
@@ -164,22 +168,23 @@ class FilteredBatches(PathBatches):
         inner = (torch.arange(POOL_TIMES - 2) + 0.01 + 0.98 * torch.rand(count, POOL_TIMES - 2)) / (POOL_TIMES - 2)
         times = _between(score.times, torch.cat([0 * inner[:, :1], inner, 1 + 0 * inner[:, :1]], 1).double())
         kept = max(64, POOL_VALUES // (times.numel() * score.problem.dim))
-        paths = _filtered(self.filter, prior.sample(PARTICLES), times)
+        paths = _filtered(self.filter, prior.sample(PARTICLES).to(self.like), times)
         self.pool = torch.stack([score.units.standard(each[:, :kept]) for each in paths])
         knots = torch.arange(count).repeat_interleave(POOL_TIMES)
-        self.moments = score.moment(knots, (times - times[:, :1]).flatten())
+        self.moments = [part.to(self.device) for part in score.moment(knots, (times - times[:, :1]).flatten())]
+        self.rows = score.knots.rows.to(self.device)
 
     def _points(self, *places: Tensor) -> Points:
-        knot = torch.randint(len(self.pool), (len(places[0]),))
-        paths = torch.randint(self.pool.shape[2], (len(knot), GROUP))
+        knot = torch.randint(len(self.pool), (len(places[0]),), device=self.device)
+        paths = torch.randint(self.pool.shape[2], (len(knot), GROUP), device=self.device)
         moments = [Moment(*(part[knot * POOL_TIMES + place] for part in self.moments)) for place in places]
         return Points(knot, moments, [self.pool[knot[:, None], place[:, None], paths] for place in places])
 
     def draw(self, prior: Prior) -> PathBatch:
         groups = max(2, self.settings.batch_size // GROUP)
-        last = torch.full((groups,), POOL_TIMES - 1)
+        last = torch.full((groups,), POOL_TIMES - 1, device=self.device)
         # Only a path's first step can be shorter than an interval, so two in three are whole.
-        later = torch.randint(1, 3 * POOL_TIMES, (groups,)).minimum(last)
-        anywhere = torch.randint(POOL_TIMES, (groups // 2,))
+        later = torch.randint(1, 3 * POOL_TIMES, (groups,), device=self.device).minimum(last)
+        anywhere = torch.randint(POOL_TIMES, (groups // 2,), device=self.device)
         bridge = self._points(*bridge_places(last))
-        return PathBatch(self.score.knots.rows, self._points(anywhere), self._points(0 * last, later), bridge)
+        return PathBatch(self.rows, self._points(anywhere), self._points(0 * last, later), bridge)

@@ -1,6 +1,5 @@
 """The example series of an amortized network: simulating others like it, and admitting a user's."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -63,10 +62,11 @@ class Example:
         values = self.problem.likelihood.sample(self.problem.confined(y), times.to(y), known).to(y)
         return values, torch.stack(noises, -1) if noises else None
 
-    def kept(self, shape: Sequence[int]) -> Tensor:
-        """A mask `(series, time, p)` of the cells that are not missing. Half of the series miss any share at all."""
-        shares = torch.where(torch.rand(shape[0], 1, 1) < 0.5, self.missing, torch.rand(shape[0], 1, shape[2]).square())
-        return torch.rand(*shape) >= shares * (shape[2] > 1)
+    def kept(self, values: Tensor) -> Tensor:
+        """A mask of the cells `(series, time, p)` that are not missing. Half of the series miss any share at all."""
+        as_example, any_share = torch.rand_like(values[:, :1, :1]) < 0.5, torch.rand_like(values[:, :1]).square()
+        shares = torch.where(as_example, self.missing.to(values), any_share)
+        return torch.rand_like(values) >= shares * (values.shape[2] > 1)
 
 
 def _column_order(known: Observations, data: Observations, name: str) -> list[int]:
