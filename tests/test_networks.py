@@ -102,3 +102,16 @@ def test_the_whitening_follows_a_dose_that_is_shorter_than_its_knots():
     score = quick_train(problem, 1, loss="transition")
     for t, mean in ((13.95, 0.0), (14.05, 2.5), (14.15, 5.0)):
         assert float(score([mean + 1], t)) == pytest.approx(-1 / (1 + 0.05 * t), abs=0.03)
+
+
+def test_a_default_run_that_fails_goes_on_once_and_then_warns(monkeypatch, tmp_path, capsys):
+    from hjsampler.training import fit
+
+    monkeypatch.setattr(fit, "default_steps", lambda score: 2)
+    monkeypatch.setattr(fit, "MIN_JUDGED_STEPS", 1)
+    monkeypatch.setattr(fit, "VERDICT_EFFORT", 0.02)
+    with pytest.warns(hj.HJWarning, match="FAILED its evaluation.*score=ensemble"):
+        hj.train(hj.load_problem("bm1d_mixture"), trainer={"validations": 1}, out=tmp_path / "m.ckpt", progress=False)
+    assert torch.load(tmp_path / "m.ckpt")["training"]["step"] == 4
+    hj.train(hj.load_problem("bm1d_gaussian"), trainer={"validations": 1})
+    assert "passed a short evaluation" in capsys.readouterr().err

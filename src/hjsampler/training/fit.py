@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import nn
 
 from hjsampler import checks
 from hjsampler.devices import pick_device
-from hjsampler.errors import InputError, warn
+from hjsampler.errors import HJError, InputError, warn
 from hjsampler.io.atomic import PathLike, check_writable
 from hjsampler.model.problem import Problem
 from hjsampler.nn.table import kind_of
@@ -27,16 +28,63 @@ MIN_JUDGED_STEPS = 500
 VERDICT_EFFORT = 0.25  # of a full evaluation, which keeps it to a few seconds
 
 
-def _judge(score: Trained[Any], device: torch.device, speak: bool) -> None:
-    """Say whether the trained model passes a short evaluation. A failure is a warning, so it is never silent."""
+@dataclass
+class _Run:
+    """One call of `train`, with its arguments checked.
+
+    Attributes:
+        leads: After `fit`, whether this process is rank 0.
+    """
+
+    recipe: Recipe
+    device: torch.device | None
+    out: Path | None
+    save_every: float
+    logger: Any
+    progress: bool
+    leads: bool = True
+
+    def say(self, text: str) -> None:
+        if self.progress:
+            print(text, file=sys.stderr)
+
+    def fit(self, score: Trained[Any], start: Progress) -> tuple[Trained[Any], Progress]:
+        """Train from `start` to `trainer.max_steps`, and write the checkpoint."""
+        recipe, out, place = self.recipe, self.out, data_device(self.recipe.trainer, self.device)
+        score.network.train().requires_grad_()
+        module = ScoreMatching(score, recipe.loss, recipe.trainer, recipe.seed, start.step, start.optimizer, place)
+        remaining = module.max_steps - start.step
+
+        def reached() -> Progress:
+            optimizer = engine.optimizers[0].state_dict() if remaining else start.optimizer
+            return Progress(module.steps_done, optimizer, start.notes)
+
+        def save(path: Path) -> None:
+            write_progress(path, module.snapshot(), recipe, reached())
+
+        saver = Saver(save, out and unfinished_path(out), self.save_every)
+        callbacks: list[Any] = [Bar(), saver] if self.progress else [saver]
+        with quiet_lightning(), seeded(recipe.seed), saver.holding_signals():
+            engine = make_engine(recipe.trainer, remaining, self.logger, callbacks, self.device)
+            if remaining:
+                engine.fit(module)
+            self.leads = engine.is_global_zero
+            if out is not None and self.leads:
+                save(out)
+                unfinished_path(out).unlink(missing_ok=True)
+        return module.snapshot(), reached()
+
+
+def _objection(score: Trained[Any], device: torch.device) -> str | None:
+    """Why the model fails a short evaluation, and what to try; None if it passes."""
     from hjsampler.diagnostics.evaluation import evaluate  # SciPy is slow to import
 
-    report = evaluate(score, device=device, effort=VERDICT_EFFORT)
-    if not report.passed:
-        failed = ", ".join(dict.fromkeys(check.name for check in report.checks if not check.passed)) or report.cause
-        warn(f"The trained model FAILED its evaluation ({failed}), so do not trust its posteriors. {report.advice}")
-    elif speak:
-        print("The trained model passed a short evaluation.", file=sys.stderr)
+    try:
+        report = evaluate(score, device=device, effort=VERDICT_EFFORT)
+    except HJError as error:  # no reason to lose the training
+        return f"The trained model could not be evaluated. {error}"
+    failed = ", ".join(dict.fromkeys(check.name for check in report.checks if not check.passed)) or report.cause
+    return failed and f"The trained model FAILED its evaluation ({failed}), so do not trust it. {report.advice}"
 
 
 @torch_defaults()
@@ -62,7 +110,8 @@ def train(
 
     Args:
         seed: By default 0, or that of the resumed run.
-        max_steps: Short for `trainer={"max_steps": ...}`. It counts the steps before a resume too.
+        max_steps: Short for `trainer={"max_steps": ...}`. It counts the steps before a resume too. By default
+            it suits the problem, and is doubled once if the model then fails a short evaluation.
         network, loss, trainer: The keys of these config sections, or just the name of a kind. `network` may also
             be a module of your own, as `register_network` describes it. A copy of it is trained.
         amortize: Train one network for any series like `problem.data`, for `sample(score, data=...)`. A mapping
@@ -104,29 +153,27 @@ def train(
         check_writable(out)
 
     score = score or untrained(problem, recipe, amortize, place)
+    # Only rank 0 judges, so several processes could not agree to go on.
+    may_extend = settings.max_steps is None and settings.devices * settings.num_nodes == 1
     settings.max_steps = settings.max_steps or default_steps(score)
-    remaining = settings.max_steps - start.step
-    if remaining < 0:
+    if start.step > settings.max_steps:
         raise InputError(f"{resume} has done {start.step} steps, more than trainer.max_steps={settings.max_steps}.")
-    score.network.train().requires_grad_()
-    module = ScoreMatching(score, recipe.loss, settings, recipe.seed, start.step, start.optimizer, place)
-
-    def save(path: Path) -> None:
-        optimizer = engine.optimizers[0].state_dict() if remaining else start.optimizer
-        reached = Progress(module.steps_done, optimizer, dict(notes or start.notes))
-        write_progress(path, module.snapshot(), recipe, reached)
-
-    saver = Saver(save, out and unfinished_path(out), save_every)
-    with quiet_lightning(), seeded(recipe.seed), saver.holding_signals():
-        engine = make_engine(settings, remaining, logger or False, [Bar(), saver] if progress else [saver], asked)
-        if remaining:
-            engine.fit(module)
-        else:
-            warn(f"{resume} has done all its {start.step} steps. Raise trainer.max_steps to train further.")
-        if out is not None and engine.is_global_zero:
-            save(out)
-            unfinished_path(out).unlink(missing_ok=True)
-    score = module.snapshot()
-    if remaining and settings.validations and settings.max_steps >= MIN_JUDGED_STEPS and engine.is_global_zero:
-        _judge(score, engine.strategy.root_device, progress)
+    if start.step == settings.max_steps:
+        warn(f"{resume} has done all its {start.step} steps. Raise trainer.max_steps to train further.")
+    judged = settings.validations and settings.max_steps >= max(MIN_JUDGED_STEPS, start.step + 1)
+    start.notes = dict(notes or start.notes)
+    run = _Run(recipe, asked, out, save_every, logger or False, progress)
+    score, reached = run.fit(score, start)
+    if not (judged and run.leads):
+        return score
+    objection = _objection(score, place)
+    if objection and may_extend:
+        run.say(f"The model does not pass after {settings.max_steps:,} steps, so training goes on for as many again.")
+        settings.max_steps *= 2
+        score, _ = run.fit(score, reached)
+        objection = _objection(score, place)
+    if objection:
+        warn(objection)
+    else:
+        run.say("The trained model passed a short evaluation.")
     return score
