@@ -87,7 +87,7 @@ def test_the_sliced_loss_equals_the_implicit_one_in_expectation(whitening, probe
 @pytest.mark.parametrize("loss", LOSSES)
 def test_each_loss_estimates_the_squared_error_of_the_score(whitening, loss):
     problem, network = whitening.problem, random_network().requires_grad_(False)
-    stream = Stream(whitening, LossSettings(loss), TrainerSettings(batch_size=400_000), 0)
+    stream = Stream(whitening, LossSettings(loss), TrainerSettings(batch_size=100_000), 0)
     stream.log_weights = torch.where(torch.arange(len(stream.contexts)) == 30, 0.0, -torch.inf)
     t, exact = stream.source.nodes[30][1], hj.solve(problem, "analytic")
     y, frame = exact.draw_marginal(400_000, t), whitening.frame(*stream.source.nodes[30])
@@ -100,7 +100,9 @@ def test_each_loss_estimates_the_squared_error_of_the_score(whitening, loss):
         (frame.mean - y) @ frame.precision
     )
     assert abs(expected) > 0.1
-    assert float(LOSSES[loss](network, stream.batch(0, 0)) / stream.fades[30]) == pytest.approx(expected, abs=0.02)
+    # Each rank has its own pool of paths, whose noise a larger batch would not lower.
+    estimates = [float(LOSSES[loss](network, stream.batch(rank, 0)) / stream.fades[30]) for rank in range(4)]
+    assert np.mean(estimates) == pytest.approx(expected, abs=0.02)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])
