@@ -146,14 +146,11 @@ def long_series(work: Workspace) -> Iterator[Row]:
         "hj.sample(hj.solve(problem, 'riccati'), num_samples=1000, seed=0, progress=False)\n"
         "open('seconds.txt', 'w').write(str(time.process_time() - clock))"
     )
-    figures = [self_timed(work, program, count) for count in (10, 1000, 3000, 10_000)]
-    (_, base), (seconds, memory), (_, between), (more_seconds, more_memory) = figures
-    yield Row("riccati and 1000 paths, 1,000 measurements: CPU seconds", seconds)
-    yield Row("10,000 measurements: CPU seconds", more_seconds, 12 * seconds)
-    yield Row("1,000 measurements: MB more than for 10", memory - base)
-    yield Row("10,000 measurements: MB more than for 10", more_memory - base, 12 * (memory - base))
-    yield Row("kB for each further measurement, from 1,000 to 3,000", (between - memory) / 2)
-    yield Row("from 3,000 to 10,000", (more_memory - between) / 7)
+    (_, base), (seconds, memory), (more_seconds, more_memory) = (self_timed(work, program, 10**k) for k in (1, 5, 6))
+    yield Row("riccati and 1000 paths at 401 times, 1e5 measurements: CPU seconds", seconds)
+    yield Row("1e6 measurements: CPU seconds", more_seconds, 12 * seconds)
+    yield Row("1e5 measurements: MB more than for 10", memory - base)
+    yield Row("1e6 measurements: MB more than for 10", more_memory - base, 12 * (memory - base))
 
 
 @torch.no_grad()
