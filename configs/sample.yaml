@@ -19,4 +19,6 @@ solver: heun
 steps: null
 dt: null
 reweight: false
+compile: false
+save: null
 plot: true

@@ -18,7 +18,7 @@ MODULES = {
     "inference.plan": "sampling.diffusion",
     "inference.query": "sampling.query devices",
     "inference.result": "posterior",
-    "inference.sampling": "sampling.sample",
+    "inference.sampling": "sampling.sample sampling.samplers",
     "inference.strays": "sampling.runaways",
     "inference.summary": "summary",
     "plots.report": "diagnostics.picture",

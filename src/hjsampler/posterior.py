@@ -21,6 +21,13 @@ class Posterior(Result):
         return plot_posterior(self, path, **options)
 
     @torch_defaults()
+    def plot_parameters(self, path: str | os.PathLike[str] | None = None, observation: int = 0) -> "Figure":
+        """The unknown parameters against their priors, and in pairs; also written to `path` if given."""
+        from hjsampler.plots.parameters import plot_parameters
+
+        return plot_parameters(self, path, observation)
+
+    @torch_defaults()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws (`.npz`, `.nc`) or their summary (`.csv`)."""
         from hjsampler.io.results import save_result

@@ -26,6 +26,7 @@ class Summary:
     q05: Tensor
     q50: Tensor
     q95: Tensor
+    subjects: tuple[str, ...] | None = None
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """One record for each observation, time and coordinate; `pandas.DataFrame` takes them."""
@@ -34,6 +35,7 @@ class Summary:
         for (observation, time, name), values in zip(keys, table, strict=True):
             yield {
                 "observation": observation,
+                **({"subject": self.subjects[observation]} if self.subjects else {}),
                 "time": time,
                 "coordinate": name,
                 **dict(zip(STATISTICS, values, strict=True)),
@@ -42,18 +44,24 @@ class Summary:
     def __repr__(self) -> str:
         count, kept, dim = self.mean.shape
         shown = [list(range(min(count, 3))), spread_indices(kept, 5), spread_indices(dim, 6)]
-        rows = [["observation", "time", "coordinate", "mean", "sd", "5%", "50%", "95%"]]
+        rows = [["subject" if self.subjects else "observation", "time", "coordinate", "mean", "sd", "5%", "50%", "95%"]]
         for o, k, i in product(*shown):
             values = [float(getattr(self, name)[o, k, i]) for name in STATISTICS]
             # Enough digits to tell the quantiles apart when the mean is far larger than the sd.
             digits = 4 + int(np.clip(np.log10(abs(values[0]) / values[1] + 1), 0, 8)) if values[1] > 0 else 7
             cells = [f"{value:.{4 if j == 1 else digits}g}" for j, value in enumerate(values)]
-            rows.append([str(o), f"{float(self.times[k]):.8g}", self.names[i], *cells])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+            rows.append(
+                [self.subjects[o] if self.subjects else str(o), f"{float(self.times[k]):.8g}", self.names[i], *cells]
+            )
+        lines = aligned(rows)
         axes = zip(shown, (count, kept, dim), ("observations", "times", "coordinates"), strict=True)
         cut = [f"{len(some)} of {total} {what}" for some, total, what in axes if len(some) < total]
         return "\n".join([*lines, f"(showing {', '.join(cut)})"] if cut else lines)
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.rjust, row, widths)) for row in rows]
 
 
 def spread_indices(size: int, most: int) -> list[int]:
@@ -92,7 +100,9 @@ def _quantiles(row: np.ndarray) -> list[float]:
     return found
 
 
-def summarise(samples: Tensor, times: Tensor, names: tuple[str, ...], index: Tensor) -> Summary:
+def summarise(
+    samples: Tensor, times: Tensor, names: tuple[str, ...], index: Tensor, subjects: tuple[str, ...] | None = None
+) -> Summary:
     count, draws, _, dim = samples.shape
     table = np.empty((len(STATISTICS), count, len(index), dim))
     # As many coordinates, and then observations, at once as fill a block.
@@ -101,4 +111,6 @@ def summarise(samples: Tensor, times: Tensor, names: tuple[str, ...], index: Ten
         block = samples.numpy()[o : o + rows, :, k, i : i + columns].transpose(0, 2, 1)
         figures = _statistics(block.reshape(-1, draws))
         table[:, o : o + rows, slot, i : i + columns] = figures.reshape(-1, *block.shape[:2])
-    return Summary(times[index], names, *torch.from_numpy(table))
+    return Summary(
+        times[index], names, **dict(zip(STATISTICS, torch.from_numpy(table), strict=True)), subjects=subjects
+    )

@@ -24,7 +24,7 @@ GROUPS = ("process", "prior", "network", "loss", "trainer", "logger", "launcher"
 # The experiment, which Hydra must not read itself, and the keys that change it. They collect under `set`.
 SECTIONS = (*GROUPS[:-1], "experiment", "amortize", *PROBLEM_KEYS)
 # Hydra's grammar has no room for most file names, so these values cross it percent-encoded.
-TEXT = ("experiment", "problem", "ckpt", "resume", "out", "y_obs", "prior.file", "data.file")
+TEXT = ("experiment", "problem", "ckpt", "resume", "out", "save", "y_obs", "prior.file", "data.file")
 FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
 VECTORS = ("y_obs", "obs_noise", "times", "eps", "t_span", "names")
 # A distribution, which Hydra would take for one of its own functions.

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +12,30 @@ from hjsampler.cli.runs import Config, Figures, Run
 from hjsampler.cli.sources import resolve_score, scores_of
 from hjsampler.errors import InputError
 from hjsampler.io.atomic import check_writable
+from hjsampler.io.checkpoint import save
+from hjsampler.io.data import read_data_like
 from hjsampler.io.results import check_result_path
+from hjsampler.model.observations import Observations
 from hjsampler.posterior import Posterior
 from hjsampler.sampling.sample import sample
 from hjsampler.sampling.weights import check_applies
 from hjsampler.scores.base import Score, Solution
-from hjsampler.summary import spread_indices
+from hjsampler.scores.learned.amortized import AmortizedScore
+from hjsampler.summary import STATISTICS, aligned, spread_indices
 
 HELP = """Draw posterior paths, print a summary, and write the draws and a picture.
 
   {program} ckpt=checkpoints/ou2d.ckpt y_obs=[0.5,-0.5]
+  {program} experiment=lorenz63
   {program} experiment=ou2d score=riccati y_obs=[0.5,null]
   {program} experiment=my.yaml score=grid y_obs=seen.csv out=paths.nc
 
 ckpt          a trained checkpoint (add problem=model.py:name if from Python)
-experiment    or a name or a YAML file, with score=analytic, riccati or grid
+experiment    or a name or a YAML file, with score=auto (the default), analytic,
+              riccati, grid, ensemble or particles
+effort        more particles for more accuracy, where a score simulates (1)
+save          keep the solved score or fit as a checkpoint, for ckpt=
+data.file     another series, for a network trained with amortize=true
 y_obs         a number, a vector, a list of vectors or a file; null: unobserved
 t_obs         when it was observed (the end of t_span)
 obs_noise     the measurement's standard deviation (0)
@@ -43,10 +53,25 @@ Experiments:
 MAX_LEVELS = 12
 SHOWN = 6
 EVIDENCE_DRAWS = 10_000
-_QUERY = ("y_obs", "t_obs", "obs_noise", "times", "num_samples", "seed", "device", "solver", "steps", "dt", "reweight")
+_QUERY = (
+    "y_obs",
+    "t_obs",
+    "obs_noise",
+    "times",
+    "num_samples",
+    "seed",
+    "device",
+    "solver",
+    "steps",
+    "dt",
+    "reweight",
+    "compile",
+)
 _FIGURES = (
     ("ess", "Effective sample size", ".1%"),
     ("log_evidence", "Log evidence", ".4f"),
+    ("log_evidence_error", "Its standard error", ".4f"),
+    ("impossible", "Share of the prior that is impossible or explodes", ".1%"),
     ("outside_support", "Share outside the prior's support", ".2%"),
 )
 
@@ -72,15 +97,38 @@ def _with_evidence(posterior: Posterior, score: Solution, query: dict[str, Any])
     return replace(posterior, log_evidence=sample(score, **{**query, **changes}).log_evidence)
 
 
+def _report_parameters(posterior: Posterior, run: Run) -> Figures:
+    """A table of the unknown parameters, for the first observation."""
+    if not posterior.parameters or posterior.r_hat is None:
+        return {}
+    records = list(islice(posterior.parameter_summary().rows(), len(posterior.parameters)))
+    rows = [["parameter", "mean", "sd", "5%", "50%", "95%", "R-hat"]]
+    for record, r_hat in zip(records, posterior.r_hat[0].tolist(), strict=True):
+        rows.append([record["coordinate"], *(f"{record[name]:.4g}" for name in STATISTICS), f"{r_hat:.3f}"])
+    run.say("\n".join(aligned(rows)))
+    return {f"{record['coordinate']} {name}": record[name] for record in records for name in ("mean", "sd")}
+
+
+def _new_data(config: Config, score: Solution) -> Observations | None:
+    """The series that `data.*` names beside a checkpoint. What it leaves out is as in the checkpoint's own."""
+    if config["ckpt"] is None or config.get("data") is None:
+        return None
+    if not isinstance(score, AmortizedScore):
+        raise InputError("data cannot be changed: this checkpoint is for its own series. Train with amortize=true.")
+    return read_data_like(config["data"], score.problem)
+
+
 def _report(posterior: Posterior, score: Solution, run: Run) -> Figures:
     count, draws, kept, _ = posterior.samples.shape
-    run.say(f"{draws:,} paths for {'each of ' * (count > 1)}{count:,} observation{'s' * (count > 1)}")
+    what = "subject" if posterior.subjects else "observation"
+    run.say(f"{draws:,} paths for {'each of ' * (count > 1)}{count:,} {what}{'s' * (count > 1)}")
     run.say(posterior.summary(posterior.times[spread_indices(kept, 5)].tolist()))
-    figures = {}
+    figures = _report_parameters(posterior, run)
+    count = 1 if posterior.subjects and posterior.parameters else count  # they share these figures
     for name, label, style in _FIGURES:
         values = getattr(posterior, name)
         if values is not None:
-            cells = [format(value, style) for value in values[:SHOWN].tolist()]
+            cells = [format(value, style) for value in values[: min(count, SHOWN)].tolist()]
             run.say(f"{label}: {', '.join(cells)}{', ...' * (count > SHOWN)}")
             figures[name] = float(values.mean())
     lost = getattr(score, "lost_mass", None)
@@ -96,10 +144,19 @@ def job(config: Config, run: Run) -> Figures:
     picture = out.with_suffix(".png") if checks.flag(config["plot"], "plot") else None
     if picture:
         check_writable(picture)
+    if config["save"] is not None:
+        if config["ckpt"] is not None or isinstance(config["eps"], list):
+            raise InputError("save keeps one score that is solved now, so it goes with neither ckpt nor a list of eps.")
+        check_writable(kept := run.output(config | {"out": config["save"]}, out))
     run.keep_config(config)
     levels, query = _levels(config["eps"]), {key: config[key] for key in _QUERY}
     scores = [score.at_eps(eps) for score, eps in zip(scores_of(config, levels), levels, strict=True)]
-    several = len(levels) > 1
+    several, query["data"] = len(levels) > 1, _new_data(config, scores[0])
+    if str(config["score"]).lower() == "auto":
+        run.say(f"Score: {scores[0].method}")
+    if config["save"] is not None:
+        save(scores[0], kept)
+        run.say(f"Checkpoint: {kept}")
     posteriors: dict[Any, Posterior] = {}
     figures = {}
     for eps, score in zip(levels, scores, strict=True):
@@ -115,6 +172,9 @@ def job(config: Config, run: Run) -> Figures:
     if picture:
         _draw(posteriors, picture)
         run.say(f"Picture: {picture}")
+        if posterior.parameters and not several:
+            posterior.plot_parameters(picture := picture.with_stem(f"{picture.stem}-parameters"))
+            run.say(f"Picture: {picture}")
     return figures
 
 

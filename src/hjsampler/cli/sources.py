@@ -138,4 +138,5 @@ def scores_of(config: Config, levels: list[float | None]) -> list[Solution]:
         return [load(config["ckpt"], problem)] * len(levels)
     assert problem is not None
     problems = [problem if eps is None else problem.with_eps(eps) for eps in levels]
-    return [solve(each, config["score"], effort=config["effort"], device=config["device"]) for each in problems]
+    options = {key: config[key] for key in ("effort", "seed", "device") if config[key] is not None}
+    return [solve(each, config["score"], **options) for each in problems]

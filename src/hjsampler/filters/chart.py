@@ -74,9 +74,14 @@ class Chart:
         distance = torch.where(self.power == 0, x.exp(), x.abs() ** (1 / self.power))
         return x.where(self.power == 1, self.wall + self.side * distance)
 
-    def log_slope(self, x: Tensor) -> Tensor:
-        """`log |du/dx|`, shape `(n,)`, up to a constant."""
-        return (self._distance(x).log() * (self.power - 1)).sum(-1)
+    def score_of_states(self, x: Tensor, score: Tensor) -> Tensor:
+        """The score at states `x`, from that of their chart coordinates, by the change of variables."""
+        score = score * self.scale.reciprocal().nan_to_num(posinf=0.0)
+        if self.is_affine:
+            return score
+        distance = self._distance(x)
+        slope = self.power.where(self.power > 0, 1.0) * distance ** (self.power - 1)
+        return self.side * (score * slope + (self.power - 1) / distance)
 
 
 def _spread(x: Tensor, weights: Tensor) -> Tensor:

@@ -29,6 +29,14 @@ class Mixture:
     means: Tensor
     factors: Tensor
 
+    @classmethod
+    def of_states(cls, log_weights: Tensor, means: Tensor, factors: Tensor, device: torch.device) -> "Mixture":
+        """A mixture of the states themselves. To be drawn from and no more, it may have any roots as `factors`."""
+        zero = means.new_zeros(means.shape[1], device=device)
+        return cls(
+            Chart(zero, zero + 1, zero + 1, zero, zero + 1), *(x.to(device) for x in (log_weights, means, factors))
+        )
+
     def first(self, columns: int) -> "Mixture":
         """The marginal of the leading `columns`."""
         return Mixture(
@@ -60,13 +68,11 @@ class Mixture:
     def score(self, x: Tensor) -> Tensor:
         """The gradient of the log density at states `(n, columns)`."""
 
-        def gradient(block: Tensor) -> Tensor:
-            block = block.detach().clone().requires_grad_()
-            total = self.chart_log_prob(self.chart.to_chart(block)) + self.chart.log_slope(block)
-            return torch.autograd.grad(total.sum(), block)[0]
+        def gradient(u: Tensor) -> Tensor:
+            log_joint, z = self._log_joint(u)
+            return -(self._whitening[0].T @ (z * log_joint.softmax(0)[:, None]).flatten(0, 1)).T
 
-        with torch.inference_mode(False), torch.enable_grad():
-            return torch.cat([gradient(block) for block in self._blocks(x)])
+        return self.chart.score_of_states(x, torch.cat(list(map(gradient, self._blocks(self.chart.to_chart(x))))))
 
     def components_of(self, x: Tensor) -> Tensor:
         """For each state `(n, columns)`, a component drawn by its responsibility."""

@@ -92,9 +92,7 @@ def ensemble_kalman(problem: Problem, particles: Tensor, measurement: Measuremen
     if power:  # the rest of the likelihood is a Gaussian density with wider noise, up to this factor
         log_evidence += float((power * (math.sqrt(2 * math.pi) * linear.std).log() - math.log(1 - power) / 2).sum())
     log_weights = weights.log() + log_densities
-    parts = {"log_weights": log_weights, "means": means, "factors": root(covariances)}
-    unit = {"wall": 0, "side": 1, "power": 1, "mean": 0, "scale": 1}
-    updated = Mixture.from_state(parts | {k: v + 0 * means[0] for k, v in unit.items()}, particles.device)
+    updated = Mixture.of_states(log_weights, means, root(covariances), particles.device)
     drawn = _confined(problem, updated.sample(len(particles)))
     return Update(drawn.to(particles), None, log_evidence + float(log_weights.logsumexp(0)))
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 
 from hjsampler import checks
 from hjsampler.errors import InputError, warn
@@ -11,6 +12,7 @@ from hjsampler.io.cells import is_number
 from hjsampler.io.columns import bare, listing
 from hjsampler.io.tables import Series, read_series
 from hjsampler.model.observations import Observations
+from hjsampler.model.problem import Problem
 
 _READING = ("time_column", "columns", "time_unit", "time_origin", "day_first", "series_column")
 
@@ -59,6 +61,25 @@ def read_data(section: Any, dim: int, names: tuple[str, ...] | None) -> Observat
     )
     data.columns, data.clock = data.columns if isinstance(likelihood, Mapping) else tuple(columns), series.clock
     return data
+
+
+def read_data_like(section: Any, problem: Problem) -> Observations:
+    """Another table for `problem`, measured as its own data are unless `section` says otherwise."""
+    assert problem.data
+    known = problem.data.spec()
+    section = dict(checks.keys(section, "data", ["file"], [*known, *_READING]))
+    usual = {
+        "inputs": list(problem.data.inputs),
+        "time_unit": known.get("time_unit"),
+        "likelihood": known["likelihood"],
+    }
+    if (std := problem.data.noise_std) is not None:
+        each = std.where(~problem.data.values.isnan(), torch.nan).nanmedian(0).values
+        if "noise_std" not in section and ((std != each) & ~problem.data.values.isnan()).any():
+            raise InputError("Give data.noise_std: it varied from row to row in the training data.")
+        by_name = problem.named and set(problem.data.columns) <= set(problem.names)
+        usual |= {"noise_std": each.tolist(), "matrix": None if by_name else known["matrix"]}
+    return read_data(usual | section, problem.dim, problem.names if problem.named else None)
 
 
 def _coordinates(series: Series, dim: int, names: tuple[str, ...] | None, section: dict[str, Any]) -> list[int] | None:

@@ -22,7 +22,7 @@ MAX_BYTES = 2_000_000
 MAX_DEPTH = 12
 MAX_VALUES = 500_000  # with aliases written out
 # The sections of an experiment that say how to train, not what the problem is.
-TRAINING_KEYS = ("network", "loss", "trainer", "logger", "seed")
+TRAINING_KEYS = ("network", "loss", "trainer", "logger", "seed", "amortize")
 # What the YAML reader complains of, and the usual cure.
 _CURES = {
     "'\\t'": "Indent with spaces, not tabs.",

@@ -3,6 +3,7 @@
 import csv
 import zipfile
 from collections.abc import Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,9 @@ from hjsampler.io.atomic import PathLike, atomic_path, check_writable
 from hjsampler.result import Result
 from hjsampler.summary import STATISTICS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUFFIXES = (".npz", ".nc", ".csv")
-# The axes of every array beside `samples`. The last three are written only when the result has them.
+# The axes of every array beside `samples`. Those after `names` are written only when the result has them.
 AXES = {
     "times": ("time",),
     "y_obs": ("observation", "coordinate"),
@@ -27,8 +28,15 @@ AXES = {
     "ess": ("observation",),
     "log_evidence": ("observation",),
     "outside_support": ("observation",),
+    "subjects": ("observation",),
+    "parameter_names": ("parameter",),
+    "parameters": ("observation", "draw", "parameter"),
+    "r_hat": ("observation", "parameter"),
+    "log_evidence_error": ("observation",),
+    "impossible": ("observation",),
 }
-OPTIONAL = ("ess", "log_evidence", "outside_support")
+OPTIONAL = tuple(AXES)[5:]
+TEXTS = ("names", "subjects", "parameter_names")
 
 
 def check_result_path(path: PathLike) -> None:
@@ -67,7 +75,9 @@ def read_result(path: PathLike) -> Result:
 
 def _arrays(posterior: Result) -> dict[str, Any]:
     """Views, not copies."""
-    values = {name: getattr(posterior, name) for name in ("samples", *AXES)}
+    values = {name: getattr(posterior, name, None) for name in ("samples", *AXES)}
+    values["parameter_names"] = list(posterior.parameters) or None
+    values["parameters"] = torch.stack(list(posterior.parameters.values()), -1) if posterior.parameters else None
     return {name: np.asarray(value) for name, value in values.items() if value is not None}
 
 
@@ -78,7 +88,7 @@ def _check_header(version: Any, size: int, path: Path) -> None:
         raise InputError(
             f"{path} has the newer format {version}; this hjsampler reads format {FORMAT_VERSION}. Upgrade it."
         )
-    if version != FORMAT_VERSION:
+    if version not in (1, FORMAT_VERSION):  # the second only added arrays
         raise ValueError(f"there is no format {version}")
     checks.fits_in_memory(size, f"The result {path}", "Open it on a larger machine.")
 
@@ -88,6 +98,7 @@ def _from_arrays(arrays: Mapping[str, np.ndarray]) -> Result:
     if samples.ndim != 4 or samples.size == 0 or samples.dtype not in (np.float32, np.float64):
         raise ValueError(f"samples is {samples.dtype} of shape {samples.shape}")
     sizes = dict(zip(("observation", "draw", "time", "coordinate"), samples.shape, strict=True))
+    sizes["parameter"] = len(arrays.get("parameter_names", ()))
     fields: dict[str, Any] = {}
     for name, axes in AXES.items():
         if name in OPTIONAL and name not in arrays:
@@ -95,7 +106,9 @@ def _from_arrays(arrays: Mapping[str, np.ndarray]) -> Result:
         value = arrays[name]
         if value.shape != tuple(sizes[axis] for axis in axes):
             raise ValueError(f"{name} has shape {value.shape}, but samples has shape {samples.shape}")
-        fields[name] = tuple(map(str, value)) if name == "names" else torch.tensor(value.astype(np.float64))
+        fields[name] = tuple(map(str, value)) if name in TEXTS else torch.tensor(value.astype(np.float64))
+    if names := fields.pop("parameter_names", None):
+        fields["parameters"] = dict(zip(names, fields["parameters"].unbind(-1), strict=True))
     return Result(torch.from_numpy(samples), **{**fields, "t_obs": float(fields["t_obs"])})
 
 
@@ -119,60 +132,35 @@ def _read_npz(path: Path) -> dict[str, np.ndarray]:
 
 
 def _write_netcdf(posterior: Result, path: Path) -> None:
-    import xarray as xr
+    from hjsampler.io.netcdf import write_groups
 
-    arrays = _arrays(posterior)
-    samples = arrays.pop("samples")
-    count, draws = samples.shape[:2]
-    # The draws are independent, so any equal parts are independent chains, and ArviZ needs two for r_hat.
-    chains = next((n for n in (4, 2, 3, 5, 7) if draws % n == 0 and draws >= 4 * n), 1)
-    paths = samples.reshape(count, chains, -1, *samples.shape[2:]).transpose(1, 2, 0, 3, 4)
-    labels = {"observation": np.arange(count), "time": arrays.pop("times"), "coordinate": arrays.pop("names")}
-    attributes = {"inference_library": "hjsampler", "format_version": FORMAT_VERSION}
-    rest = {name: (AXES[name], value) for name, value in arrays.items()}
-    groups = {
-        "/": xr.Dataset(),
-        "posterior": xr.Dataset(
-            {"y": (("chain", "draw", *labels), paths)},
-            {"chain": np.arange(chains), "draw": np.arange(draws // chains), **labels},
-        ),
-        "observed_data": xr.Dataset({"y_obs": rest.pop("y_obs")}, labels).drop_vars("time"),
-        "constant_data": xr.Dataset(rest, labels).drop_vars("time"),
-    }
-    for group, dataset in groups.items():
-        # Unlike a zip file, HDF5 keeps no checksum of its values unless it is asked to.
-        encoding = {"y": {"fletcher32": True}} if "y" in dataset else None
-        dataset.assign_attrs(attributes).to_netcdf(
-            path, "w" if group == "/" else "a", group=group, engine="h5netcdf", encoding=encoding
-        )
+    write_groups(posterior, _arrays(posterior), AXES, FORMAT_VERSION, path)
 
 
 def _read_netcdf(path: Path) -> dict[str, np.ndarray]:
-    import xarray as xr
+    from hjsampler.io.netcdf import read_groups
 
-    def group(name: str) -> xr.Dataset:
-        return xr.open_dataset(path, group=name, engine="h5netcdf", decode_times=False, phony_dims="sort")
-
-    with group("posterior") as posterior, group("observed_data") as observed:
-        ours = posterior.attrs.get("inference_library") == "hjsampler"
-        _check_header(posterior.attrs.get("format_version") if ours else None, 2 * posterior.nbytes, path)
-        paths = posterior["y"].transpose("observation", "chain", "draw", "time", "coordinate").to_numpy()
-        with group("constant_data") as constant:
-            return {
-                **{str(name): value.to_numpy() for name, value in constant.items()},
-                "samples": paths.reshape(len(paths), -1, *paths.shape[3:]),
-                "times": posterior["time"].to_numpy(),
-                "names": posterior["coordinate"].to_numpy(),
-                "y_obs": observed["y_obs"].to_numpy(),
-            }
+    return read_groups(path, lambda version, size: _check_header(version, size, path))
 
 
 def _write_csv(posterior: Result, path: Path) -> None:
     # The byte-order mark makes spreadsheets read accents rightly; the apostrophe makes them read text as text.
-    as_text = {name: "'" * name.lstrip().startswith(("=", "+", "-", "@")) + name for name in posterior.names}
+    texts = (*posterior.names, *posterior.parameters, *(posterior.subjects or ()))
+    as_text = {name: "'" * name.lstrip().startswith(("=", "+", "-", "@")) + name for name in texts}
     encoding = "utf-8" if "".join(as_text).isascii() else "utf-8-sig"
+    # A parameter has no time.
+    parameters = ({**row, "time": ""} for row in posterior.parameter_summary().rows()) if posterior.parameters else ()
     with path.open("w", newline="", encoding=encoding) as file:
-        writer = csv.DictWriter(file, ["observation", "time", "coordinate", *STATISTICS, "format_version"])
+        columns = [
+            "observation",
+            "time",
+            "coordinate",
+            *STATISTICS,
+            "format_version",
+            *["subject"] * bool(posterior.subjects),
+        ]
+        writer = csv.DictWriter(file, columns)
         writer.writeheader()
-        for row in posterior.summary().rows():
-            writer.writerow({**row, "coordinate": as_text[row["coordinate"]], "format_version": FORMAT_VERSION})
+        for row in chain(posterior.summary().rows(), parameters):
+            labels: dict[str, str] = {key: as_text[row[key]] for key in ("coordinate", "subject") if key in row}
+            writer.writerow({**row, **labels, "format_version": FORMAT_VERSION})

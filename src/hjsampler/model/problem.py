@@ -159,6 +159,16 @@ class Problem:
         return [*process, *getattr(self.stated_prior, "formulas", ()), *(self.likelihood.formulas if self.data else ())]
 
     @property
+    def is_in_formulas(self) -> bool:
+        """Whether the process and the likelihood are all formulas, which take a time for each state."""
+        data = self.data
+        measured = data is None or data.matrix is not None or len(self.likelihood.formulas) == len(data.columns)
+        return measured and (
+            getattr(self.varied_process, "constant", False)
+            or all(each.formulas for each in self.varied_process.coefficients)
+        )
+
+    @property
     def row_times(self) -> Tensor:
         """The times of the data. One that misses an end of the span by rounding has moved onto it."""
         return self.data.times.clamp(self.start, self.end) if self.data else torch.zeros(0, dtype=torch.float64)
@@ -268,6 +278,10 @@ class Problem:
         left = {name: prior for name, prior in self.parameters.items() if name not in fixed}
         stated = {**self.stated_parameters, **fixed}
         return self._changed(known={**self.known, **fixed}, parameters=left, stated_parameters=stated)
+
+    def until(self, end: float) -> "Problem":
+        """The same problem over a longer span."""
+        return self._changed(end=end)
 
     def subject(self, index: int) -> "Problem":
         """The problem of one subject alone."""

@@ -62,7 +62,7 @@ def observed(ax: Axes, x: np.ndarray, values: np.ndarray, std: np.ndarray) -> No
 
 
 def over_time(ax: Axes, track: Track, paths: int) -> None:
-    bands(ax, track.times, track.draws, paths, track.discrete)
+    bands(ax, track.times, track.draws, paths * track.is_path, track.discrete)
     observed(ax, *track.marks.T)
     if track.discrete and (track.draws[:100] % 1 == 0).all():
         ax.yaxis.set_major_locator(MaxNLocator("auto", steps=ROUND_STEPS, integer=True, min_n_ticks=1))

@@ -13,7 +13,16 @@ from hjsampler.errors import InputError
 from hjsampler.io.atomic import PathLike
 from hjsampler.plots import panels
 from hjsampler.plots.style import DARK, POSTERIOR, PRIOR, plain, save_figure, styled_figure
-from hjsampler.plots.tracks import draws_at, is_discrete, prior_at, slot_to_compare, time_label, tracks
+from hjsampler.plots.tracks import (
+    count_measured,
+    draws_at,
+    is_discrete,
+    marks_at,
+    prior_at,
+    slot_to_compare,
+    time_label,
+    tracks,
+)
 from hjsampler.result import Result
 from hjsampler.summary import spread_indices
 
@@ -90,8 +99,7 @@ def heading(posterior: Result, row: int) -> str:
     """What one observation's posterior is conditioned on."""
     y, count = posterior.y_obs[row].tolist(), len(posterior.y_obs)
     given = ["the data"] if all(map(math.isnan, y)) else []
-    if posterior.problem and (data := posterior.problem.data):
-        used = int((~data.values[data.times <= posterior.t_obs].isnan()).sum())
+    if used := count_measured(posterior, row):
         given = [f"{used:,} measurement{'s' * (used != 1)}"]
     seen = [
         f"{plain(name, 16)} = {value:.7g}" + f" \u00b1 {noise:.3g}" * (noise > 0)
@@ -101,7 +109,8 @@ def heading(posterior: Result, row: int) -> str:
     if seen:
         what = ", ".join(seen) if len(seen) <= 3 else f"{len(seen)} coordinates"
         given.append(f"{what} at t = {posterior.t_obs:g}")
-    return f"{f'Observation {row}:' if count > 1 else 'Posterior given'} {' and '.join(given)}"
+    start = f"Observation {row}:" if count > 1 else "Posterior given"
+    return f"{f'Subject {plain(posterior.subjects[row])}:' if posterior.subjects else start} {' and '.join(given)}"
 
 
 @dataclass(frozen=True)
@@ -159,7 +168,7 @@ class _Scene:
             panels.marginal(ax, draws[:, i], None if self.prior is None else self.prior[:, i], is_discrete(posterior))
 
     def field(self, block: SubFigure, row: int) -> None:
-        """Bands over the coordinates' index at up to three times, the last with the observation."""
+        """Bands over the coordinates' index at up to three times, each with what was measured then."""
         posterior, index = self.posterior, np.array(sorted(self.chosen))
         slots = sorted({self.slot, *spread_indices(len(posterior.times), 3)})[:3]
         axes = block.subplots(1, len(slots), sharey=True, squeeze=False)[0]
@@ -169,13 +178,13 @@ class _Scene:
                 limits = np.quantile(self.prior[:, index], [0.05, 0.95], axis=0)
                 ax.plot(index, limits.T, "--", color=PRIOR, linewidth=1.1)[0].set_label("prior")
             ax.set(title=self._when(slot), xlabel="coordinate")
-        panels.observed(axes[-1], index, posterior.y_obs[row].numpy()[index], posterior.obs_noise.numpy()[index])
+            panels.observed(ax, index, *(x[index] for x in marks_at(posterior, row, float(posterior.times[slot]))))
 
     def overview(self, block: SubFigure) -> None:
         """Every observation's posterior at one time, against what was observed."""
         posterior, count = self.posterior, len(self.posterior.samples)
         shown = [self.chosen[k] for k in spread_indices(len(self.chosen), 3)]
-        block.suptitle(f"All {count:,} observations", color=DARK, fontsize=12)
+        block.suptitle(f"All {count:,} {'subjects' if posterior.subjects else 'observations'}", color=DARK, fontsize=12)
         for ax, i in zip(block.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
             draws = posterior.samples[:, : max(200, 4_000_000 // count), self.slot, i].numpy()
             low, median, high = np.quantile(draws, [0.05, 0.5, 0.95], axis=1)

@@ -16,9 +16,12 @@ from hjsampler.filters.mixture import Mixture
 from hjsampler.model.spread import check_spread
 from hjsampler.numerics import mean_and_covariance
 from hjsampler.progress import progress_bar
+from hjsampler.sampling import diffusion
 from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
 from hjsampler.sampling.query import Query
 from hjsampler.sampling.starts import draw_starts
+from hjsampler.sampling.weights import PathWeights
+from hjsampler.scores.ensemble.proposal import ProposalScore
 from hjsampler.scores.ensemble.score import EnsembleScore, Interval, limits_around_drift
 from hjsampler.solvers.step_control import float32_too_coarse
 
@@ -27,15 +30,17 @@ BLOCK_VALUES = 2**22  # in the paths that are drawn at once
 REDRAWS = 20  # of a start outside the prior's support; each leaves at most about half of those
 
 
-def draw_paths(score: EnsembleScore, query: Query) -> tuple[Tensor, None]:
-    """Paths `(observation, draw, time, dim)`."""
+def draw_paths(score: EnsembleScore, query: Query) -> tuple[Tensor, Tensor | PathWeights | None]:
+    """Paths `(observation, draw, time, dim)`. These have no density, so `reweight` runs the reversed SDE instead."""
+    if query.reweight:
+        return diffusion.draw_paths(ProposalScore(score.on(query.device)), query)
     query.refuse_steps("score=ensemble", "it draws each interval whole. Raise effort for more accuracy")
     problem, score = score.problem, score.on(query.device)
     observed = not query.y_obs.isnan().all()
     if observed:
         reference = score.draw_marginal(max(REFERENCE_DRAWS, 6 * problem.dim), query.t_obs)
         check_spread(problem, mean_and_covariance(reference)[1], query.t_obs)
-        warn_if_unusual(reference, query)
+        warn_if_unusual(reference, query, score.method)
     y = problem.confined(draw_starts(score, query).flatten(0, 1).to(query.device, torch.float64))
     samples = torch.empty(len(y), len(query.times), problem.dim, dtype=_precision(score, query))
     slots = {t: slot for slot, t in enumerate(query.times)}

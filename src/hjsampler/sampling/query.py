@@ -13,6 +13,7 @@ from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.model.measurements import LinearMeasurement
 from hjsampler.model.problem import Problem
+from hjsampler.posterior import Posterior
 
 MAX_TIMES = 100_000
 
@@ -52,6 +53,21 @@ class Query:
             torch.eye(len(seen), dtype=torch.float64)[seen], self.y_obs[row, seen], self.obs_noise[seen]
         )
 
+    def posterior(self, samples: Tensor, problem: Problem, **figures: Any) -> Posterior:
+        """The answer to this query."""
+        times, y_obs = torch.tensor(self.times, dtype=torch.float64), self.y_obs.expand(len(samples), -1)
+        return Posterior(
+            samples,
+            times,
+            y_obs,
+            self.t_obs,
+            self.obs_noise,
+            problem.names,
+            problem,
+            subjects=problem.subjects,
+            **figures,
+        )
+
     def refuse_steps(self, what: str, reason: str) -> None:
         """For samplers that take no time steps of their own, and would ignore these options."""
         given = {"steps": self.steps, "dt": self.dt, "solver": self.solver != "heun", "compile": self.compile}
@@ -75,7 +91,9 @@ def observations(problem: Problem, y_obs: Any) -> Tensor:
     if y_obs is None:
         if not problem.data:
             raise InputError(f"y_obs is required: the state at t_obs, as {dim} number{'s' * (dim > 1)}.")
-        return torch.full((1, dim), torch.nan, dtype=torch.float64)
+        return torch.full((len(problem.subjects or [None]), dim), torch.nan, dtype=torch.float64)
+    if problem.subjects:
+        raise InputError("y_obs does not go with many subjects. Add it to the table, as one more row of its subject.")
     if isinstance(y_obs, str | os.PathLike):
         from hjsampler.io.tables import read_states
 
@@ -97,7 +115,8 @@ def observations(problem: Problem, y_obs: Any) -> Tensor:
 def kept_times(problem: Problem, times: Any, t_obs: float) -> list[float]:
     if times is None:
         # Measurement times are kinks of the posterior, so pictures need them.
-        edges = [*(edge for edge in problem.edges if edge < t_obs), t_obs]
+        stops = sorted({problem.start, *problem.row_times.tolist()})
+        edges = [*(stop for stop in stops if stop < t_obs), t_obs]
         total = 50 if len(edges) == 2 else 100
         if len(edges) > 400:
             edges, total = [problem.start, t_obs], 400

@@ -1,47 +1,20 @@
 """The entry to stage 2."""
 
-from functools import singledispatch
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.devices import pick_device
-from hjsampler.errors import DivergenceError, InputError, warn
-from hjsampler.model.problem import Problem
+from hjsampler.errors import InputError
 from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.posterior import Posterior
-from hjsampler.sampling import amortized, diffusion, ensemble, jumps, learned
 from hjsampler.sampling.query import Query, kept_times, observations
-from hjsampler.sampling.runaways import check_strays
-from hjsampler.sampling.weights import PathWeights, resample_paths
-from hjsampler.scores.base import Score, Solution
-from hjsampler.scores.ensemble import EnsembleScore
-from hjsampler.scores.lattice import LatticeSolution
+from hjsampler.sampling.samplers import draw_posterior
+from hjsampler.scores.base import Solution
 from hjsampler.scores.learned.amortized import AmortizedScore
-from hjsampler.scores.learned.backward import BackwardScore
 from hjsampler.solvers.step_control import MAX_STEPS
 from hjsampler.solvers.steppers import STEPPERS
-
-# A larger share of draws outside the prior's support is worth a warning.
-MAX_OUTSIDE = 0.01
-UNDERTRAINED = (
-    "A network also loses paths that stray from where it was trained: check the observation, or train longer."
-)
-
-
-@singledispatch
-def draw_paths(solution: Solution, query: Query) -> tuple[Tensor, Tensor | PathWeights | None]:
-    """Paths `(observation, draw, time, dim)` and any log weights, by the method for this kind of process."""
-    raise InputError(f"No sampler takes a {type(solution).__name__}.")
-
-
-draw_paths.register(Score, diffusion.draw_paths)
-draw_paths.register(EnsembleScore, ensemble.draw_paths)
-draw_paths.register(BackwardScore, learned.draw_paths)
-draw_paths.register(AmortizedScore, amortized.draw_paths)
-draw_paths.register(LatticeSolution, jumps.draw_paths)
 
 
 @torch_defaults()
@@ -49,7 +22,8 @@ def sample(
     score: Solution,
     y_obs: Any = None,
     *,
-    t_obs: float | None = None,
+    data: Any = None,
+    t_obs: Any = None,
     obs_noise: Any = 0.0,
     times: Any = None,
     num_samples: int = 10_000,
@@ -69,6 +43,7 @@ def sample(
         score: From `train`, `solve` or `load`.
         y_obs: A number, a vector, a list of vectors or a file. In one dimension a flat list is several
             observations. None marks an unobserved coordinate. Optional when the problem has data.
+        data: Another series, or a list of them, for a network that was trained with `amortize=True`.
         t_obs: When it was observed; by default the end of the span.
         obs_noise: The standard deviation of the measurement: one number, or one for each coordinate.
         times: The times to keep, in `[start, t_obs]`; by default a grid fine enough to plot.
@@ -85,6 +60,15 @@ def sample(
     if not isinstance(score, Solution):
         raise InputError(f"sample needs a score from train, solve or load, but was given a {type(score).__name__}.")
     score = score.at_eps(eps)
+    if data is not None:
+        if not isinstance(score, AmortizedScore):
+            raise InputError(
+                "data needs a network trained with amortize=true. Or put it in the problem, and solve that."
+            )
+        score = score.given(data)
+    if (latest := times if t_obs is None else t_obs) is not None:
+        name = "times" if t_obs is None else "t_obs"
+        score = score.reaching(float(checks.array(score.problem.as_times(latest, name), name).max()))
     problem = score.problem
     t_obs = problem.end if t_obs is None else problem.checked_time(t_obs, "t_obs")
     if t_obs == problem.start:
@@ -115,36 +99,5 @@ def sample(
         raise InputError("An exact y_obs needs noise in the process, so eps must be positive. Or give obs_noise.")
     query.check_memory(4)
 
-    ess = log_evidence = None
     with seeded(query.seed), torch.no_grad():
-        try:
-            samples, log_weights = draw_paths(score, query)
-            if log_weights is not None:
-                ess, log_evidence = resample_paths(samples, log_weights)
-            if extent := score.extent():
-                check_strays(extent, samples, query)
-        except DivergenceError as error:
-            if score.method != "learned":
-                raise
-            raise DivergenceError(f"{error} {UNDERTRAINED}") from None
-        if log_weights is None and y_obs is None and (of_data := score.log_evidence(t_obs)) is not None:
-            log_evidence = torch.tensor([of_data], dtype=torch.float64)
-    outside = _outside_support(problem, samples) if query.times[0] == problem.start else None
-    kept = torch.tensor(query.times, dtype=torch.float64)
-    return Posterior(samples, kept, query.y_obs, t_obs, noise, problem.names, problem, ess, log_evidence, outside)
-
-
-def _outside_support(problem: Problem, samples: Tensor) -> Tensor | None:
-    masks = []
-    for part in samples[:, :, 0].flatten(0, 1).split(65_536):
-        inside = problem.prior.in_support(part.double())
-        if inside is None:
-            return None
-        masks.append(~inside)
-    share = torch.cat(masks).view(samples.shape[:2]).sum(1) / samples.shape[1]
-    if share.max() > MAX_OUTSIDE:
-        warn(
-            f"{float(share.max()):.1%} of the draws for observation {int(share.argmax())} start outside the prior's "
-            "support. None were dropped. Train longer, or use reweight=true, which removes them."
-        )
-    return share
+        return draw_posterior(score, query)

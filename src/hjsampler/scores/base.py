@@ -61,6 +61,10 @@ class Solution(ABC):
             )
         return self
 
+    def reaching(self, t: float) -> "Solution":
+        """The solution over a span that holds `t`, for a method that can go past its end; else itself."""
+        return self
+
     def draw_marginal(self, n: int, t: float) -> Tensor:
         """Float64 draws `(n, dim)` of `Y_t`, from torch's global generator."""
         return filtered(self.problem, n, t)
@@ -74,6 +78,9 @@ class Solution(ABC):
     def log_evidence(self, t: float) -> float | None:
         """The log density of the measurements up to and at `t`; None when there are none."""
         return None
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(method={getattr(self, 'method', None)!r})"
 
     def extent(self) -> tuple[Tensor, Tensor] | None:
         """The lowest and highest corner of a box beyond which this solution is a guess, if it has one."""

@@ -4,12 +4,15 @@ import warnings
 from contextlib import suppress
 from typing import Any, TypeVar
 
+import torch
+
 from hjsampler import checks
 from hjsampler.devices import pick_device
 from hjsampler.errors import HJError, HJWarning, InputError
-from hjsampler.model.problem import Problem
+from hjsampler.filters.batch_kalman import is_linear_gaussian
+from hjsampler.model.problem import SUBJECTS, Problem
 from hjsampler.model.sde import SDE
-from hjsampler.numerics import torch_defaults
+from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.scores.analytic import AnalyticScore
 from hjsampler.scores.base import Solution
 from hjsampler.scores.ensemble import EnsembleScore
@@ -17,15 +20,19 @@ from hjsampler.scores.grid import GridScore
 from hjsampler.scores.learned.amortized import AmortizedScore
 from hjsampler.scores.learned.backward import BackwardScore
 from hjsampler.scores.learned.score import LearnedScore
+from hjsampler.scores.particles import ParticleSolution
+from hjsampler.scores.particles.unknowns import Unknowns
 from hjsampler.scores.riccati import RiccatiScore
+from hjsampler.scores.subjects import BySubject
 
 Method = TypeVar("Method", bound=type[Solution])
 MAX_EFFORT = 100
+# Up to this many subjects are solved one by one, which is the most accurate; more share one batch of filters.
+MAX_SINGLY, MAX_LINEAR_SINGLY = 8, 200
+MAX_BATCHED_ROUNDS = 60  # measurements of a subject; the genealogies of a longer series are too few
 
-METHODS: dict[str, type[Solution]] = {
-    method.method: method for method in (AnalyticScore, RiccatiScore, GridScore, EnsembleScore, LearnedScore)
-}
-METHODS |= {"backward": BackwardScore, "amortized": AmortizedScore}
+_SOLVED = (AnalyticScore, RiccatiScore, GridScore, EnsembleScore, ParticleSolution, BySubject)
+METHODS: dict[str, type[Solution]] = {m.method: m for m in (*_SOLVED, LearnedScore, BackwardScore, AmortizedScore)}
 
 
 def register_score(method: Method) -> Method:
@@ -44,23 +51,41 @@ def method_named(name: Any) -> type[Solution]:
 
 
 def _misfit(method: type[Solution], problem: Problem) -> str | None:
+    if problem.subjects and SUBJECTS not in method.takes:
+        problem = problem.subject(0)
     refused = [complication for complication in problem.complications if complication not in method.takes]
     return f"it does not take {refused[0]}" if refused else method.misfit(problem)
 
 
+def _suits_batch(problem: Problem) -> bool:
+    assert problem.data and problem.subjects
+    if is_linear_gaussian(problem):
+        return len(problem.subjects) > MAX_LINEAR_SINGLY
+    return (
+        len(problem.subjects) > MAX_SINGLY and int(problem.data.subject_of_row.bincount().max()) <= MAX_BATCHED_ROUNDS
+    )
+
+
 def _candidates(problem: Problem) -> list[type[Solution]]:
     """The methods that fit, the most accurate first. In two dimensions a grid is slower, and fails more often."""
-    order = ["riccati", "analytic", *["grid"] * (problem.dim == 1), "ensemble", "grid"]
+    order = ["riccati", "analytic", *["grid"] * (problem.dim == 1), "ensemble", "grid", "particles"]
+    if problem.subjects:
+        order = ["particles"] * _suits_batch(problem) + order
+    elif problem.process.is_deterministic and problem.data and Unknowns(problem).holds_start:
+        order = ["riccati", "particles", *order]
     return [METHODS[name] for name in dict.fromkeys(order) if _misfit(METHODS[name], problem) is None]
 
 
 @torch_defaults()
-def solve(problem: Problem, method: str = "auto", *, effort: float = 1.0, device: Any = "auto") -> Solution:
+def solve(
+    problem: Problem, method: str = "auto", *, effort: float = 1.0, seed: int = 0, device: Any = "auto"
+) -> Solution:
     """A score with no training.
 
     Args:
         method: A name in `METHODS`, or "auto" for the best that fits. The result's `method` says which that was.
         effort: Trades time for accuracy in the methods that simulate: 4 takes four times the particles.
+        seed: Of their particles.
         device: Where those methods run. The others work on the host.
     """
     if not isinstance(problem, Problem):
@@ -76,12 +101,13 @@ def solve(problem: Problem, method: str = "auto", *, effort: float = 1.0, device
         fitting = [name for name, other in METHODS.items() if _misfit(other, problem) is None]
         if isinstance(problem.process, SDE) and not problem.complications:
             fitting.append("a learned score (train, then sample from the checkpoint)")
-        reason = (
-            reason if chosen else _misfit(EnsembleScore if isinstance(problem.process, SDE) else GridScore, problem)
-        )
+        general = EnsembleScore if isinstance(problem.process, SDE) else GridScore
+        reason = reason if chosen else _misfit(ParticleSolution if problem.parameters else general, problem)
         raise InputError(
             f"score={method} does not fit this problem: {reason}. What fits: {', '.join(fitting) or 'nothing'}."
         )
+    if problem.subjects and SUBJECTS not in chosen[0].takes:
+        return BySubject(problem, method, effort)
     if chosen[0] is GridScore and len(chosen) > 1:
         # A grid finds out on the way whether it can follow the density. On any doubt the next method takes over.
         with (
@@ -90,4 +116,5 @@ def solve(problem: Problem, method: str = "auto", *, effort: float = 1.0, device
         ):
             return GridScore.solve(problem, effort, picked)
         chosen.pop(0)
-    return chosen[0].solve(problem, effort, picked)
+    with seeded(checks.integer(seed, "seed", 0, 2**64 - 1)), torch.no_grad():
+        return chosen[0].solve(problem, effort, picked)

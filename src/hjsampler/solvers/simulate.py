@@ -10,14 +10,18 @@ import torch
 from torch import Tensor
 
 from hjsampler import checks
-from hjsampler.errors import DivergenceError
+from hjsampler.devices import pick_device
+from hjsampler.errors import DivergenceError, InputError
 from hjsampler.model.coefficients import Field
 from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.linear import LinearSDE
+from hjsampler.model.parameters import draw_parameters
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import torch_defaults
+from hjsampler.solvers.batch import Models
 from hjsampler.solvers.step_control import Pilot, divergence, even_grid, run_pilot
 from hjsampler.solvers.steppers import STEPPERS
+from hjsampler.solvers.timetable import Timetable
 from hjsampler.solvers.transitions import transition
 
 PILOT_VALUES, MIN_PILOT_PATHS = 1024, 128  # errors are averaged over paths, and the worst coordinate counts
@@ -119,11 +123,40 @@ def prior_starts(problem: Problem, n: int) -> Tensor:
 
 
 @torch_defaults()
-def simulate(problem: Problem, n: int, times: Any) -> Tensor:
-    """`n` paths of the prior process at `times`, as `(n, time, dim)`. Data play no part."""
+def simulate(problem: Problem, n: int, times: Any, *, device: Any = "cpu") -> Tensor:
+    """`n` paths of the prior process at `times`, as `(n, time, dim)` on `device`. Measurements play no part.
+
+    Each path has its own draw of any unknown parameters. A jump process runs on the host, and is moved afterwards.
+    """
+    if problem.subjects and problem.context.inputs:
+        raise InputError("Each subject has its own inputs, so simulate one at a time: problem.subject(i).")
+    like = torch.empty(0, dtype=torch.float64, device=pick_device(device))
     n, given = checks.integer(n, "n"), checks.shaped(problem.as_times(times, "times"), "times", None)
     times = [problem.checked_time(t, "times: the time") for t in given]
     checks.fits_in_memory(16 * n * len(times) * problem.dim, "This many paths", "Lower n, or keep fewer times.")
     knots = sorted({problem.start, *times})
-    states = dict(zip(knots, Simulator(problem).advance(prior_starts(problem, n), knots), strict=True))
-    return torch.stack([states[t] for t in times], dim=1)
+    if problem.parameters:
+        path = _under_drawn_parameters(problem.subject(0), n, knots, like)
+    else:
+        starts = prior_starts(problem, n)
+        path = Simulator(problem).advance(
+            starts if isinstance(problem.process, JumpProcess) else starts.to(like), knots
+        )
+    states = dict(zip(knots, path, strict=True))
+    return torch.stack([states[t] for t in times], dim=1).to(like)
+
+
+def _under_drawn_parameters(problem: Problem, n: int, knots: list[float], like: Tensor) -> Iterator[Tensor]:
+    """The steps are several times as fine as the typical parameters need, for the sake of the others."""
+    span, steps = problem.end - problem.start, 512
+    if not isinstance(problem.process, JumpProcess):
+        steps = max(steps, 2 * len(Simulator(problem).grid(prior_starts(problem, 256), problem.t_span)))
+    table = Timetable.of(problem, knots[-1], span / steps, knots)
+    models = Models(problem, table, torch.zeros(n, dtype=torch.long), draw_parameters(problem.parameters, n), like)
+    y = models.starts(1)
+    for node, slot in enumerate(table.slots[0].tolist()):
+        y = models.advance(y, node) if node else y
+        if slot >= 0:
+            if lost := int((~y.isfinite()).any(2).sum()):
+                raise divergence(lost, n, knots[slot], "prior paths")
+            yield y[:, 0]

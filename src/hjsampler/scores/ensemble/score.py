@@ -35,7 +35,7 @@ from hjsampler.solvers.simulate import Simulator, prior_starts
 MAX_DIM = 256  # regressions need some fifty particles a coordinate, so the work of a step grows with dim^2 at least
 # Particles and components at effort 1. Measurements keep the cloud small; with none it covers a whole attractor.
 SERIES_SIZE, UNMEASURED_SIZE = (40_000, 16), (100_000, 64)
-DRIFT_REACH = 3.0  # in standard deviations of the drift among the particles
+DRIFT_REACH = 2.5  # in standard deviations of the drift among the particles
 MAX_VALUES = 400_000  # particles times coordinates, at effort 1
 
 
@@ -114,7 +114,7 @@ class EnsembleScore(Score):
         needed = len(problem.edges) * each + 400 * self.particles * (problem.dim + self.components)
         checks.fits_in_memory(needed, "score=ensemble", "Lower effort, or split the series.")
         bar = progress_bar(len(problem.edges) - 1, True, 5, desc="Filtering", unit=" gaps", leave=False)
-        with seeded(0), torch.no_grad(), bar:
+        with bar:
             y = forward.assimilate(prior_starts(problem, self.particles).to(device), problem.start)
             for first, last in pairwise(problem.edges):
                 for steps, later in intervals(forward, y, first, last, effort):

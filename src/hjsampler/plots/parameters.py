@@ -1,0 +1,48 @@
+"""The picture of the unknown parameters."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hjsampler import checks
+from hjsampler.errors import InputError
+from hjsampler.io.atomic import PathLike
+from hjsampler.model.parameters import draw_parameters
+from hjsampler.numerics import seeded
+from hjsampler.plots import panels
+from hjsampler.plots.style import DARK, plain, save_figure, styled_figure
+from hjsampler.result import Result
+
+MAX_SHOWN = 10
+PRIOR_DRAWS = 400_000  # a narrow posterior shows a thin slice of its prior
+
+
+def plot_parameters(posterior: Result, path: PathLike | None = None, observation: int = 0) -> Figure:
+    """Each parameter against its prior on the diagonal, and each pair below it."""
+    if not posterior.parameters:
+        raise InputError("This posterior has no unknown parameters. Give one a distribution in place of its number.")
+    row = checks.integer(observation, "observation", 0, len(posterior.samples) - 1)
+    names = list(posterior.parameters)[:MAX_SHOWN]
+    draws = [posterior.parameters[name][row].numpy() for name in names]
+    with seeded(0):
+        priors = draw_parameters(posterior.problem.parameters, PRIOR_DRAWS) if posterior.problem else {}
+    side = max(5.0, 1 + 2.0 * len(names))
+    with styled_figure(side, side) as figure:
+        grid = figure.add_gridspec(len(names), len(names))
+        for i, name in enumerate(names):
+            diagonal = figure.add_subplot(grid[i, i], xlabel=plain(name, 24))
+            panels.marginal(diagonal, draws[i], priors[name].numpy() if name in priors else None, False)
+            diagonal.set(yticks=[], ylabel="")
+            for j in range(i):
+                ax = figure.add_subplot(
+                    grid[i, j], xlabel=plain(names[j], 24) * (i == len(names) - 1), ylabel=plain(name, 24) * (j == 0)
+                )
+                if panels.has_spread(draws[i]) and panels.has_spread(draws[j]):
+                    panels.joint(ax, np.stack([draws[j], draws[i]], 1), None)
+        for ax in figure.axes:
+            ax.locator_params(nbins=3, axis="x")
+        shown = f" (the first {MAX_SHOWN} of {len(posterior.parameters)})" * (len(posterior.parameters) > MAX_SHOWN)
+        figure.suptitle(f"Unknown parameters{shown}", color=DARK)
+        panels.add_legend(figure)
+    if path is not None:
+        save_figure(figure, path)
+    return figure

@@ -1,0 +1,117 @@
+"""Which sampler draws the paths of which solution, and the checks on what it drew."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import singledispatch
+
+import torch
+from torch import Tensor
+
+from hjsampler.errors import DivergenceError, HJError, HJWarning, InputError, warn
+from hjsampler.numerics import mix_seed
+from hjsampler.posterior import Posterior
+from hjsampler.progress import progress_bar
+from hjsampler.sampling import amortized, diffusion, ensemble, joint, jumps, learned
+from hjsampler.sampling.query import Query
+from hjsampler.sampling.runaways import check_strays
+from hjsampler.sampling.weights import PathWeights, resample_paths
+from hjsampler.scores.base import Score, Solution
+from hjsampler.scores.ensemble import EnsembleScore
+from hjsampler.scores.lattice import LatticeSolution
+from hjsampler.scores.learned.amortized import AmortizedScore
+from hjsampler.scores.learned.backward import BackwardScore
+from hjsampler.scores.learned.base import Trained
+from hjsampler.scores.particles import ParticleSolution
+from hjsampler.scores.solve import solve
+from hjsampler.scores.subjects import BySubject
+
+MAX_OUTSIDE = 0.01  # a larger share of draws outside the prior's support is worth a warning
+UNDERTRAINED = (
+    "A network also loses paths that leave where it was trained: check the observation, train longer, or use "
+    "score=ensemble."
+)
+
+
+@singledispatch
+def draw_paths(solution: Solution, query: Query) -> tuple[Tensor, Tensor | PathWeights | None]:
+    """Paths `(observation, draw, time, dim)` and any log weights, by the method for this kind of solution."""
+    raise InputError(f"No sampler takes a {type(solution).__name__}.")
+
+
+draw_paths.register(Score, diffusion.draw_paths)
+draw_paths.register(EnsembleScore, ensemble.draw_paths)
+draw_paths.register(BackwardScore, learned.draw_paths)
+draw_paths.register(AmortizedScore, amortized.draw_paths)
+draw_paths.register(LatticeSolution, jumps.draw_paths)
+
+
+@singledispatch
+def draw_posterior(solution: Solution, query: Query) -> Posterior:
+    """The paths, resampled if they have weights, with the figures that belong to them."""
+    ess = log_evidence = None
+    try:
+        samples, weights = draw_paths(solution, query)
+        if weights is not None:
+            ess, log_evidence = resample_paths(samples, weights)
+        if extent := solution.extent():
+            check_strays(extent, samples, query)
+    except DivergenceError as error:
+        if not isinstance(solution, Trained):
+            raise
+        raise DivergenceError(f"{error} {UNDERTRAINED}") from None
+    if weights is None and query.y_obs.isnan().all() and (of_data := solution.log_evidence(query.t_obs)) is not None:
+        log_evidence = torch.tensor([of_data], dtype=torch.float64)
+    outside = _outside_support(solution, samples) if query.times[0] == solution.problem.start else None
+    return query.posterior(samples, solution.problem, ess=ess, log_evidence=log_evidence, outside_support=outside)
+
+
+draw_posterior.register(ParticleSolution, joint.draw_posterior)
+
+
+@draw_posterior.register
+def _one_by_one(solution: BySubject, query: Query) -> Posterior:
+    problem, parts = solution.problem, []
+    labels = problem.subjects or ()
+    with progress_bar(len(labels), query.progress, desc="Sampling", unit=" subjects") as bar:
+        for index, label in enumerate(labels):
+            own = replace(query, y_obs=query.y_obs[:1], seed=mix_seed(query.seed, index), progress=False)
+            with _about(label):
+                score = solve(
+                    problem.subject(index), solution.inner, effort=solution.effort, seed=own.seed, device=query.device
+                )
+                parts.append(draw_posterior(score, own))
+            bar.update()
+    return Posterior.joined(parts, problem=problem, subjects=labels)
+
+
+@contextmanager
+def _about(label: str) -> Iterator[None]:
+    """Errors and warnings say which subject they are about."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", HJWarning)
+        try:
+            yield
+        except HJError as error:
+            raise type(error)(f"Subject {label!r}: {error}") from None
+    for each in caught:
+        warnings.warn(f"Subject {label!r}: {each.message}", each.category, stacklevel=2)
+
+
+def _outside_support(solution: Solution, samples: Tensor) -> Tensor | None:
+    problem, masks = solution.problem, []
+    for part in samples[:, :, 0].flatten(0, 1).split(65_536):
+        inside = problem.prior.in_support(part.double())
+        if inside is None:
+            return None
+        masks.append(~inside)
+    share = torch.cat(masks).view(samples.shape[:2]).sum(1) / samples.shape[1]
+    if share.max() > MAX_OUTSIDE:
+        cures = {"train longer": isinstance(solution, Trained), "set bounds": not problem.bounds}
+        cures |= {"use reweight=true, which removes them": problem.prior.has_density and not problem.bounds}
+        warn(
+            f"{float(share.max()):.1%} of the draws for observation {int(share.argmax())} start outside the prior's "
+            f"support. None were dropped. You can {', or '.join(filter(cures.get, cures)) or 'use another score'}."
+        )
+    return share
