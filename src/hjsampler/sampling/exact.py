@@ -155,7 +155,7 @@ class ExactStep(BackwardStep):
     def step(self, paths: Paths, interval: _Block, normal: Tensor, generator: torch.Generator | None) -> Paths:
         later, component = paths.memory
         for k, (gain, offset, noise, mean) in enumerate(zip(*interval, strict=True)):
-            own = torch.addmm(offset, later, gain).addmm_(normal, noise)
+            own = (normal @ noise).addmm_(later, gain).add_(offset)
             if k == 0:
                 y, deviation = own + mean, own[:, : len(gain)]
             else:

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from itertools import product
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -167,7 +168,8 @@ def roll_out(method: BackwardStep, starts: Paths, query: Query, like: Tensor, no
 
 def _in_chunks(method: BackwardStep, starts: Paths, query: Query, like: Tensor, size: int) -> Paths:
     (count, draws, dim), device = starts.y.shape, like.device
-    samples = torch.empty(count, draws, len(query.times), dim, dtype=like.dtype)
+    # NumPy asks for huge pages, which make the scattered first writes to a large result much cheaper.
+    samples = torch.from_numpy(np.empty((count, draws, len(query.times), dim), f"f{like.element_size()}"))
     result = Paths(samples)
     if starts.log_weights is not None:
         result = Paths(
