@@ -154,7 +154,10 @@ def shared_by_subjects(work: Workspace) -> Iterator[Row]:
         "process": {"drift": ["dose - k * y"], "sigma": [["q"]], "eps": 1},
         "prior": {"mean": [0], "std": 1},
         "t_span": [0, 10],
-        "data": {"times": times, "values": values, "likelihood": "normal(y, r)", "inputs": {"dose": doses}, "series": subjects},
+        "data": {
+            "times": times, "values": values, "likelihood": "normal(y, r)", "inputs": {"dose": doses},
+            "series": subjects,
+        },
     })  # fmt: skip
     return against(problem, truth, range(work.seed, work.seed + 2))
 

@@ -15,10 +15,9 @@ from hjsampler.errors import HJWarning, InputError
 from hjsampler.filters.batch_particle import particle_filter
 from hjsampler.filters.forward import ForwardPass
 from hjsampler.model.problem import Problem
-from hjsampler.model.sde import SDE
 from hjsampler.numerics import seeded
 from hjsampler.solvers.batch import Models
-from hjsampler.solvers.simulate import Simulator, prior_starts
+from hjsampler.solvers.simulate import batch_step, prior_starts
 from hjsampler.solvers.timetable import Timetable
 
 PARTICLES = 4000  # so a residual reaches about 3.7 at most
@@ -59,10 +58,7 @@ def _of_one_series(problem: Problem, end: float, found: Tensor) -> None:
 
 
 def _in_batches(problem: Problem, end: float, found: Tensor) -> None:
-    steps = 512
-    if isinstance(problem.process, SDE):
-        steps = len(Simulator(problem.subject(0)).grid(prior_starts(problem, 256), problem.t_span))
-    table = Timetable.of(problem, end, (problem.end - problem.start) / steps)
+    table = Timetable.of(problem, end, batch_step(problem))
     for subjects in torch.arange(len(table.times)).split(SUBJECTS_AT_ONCE if problem.is_in_formulas else 1):
         models = Models(problem, table, subjects, {}, found[:0])
 

@@ -17,6 +17,7 @@ from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.linear import LinearSDE
 from hjsampler.model.parameters import draw_parameters
 from hjsampler.model.problem import Problem
+from hjsampler.model.sde import SDE
 from hjsampler.numerics import torch_defaults
 from hjsampler.solvers.batch import Models
 from hjsampler.solvers.step_control import Pilot, divergence, even_grid, run_pilot
@@ -146,12 +147,17 @@ def simulate(problem: Problem, n: int, times: Any, *, device: Any = "cpu") -> Te
     return torch.stack([states[t] for t in times], dim=1).to(like)
 
 
+def batch_step(problem: Problem) -> float:
+    """An even step for `Models`. The pilot judges errors by the noise, so it serves only an SDE that has some."""
+    steps = 256
+    if isinstance(problem.process, SDE) and not problem.process.is_deterministic:
+        steps = len(Simulator(problem.subject(0)).grid(prior_starts(problem, 256), problem.t_span))
+    return (problem.end - problem.start) / steps
+
+
 def _under_drawn_parameters(problem: Problem, n: int, knots: list[float], like: Tensor) -> Iterator[Tensor]:
-    """The steps are several times as fine as the typical parameters need, for the sake of the others."""
-    span, steps = problem.end - problem.start, 512
-    if not isinstance(problem.process, JumpProcess):
-        steps = max(steps, 2 * len(Simulator(problem).grid(prior_starts(problem, 256), problem.t_span)))
-    table = Timetable.of(problem, knots[-1], span / steps, knots)
+    """The steps are twice as fine as the typical parameters need, for the sake of the others."""
+    table = Timetable.of(problem, knots[-1], batch_step(problem) / 2, knots)
     models = Models(problem, table, torch.zeros(n, dtype=torch.long), draw_parameters(problem.parameters, n), like)
     y = models.starts(1)
     for node, slot in enumerate(table.slots[0].tolist()):

@@ -77,6 +77,12 @@ def _moments(u: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
     return mean, (weights * (u - mean[..., None, :]).square()).sum(-2)
 
 
+def r_hat(u: Tensor, log_weights: Tensor) -> Tensor:
+    """`sqrt(1 + variance between runs / variance within them)`, for each unknown."""
+    means, variances = _moments(u, log_weights)
+    return (1 + means.var(0) / variances.mean(0)).sqrt().nan_to_num(math.inf)
+
+
 def fit_unknowns(evidence: Evidence, effort: float, progress: bool = True) -> Fit:
     batch, wanted = SIZES[evidence.kind]
     layout = "{l_bar}{bar}| {elapsed}"
@@ -102,9 +108,7 @@ def fit_unknowns(evidence: Evidence, effort: float, progress: bool = True) -> Fi
                 break
     if not together.max() > -math.inf:
         raise population.stuck()
-    means, variances = _moments(u, alone)
-    r_hat = (1 + means.var(0) / variances.mean(0)).sqrt().nan_to_num(math.inf)
-    return Fit(u, together, r_hat, population.impossible, evidence.steps, evidence.particles)
+    return Fit(u, together, r_hat(u, alone), population.impossible, evidence.steps, evidence.particles)
 
 
 def warn_of_doubts(fit: Fit, evidence: Evidence) -> None:
