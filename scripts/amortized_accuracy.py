@@ -41,13 +41,15 @@ def main(steps: int | None, checkpoint: Path | None) -> None:
     began, options = time.process_time(), {"times": TIMES, "num_samples": DRAWS, "progress": False}
     exact = [hj.sample(hj.solve(MODEL.with_data(one), "grid"), **options).samples[0].numpy() for one in series[:20]]
     print(f"The grid takes {(time.process_time() - began) / 20:.1f} CPU seconds for a series of {DRAWS:,} paths")
-    for reweight in (False, True):
-        drawn = hj.sample(score, data=series[:20], reweight=reweight, **options).samples.numpy()
+    for weights in ({}, {"reweight": True, "steps": 300}):
+        began = time.process_time()
+        drawn = hj.sample(score.given(series[:20]), **weights, **options).samples.numpy()
         errors = np.array(list(map(relative_distances, drawn, exact))).mean(1)
-        print(f"reweight={reweight}: W1 is {errors.mean():.1%} of the sd on average, and {errors.max():.1%} at worst")
+        print(f"{weights or 'Plain draws'}, {(time.process_time() - began) / 20:.1f} CPU seconds a series:", end=" ")
+        print(f"W1 is {errors.mean():.1%} of the sd on average, and {errors.max():.1%} at worst")
 
     began = time.process_time()
-    shape = tuple(hj.sample(score, data=series, num_samples=100, progress=False).samples.shape)
+    shape = tuple(hj.sample(score.given(series), num_samples=100, progress=False).samples.shape)
     print(f"Samples of shape {shape} take {time.process_time() - began:.1f} CPU seconds")
 
 

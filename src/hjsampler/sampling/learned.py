@@ -108,7 +108,7 @@ def walk_back(score: TransitionScore, last: Tensor, series: Tensor, query: Query
             paths = walk.paths(units.standard(last[part]).to(query.device), query.times)
             samples[part] = score.problem.confined(units.natural(paths, dtype)).cpu()
     if query.times[-1] == query.t_obs:
-        samples[:, :, -1] = last.cpu()
+        samples[:, :, -1] = score.problem.confined(last).cpu()
     return samples
 
 
