@@ -59,7 +59,7 @@ def test_its_score(once):
 
 @pytest.mark.parametrize(("noise", "reweight"), [(0.3, False), (1e-4, False), (0.3, True)])
 def test_a_series_with_a_forecast_is_saved_and_loaded(tmp_path, noise, reweight):
-    problem, linear = oscillators(hj.Observations([0.3, 0.8, 1.2], [0.9, 1.3, 1.0], noise, [[1, 0]]))
+    problem, linear = oscillators(hj.Observations([0.3, 0.8, 1.2], [1.1, 1.0, 0.7], noise, [[1, 0]]))
     hj.save(hj.solve(problem, "ensemble", effort=EFFORT), tmp_path / "score.ckpt")
     times, reference = [0, 0.5, 1, 2], reference_for(linear)
     posterior = hj.sample(hj.load(tmp_path / "score.ckpt", problem), times=times, seed=0, reweight=reweight)

@@ -32,14 +32,24 @@ def numbered():
     return Posterior(torch.arange(96.0).view(2, 8, 3, 2), t_obs=1.0, names=("höhe", "v/s"), **tensors)
 
 
+def with_parameters():
+    """What format 2 added."""
+    values = {"r_hat": [[1, 1.5], [1, 1.5]], "log_evidence_error": [0.25, 0.25], "impossible": [0.5, 0.5]}
+    tensors = {name: torch.tensor(value, dtype=torch.float64) for name, value in values.items()}
+    draws = torch.arange(16.0).double().view(2, 8)
+    return dataclasses.replace(
+        numbered(), subjects=("Ann", "=B"), parameters={"k": draws, "y": draws[:1].expand(2, 8)}, **tensors
+    )
+
+
 def normal(draws=400, dtype=torch.float32, **changes):
     return dataclasses.replace(numbered(), samples=torch.randn(2, draws, 3, 2, dtype=dtype), **changes)
 
 
 def assert_same(loaded, saved):
-    assert loaded.names == saved.names
+    assert (loaded.names, loaded.subjects) == (saved.names, saved.subjects)
     for field in dataclasses.fields(Posterior):
-        if field.name != "names":
+        if field.name not in ("names", "subjects"):
             first, second = getattr(loaded, field.name), getattr(saved, field.name)
             torch.testing.assert_close(first, second, rtol=0, atol=0, equal_nan=True)
 
@@ -54,8 +64,9 @@ def test_round_trip(tmp_path, suffix, draws, dtype):
 
 
 @BOTH
-def test_files_of_format_1_still_open(suffix):
+def test_files_of_every_format_still_open(suffix):
     assert_same(load_result(DATA / f"result_format1{suffix}"), numbered())
+    assert_same(load_result(DATA / f"result_format2{suffix}"), with_parameters())
 
 
 def test_npz_opens_with_numpy_alone(tmp_path):
@@ -63,7 +74,7 @@ def test_npz_opens_with_numpy_alone(tmp_path):
     with np.load(tmp_path / "r.npz", allow_pickle=False) as file:
         arrays = dict(file)
     assert [arrays[name].shape for name in ("samples", "times", "y_obs")] == [(2, 8, 3, 2), (3,), (2, 2)]
-    assert arrays["format_version"] == 1 and arrays["names"].tolist() == ["höhe", "v/s"]
+    assert arrays["format_version"] == 2 and arrays["names"].tolist() == ["höhe", "v/s"]
 
 
 def test_npz_makes_no_second_copy(tmp_path):
@@ -85,7 +96,7 @@ def test_arviz_summarises_the_netcdf_file(tmp_path):
     table = az.summary(data, round_to="none")
     assert table.loc["y[1, 0.25, höhe]", "mean"] == pytest.approx(saved.samples[1, :, 1, 0].mean().item(), abs=1e-6)
     assert len(table) == 12 and (table["r_hat"] < 1.05).all()
-    assert data.posterior.attrs["format_version"] == 1
+    assert data.posterior.attrs["format_version"] == 2
     assert data.observed_data["y_obs"].sel(observation=1, coordinate="v/s") == 2
 
 
@@ -102,7 +113,7 @@ def test_csv_is_a_tidy_summary(tmp_path):
         "0",
         "0.25",
         "v/s",
-        "1",
+        "2",
     ]
     assert float(rows[3]["mean"]) == 24 and float(rows[3]["sd"]) == pytest.approx(6 * 6**0.5)
 
@@ -138,9 +149,9 @@ def test_truncated_files_are_refused_by_name(tmp_path, suffix, share):
 @BOTH
 def test_newer_files_are_refused(tmp_path, monkeypatch, suffix):
     with monkeypatch.context() as patch:
-        patch.setattr(results, "FORMAT_VERSION", 2)
+        patch.setattr(results, "FORMAT_VERSION", 3)
         numbered().save(tmp_path / f"new{suffix}")
-    with pytest.raises(InputError, match=f"new{suffix} has the newer format 2"):
+    with pytest.raises(InputError, match=f"new{suffix} has the newer format 3"):
         load_result(tmp_path / f"new{suffix}")
 
 

@@ -26,19 +26,15 @@ from hjsampler.summary import STATISTICS, aligned, spread_indices
 HELP = """Draw posterior paths, print a summary, and write the draws and a picture.
 
   {program} ckpt=checkpoints/ou2d.ckpt y_obs=[0.5,-0.5]
-  {program} experiment=lorenz63
-  {program} experiment=ou2d score=riccati y_obs=[0.5,null]
-  {program} experiment=my.yaml score=grid y_obs=seen.csv out=paths.nc
+  {program} experiment=my.yaml out=paths.nc
 
-ckpt          a trained checkpoint (add problem=model.py:name if from Python)
+ckpt          a checkpoint; add problem=model.py:name if it came from Python,
+              or data.file=new.csv if it was trained with amortize=true
 experiment    or a name or a YAML file, with score=auto (the default), analytic,
               riccati, grid, ensemble or particles
-effort        more particles for more accuracy, where a score simulates (1)
-save          keep the solved score or fit as a checkpoint, for ckpt=
-data.file     another series, for a network trained with amortize=true
+effort, save  more particles for more accuracy (1); keep the score, for ckpt=
 y_obs         a number, a vector, a list of vectors or a file; null: unobserved
-t_obs         when it was observed (the end of t_span)
-obs_noise     the measurement's standard deviation (0)
+t_obs         when it was observed (the end of t_span); obs_noise is its sd (0)
 times         the times to keep, such as [0,0.5] (an even grid)
 num_samples   draws for each observation (10000); also seed (0), device (auto)
 solver        heun or euler, with steps (graded) or dt (even)
@@ -46,7 +42,6 @@ reweight      correct with path weights, and report the evidence (false)
 eps           for a network trained over a range; a list compares levels
 out, plot     .npz, .nc or .csv (under outputs/); a PNG beside it (true)
 -m            sweep over values: -m seed=0,1,2
-
 Experiments:
   {experiments}"""
 

@@ -65,9 +65,8 @@ def write_groups(
         posterior[name] = (("chain", "draw"), values[:, :, 0]) if shared else (("chain", "draw", "observation"), values)
     rest = {name: (axes[name], value) for name, value in arrays.items()}
     groups = {"/": xr.Dataset(), "posterior": posterior, **_measurement_groups(result, in_chains)}
-    groups["observed_data"] = xr.Dataset(
-        {"y_obs": rest.pop("y_obs"), **groups.get("observed_data", {})}, labels
-    ).drop_vars("time")
+    if "observed_data" not in groups:  # else `y_obs` is empty, and ArviZ would look for predictions of it
+        groups["observed_data"] = xr.Dataset({"y_obs": rest.pop("y_obs")}, labels).drop_vars("time")
     groups["constant_data"] = xr.Dataset(rest, labels).drop_vars("time")
     for group, dataset in groups.items():
         dataset = dataset.assign_coords(numbers) if "chain" in dataset.dims else dataset
@@ -94,6 +93,8 @@ def read_groups(path: Path, check_header: Callable[[Any, int], None]) -> dict[st
         check_header(posterior.attrs.get("format_version") if ours else None, 2 * posterior.nbytes)
         with group("constant_data") as constant:
             arrays = {str(name): value.to_numpy() for name, value in constant.items()}
+        if "y_obs" in observed:
+            arrays["y_obs"] = observed["y_obs"].to_numpy()
         if "parameter_names" in arrays:
             arrays["parameters"] = np.stack(
                 [by_observation(name) for name in _variables(arrays["parameter_names"])], -1
@@ -102,5 +103,4 @@ def read_groups(path: Path, check_header: Callable[[Any, int], None]) -> dict[st
             "samples": np.require(by_observation("y", "time", "coordinate"), requirements="W"),
             "times": posterior["time"].to_numpy(),
             "names": posterior["coordinate"].to_numpy(),
-            "y_obs": observed["y_obs"].to_numpy(),
         }

@@ -65,7 +65,7 @@ class FormulaSDE(SDE):
         sigma = self._noise and of_time(self._noise, lambda t: self.sigma(origin, t)[0])
         beta = of_time(self._drift, lambda t: drift(origin, t)[0])
         linear = LinearSDE(of_time(self._drift, jacobian), self.eps_range or self.eps, beta, sigma)
-        linear.source = self.source
+        linear.source, linear.written_as = self.source, self
         return linear
 
 

@@ -63,9 +63,13 @@ class LinearSDE(SDE):
         A: Shape `(dim, dim)`. Like `beta` `(dim,)` and `sigma` `(dim, m)`, a constant or a function of `t`.
         eps: The noise level, or a range `[low, high]`.
         breaks: The times at which one of those functions jumps.
+
+    Attributes:
+        written_as: The SDE in formulas that turned out to be this one, if any. Only it can find their breaks.
     """
 
     is_affine = True
+    written_as: SDE | None = None
 
     @torch_defaults()
     def __init__(self, A: Any, eps: Any, beta: Any = None, sigma: Any = None, *, breaks: Any = None) -> None:
@@ -93,6 +97,9 @@ class LinearSDE(SDE):
         plain = SDE(self._linear_drift, self.dim, self.eps_range or self.eps, sigma, breaks=self.declared_breaks)
         plain.source = self.source
         return plain.given(context, bounds)
+
+    def breaks(self, start: float, end: float) -> list[float]:
+        return self.written_as.breaks(start, end) if self.written_as else super().breaks(start, end)
 
     def _linear_drift(self, y: Tensor, t: Tensor) -> Tensor:
         return self._drift_at(0.0 if self.constant else float(t), y)(y)

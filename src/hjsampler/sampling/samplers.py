@@ -58,7 +58,7 @@ def draw_posterior(solution: Solution, query: Query) -> Posterior:
         if extent := solution.extent():
             check_strays(extent, samples, query)
     except DivergenceError as error:
-        if not isinstance(solution, Trained):
+        if not _is_trained(solution):
             raise
         raise DivergenceError(f"{error} {UNDERTRAINED}") from None
     if weights is None and query.y_obs.isnan().all() and (of_data := solution.log_evidence(query.t_obs)) is not None:
@@ -99,6 +99,11 @@ def _about(label: str) -> Iterator[None]:
         warnings.warn(f"Subject {label!r}: {each.message}", each.category, stacklevel=2)
 
 
+def _is_trained(solution: Solution) -> bool:
+    """A user's own score says so by its name."""
+    return isinstance(solution, Trained) or getattr(solution, "method", None) == "learned"
+
+
 def _outside_support(solution: Solution, samples: Tensor) -> Tensor | None:
     problem, masks = solution.problem, []
     for part in samples[:, :, 0].flatten(0, 1).split(65_536):
@@ -108,7 +113,7 @@ def _outside_support(solution: Solution, samples: Tensor) -> Tensor | None:
         masks.append(~inside)
     share = torch.cat(masks).view(samples.shape[:2]).sum(1) / samples.shape[1]
     if share.max() > MAX_OUTSIDE:
-        cures = {"train longer": isinstance(solution, Trained), "set bounds": not problem.bounds}
+        cures = {"train longer": _is_trained(solution), "set bounds": not problem.bounds}
         cures |= {"use reweight=true, which removes them": problem.prior.has_density and not problem.bounds}
         warn(
             f"{float(share.max()):.1%} of the draws for observation {int(share.argmax())} start outside the prior's "

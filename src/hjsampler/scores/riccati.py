@@ -25,12 +25,12 @@ class RiccatiScore(Score):
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
+        if problem.bounds:
+            return "bounds make a process nonlinear"
         if not isinstance(problem.process, LinearSDE):
             return "it needs a linear SDE (a LinearSDE, or linear formulas with noise that is free of y)"
         if not isinstance(problem.prior, GaussianMixture):
             return "it needs a Gaussian or Gaussian mixture prior"
-        if problem.bounds:
-            return "bounds make a process nonlinear"
         return None if problem.has_linear_data else "it needs measurements that are linear with Gaussian noise"
 
     def __init__(self, problem: Problem) -> None:

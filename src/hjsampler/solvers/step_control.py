@@ -289,6 +289,6 @@ class _Run:
 def divergence(lost: int, total: int, t: float, what: str) -> DivergenceError:
     return DivergenceError(
         f"{lost:,} of {total:,} {what} diverged, the first near t = {t:.6g}. If the drift explodes, shorten t_span, "
-        "narrow the prior or bound the drift. If a root or a logarithm meets a negative state, write it as "
-        "sqrt(max(y, 0)). Otherwise take more steps."
+        "narrow the prior or bound the drift. If a root or a logarithm meets a negative state, give that "
+        "state bounds. Otherwise take more steps."
     )

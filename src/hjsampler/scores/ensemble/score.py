@@ -184,10 +184,12 @@ class EnsembleScore(Score):
         steps, simulator = self.intervals[index].steps, Simulator(self.problem)
         if self.problem.process.is_affine and not self.problem.bounds:
             return list(simulator.advance(y, [steps[0], *times]))[1:]
-        return [
-            x.double()
-            for x in simulator.walk(working(y), sorted({*(t for t in steps if t < times[-1]), *times}), times)
-        ]
+        # Where noise reaches a coordinate only through another, k steps give it the share 1 - 1 / 4k^2 of its variance.
+        # That would show beside a known state, so the first and the last gap take three steps at least.
+        ends = [steps[0], *times]
+        thirds = [a + (b - a) * share for a, b in (ends[:2], ends[-2:]) for share in (1 / 3, 2 / 3)]
+        through = sorted({*(t for t in steps if t < times[-1]), *times, *thirds})
+        return [x.double() for x in simulator.walk(working(y), through, times)]
 
     def interval_until(self, t: float) -> Interval:
         """The interval that holds `t`, cut short there and with no measurement at its end."""
