@@ -114,6 +114,8 @@ def test_bounds_are_learned_as_reflections():
 def test_an_unstable_reversed_drift_gets_transitions_that_cannot_run_away():
     problem = hj.Problem(hj.SDE(lambda y, t: 4 * (y - y**3), 1, 0.5), hj.Gaussian([0.0], 1), (0, 2))
     score = quick_train(problem, 1, **SMALL)
+    score.network.step_head.last.bias[4:8] += 100  # every mean as far out as it can be, as for an unseen state
+    assert hj.sample(score, 1.0, times=[0], seed=0).samples.abs().max() < 5.5
     assert score.method == "backward" and hj.sample(score, 1.0, times=[0, 1], seed=0).samples.abs().max() < 8
 
 

@@ -58,13 +58,29 @@ class BackwardWalk:
         x = mixture.sample(mixture.shift.shape[:-1], self.generator)
         return x if self.walls is None else (2 * x.clamp(*self.walls) - x).clamp(*self.walls)
 
+    def _step(self, k: int, start: Moment, end: Moment, later: Tensor) -> Tensor:
+        """The step's mixture, conditioned on the box that holds the process at the knot `k`.
+
+        For a later state unlike any of its training, the network may put all its mass outside. The marginal then
+        takes over, which returns the path to the attractor.
+        """
+        summary, support = self.summaries[:, k, None], self.score.support(k)
+        step = self.network.step(summary, start, end, later)
+        x = self._draw(step)
+        if support is not None:
+            low, high = support.to(self.device)
+            marginal = self.network.marginal(summary, start)._replace(shift=start.mean.expand_as(later))
+            for mixture in (step, step, marginal, marginal):
+                x = torch.where(((x < low) | (x > high)).any(-1, keepdim=True), self._draw(mixture), x)
+        return x
+
     def at_knots(self, last: Tensor) -> Tensor:
         """States `(group, knot, n, dim)`, from those at `t_obs`, `(group, n, dim)`."""
         states = [last]
         for k in reversed(range(self.knots.shape[1] - 1)):
             knot = torch.full((len(last),), k, device="cpu")
             start, end = (self._moment(knot, self.knots[:, j]) for j in (k, k + 1))
-            states.append(self._draw(self.network.step(self.summaries[:, k, None], start, end, states[-1])))
+            states.append(self._step(k, start, end, states[-1]))
         return torch.stack(states[::-1], 1)
 
     def paths(self, last: Tensor, times: Sequence[float]) -> Tensor:

@@ -85,14 +85,15 @@ def untrained_backward(
         for paths in _filtered(
             filter, problem.prior.sample(2 * PARTICLES).to(like), _between(knots, chebyshev_shares())
         ):
-            moments.append((paths.mean(1).to(knots), (paths - paths[:, :1]).var(1).to(knots)))
+            corners = torch.stack(paths[0].aminmax(dim=0)).to(knots)
+            moments.append((paths.mean(1).to(knots), (paths - paths[:, :1]).var(1).to(knots), corners))
             some.append(paths[:: len(paths) // 2, : max(64, PARTICLES // len(knots))].to(knots, copy=True))
         filter.assimilate(paths[-1], problem.end)
     check_spread(problem, mean_and_covariance(paths[-1].to(knots))[1], problem.end)
-    means, variances = (torch.stack(part) for part in zip(*moments, strict=True))
+    means, variances, corners = (torch.stack(part) for part in zip(*moments, strict=True))
     triples = torch.stack(some, 1)
     units = Units.of(triples.flatten(0, 2), float(knots.diff().max()))
-    tables = (means - units.origin) / units.unit, variances / units.unit.square()
+    tables = (means - units.origin) / units.unit, variances / units.unit.square(), units.standard(corners)
     score = BackwardScore(problem, network, seed, units, knots, *tables, list(filter.log_evidence.values()))
     before, middle, after = (triples - triples[:, :, :1]) / units.unit / math.sqrt(2)  # with no mean path in it
     score.network.roughness = roughness(before, middle, after, knots.diff()[:, None, None] / units.longest)

@@ -22,6 +22,9 @@ from hjsampler.scores.learned.base import Trained
 # Each component has a full covariance, whose size grows with the square of the dimension.
 MAX_DIM = 8
 NODES = 13  # at which the moments are tabulated in each interval
+# A box around simulated states is widened by this share of its width, which makes it about 5 sds for a Gaussian.
+MARGIN = 0.1
+TABLES = ("times", "means", "variances", "corners", "evidence")
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,10 @@ class TransitionScore(Trained[BackwardNetwork]):
     def moment(self, knot: Tensor, elapsed: Tensor) -> Moment:
         """At the times `elapsed` `(group,)` after the knots with the indices `knot` `(group,)`."""
 
+    def support(self, knot: int) -> Tensor | None:
+        """The corners `(2, dim)` of a box that holds the states at a knot, in the network's units, if one is known."""
+        return None
+
     def walls(self, device: torch.device) -> tuple[Tensor, Tensor] | None:
         """The bounds in the network's units."""
         if (bounds := self.problem.bounds) is None:
@@ -154,6 +161,7 @@ class BackwardScore(TransitionScore):
     Args:
         times: The knots, from the start to the end.
         means, variances: Of the filtered states in the network's units, `(interval, NODES, dim)`.
+        corners: Of the filtered states at the start of each interval, `(interval, 2, dim)`.
         evidence: The particle filter's log evidence after each measurement time.
     """
 
@@ -168,6 +176,7 @@ class BackwardScore(TransitionScore):
         times: Any,
         means: Any,
         variances: Any,
+        corners: Any,
         evidence: list[float],
     ) -> None:
         self.problem, self.units, self.evidence = problem, units, [float(value) for value in evidence]
@@ -175,6 +184,7 @@ class BackwardScore(TransitionScore):
         shape = len(self.times) - 1, NODES, problem.dim
         self.means = checks.shaped(means, "means", *shape)
         self.variances = checks.shaped(variances, "variances", *shape)
+        self.corners = checks.shaped(corners, "corners", shape[0], 2, problem.dim)
         self.singular_start = bool((self.variances[0, 0] == 0).any())
         tables = torch.cat([self.means, self.variances], -1)
         self._coefficients = torch.linalg.solve(_chebyshev_basis(chebyshev_shares()), tables)
@@ -193,6 +203,11 @@ class BackwardScore(TransitionScore):
         variance = torch.where(elapsed[:, None, None] > 0, variance.maximum(floor), self.variances[knot, :1])
         return Moment((elapsed / self.units.longest).float()[:, None, None], mean.float(), variance.sqrt().float())
 
+    def support(self, knot: int) -> Tensor:
+        low, high = self.corners[knot].float()
+        margin = MARGIN * (high - low) + 1e-4  # the second term is for rounding at a known state
+        return torch.stack([low - margin, high + margin])
+
     def at(self, t: float, like: Tensor) -> Field:
         score = super().at(t, like)
         # No interval follows a measurement at the very end, so the network has not seen that one.
@@ -204,10 +219,10 @@ class BackwardScore(TransitionScore):
         return [0.0, *self.evidence][measured] if self.problem.data else None
 
     def state(self) -> dict[str, Any]:
-        return {**super().state(), **{key: getattr(self, key) for key in ("times", "means", "variances", "evidence")}}
+        return {**super().state(), **{key: getattr(self, key) for key in TABLES}}
 
     @classmethod
     def restore(cls, problem: Problem, state: dict[str, Any]) -> Self:
-        tables = (state[key] for key in ("times", "means", "variances", "evidence"))
+        tables = (state[key] for key in TABLES)
         units = Units.restore(state["units"], problem.dim)
         return cls(problem, NetworkSettings(**state["network"]), 0, units, *tables).loaded(state)
