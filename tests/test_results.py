@@ -38,7 +38,7 @@ def with_parameters():
     tensors = {name: torch.tensor(value, dtype=torch.float64) for name, value in values.items()}
     draws = torch.arange(16.0).double().view(2, 8)
     return dataclasses.replace(
-        numbered(), subjects=("Ann", "=B"), parameters={"k": draws, "y": draws[:1].expand(2, 8)}, **tensors
+        numbered(), subjects=("a", "=b"), parameters={"k": draws, "y": draws[:1].expand(2, 8)}, **tensors
     )
 
 
