@@ -29,6 +29,7 @@ from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
 from hjsampler.nn.table import register_network
 from hjsampler.posterior import Posterior, load_result
+from hjsampler.sampling.online import Tracker
 from hjsampler.sampling.sample import sample
 from hjsampler.scores.base import Score
 from hjsampler.scores.solve import register_score, solve
@@ -83,6 +84,7 @@ __all__ = [
     "Problem",
     "RandomSeries",
     "Score",
+    "Tracker",
     "Uniform",
     "UniformMixture",
     "evaluate",

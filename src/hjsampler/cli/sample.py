@@ -29,7 +29,7 @@ HELP = """Draw posterior paths, print a summary, and write the draws and a pictu
   {program} experiment=my.yaml out=paths.nc
 
 ckpt          a checkpoint; add problem=model.py:name if it came from Python,
-              or data.file=new.csv if it was trained with amortize=true
+              or, after amortize=true, data.file=new.csv and parameters.k=2
 experiment    or a name or a YAML file, with score=auto (the default), analytic,
               riccati, grid, ensemble or particles
 effort, save  more particles for more accuracy (1); keep the score, for ckpt=
@@ -94,13 +94,16 @@ def _with_evidence(posterior: Posterior, score: Solution, query: dict[str, Any])
 
 def _report_parameters(posterior: Posterior, run: Run) -> Figures:
     """A table of the unknown parameters, for the first observation."""
-    if not posterior.parameters or posterior.r_hat is None:
+    if not posterior.parameters:
         return {}
     records = list(islice(posterior.parameter_summary().rows(), len(posterior.parameters)))
     rows = [["parameter", "mean", "sd", "5%", "50%", "95%", "R-hat"]]
-    for record, r_hat in zip(records, posterior.r_hat[0].tolist(), strict=True):
+    r_hats = [] if posterior.r_hat is None else posterior.r_hat[0].tolist()  # a network has no runs to compare
+    for record, r_hat in zip(records, r_hats or [1.0] * len(records), strict=True):
         rows.append([record["coordinate"], *(f"{record[name]:.4g}" for name in STATISTICS), f"{r_hat:.3f}"])
-    run.say("\n".join(aligned(rows)))
+    if posterior.subjects and not r_hats:
+        run.say(f"Each subject has its own parameters. Those of {posterior.subjects[0]!r}:")
+    run.say("\n".join(aligned(rows if r_hats else [row[:-1] for row in rows])))
     return {f"{record['coordinate']} {name}": record[name] for record in records for name in ("mean", "sd")}
 
 
@@ -110,6 +113,8 @@ def _new_data(config: Config, score: Solution) -> Observations | None:
         return None
     if not isinstance(score, AmortizedScore):
         raise InputError("data cannot be changed: this checkpoint is for its own series. Train with amortize=true.")
+    if score.problem.data is None:
+        raise InputError("This network was trained with no data, so it reads none. Train with an example in data.")
     return read_data_like(config["data"], score.problem)
 
 
@@ -119,7 +124,7 @@ def _report(posterior: Posterior, score: Solution, run: Run) -> Figures:
     run.say(f"{draws:,} paths for {'each of ' * (count > 1)}{count:,} {what}{'s' * (count > 1)}")
     run.say(posterior.summary(posterior.times[spread_indices(kept, 5)].tolist()))
     figures = _report_parameters(posterior, run)
-    count = 1 if posterior.subjects and posterior.parameters else count  # they share these figures
+    count = 1 if posterior.subjects and posterior.r_hat is not None else count  # they share these figures
     for name, label, style in _FIGURES:
         values = getattr(posterior, name)
         if values is not None:

@@ -59,8 +59,9 @@ def problem_sections(config: Config, experiment: Mapping[str, Any]) -> dict[str,
     changes = {key: value for key, value in config["set"].items() if key in PROBLEM_KEYS}
     groups = {key: config[key] for key in PROBLEM_KEYS if key in config}
     if config["experiment"] is None:
-        # A network for any series takes new data. Only the loaded score can say whether it is one.
-        data = {"data": changes.pop("data")} if "data" in changes and config.get("ckpt") and "y_obs" in config else {}
+        # An amortized network takes new data and parameters. Only the loaded score can say whether it is one.
+        free = ("parameters", *["data"] * ("y_obs" in config)) if config.get("ckpt") else ()
+        data = {key: changes.pop(key) for key in free if key in changes}
         if changes or groups:
             source = next(key for key in ("problem", "ckpt", "resume") if config.get(key) is not None)
             raise InputError(
@@ -135,7 +136,7 @@ def scores_of(config: Config, levels: list[float | None]) -> list[Solution]:
     """The score for each noise level; None is the problem's own."""
     problem = problem_of(config)
     if config["ckpt"] is not None:
-        return [load(config["ckpt"], problem)] * len(levels)
+        return [load(config["ckpt"], problem).at_parameters(config.get("parameters", {}))] * len(levels)
     assert problem is not None
     problems = [problem if eps is None else problem.with_eps(eps) for eps in levels]
     options = {key: config[key] for key in ("effort", "seed", "device") if config[key] is not None}

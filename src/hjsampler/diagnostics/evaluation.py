@@ -79,9 +79,12 @@ def evaluate(
     chosen |= {} if steps is None else {"steps": checks.integer(steps, "steps")}
     chosen |= {} if dt is None else {"dt": checks.positive(dt, "dt")}
     base = {"device": pick_device(device), "progress": False}
-    amortized = isinstance(score, AmortizedScore)
-    for what in set() if amortized else {UNKNOWN_PARAMETERS, SUBJECTS} & set(score.problem.complications):
-        raise InputError(f"evaluate does not take {what}. Evaluate one series, with a number for each parameter.")
+    for what in [] if _over_series(score) else score.problem.complications:
+        if what in (UNKNOWN_PARAMETERS, SUBJECTS):
+            raise InputError(
+                f"evaluate does not take {what} with score={score.method}. Evaluate one series with a number for each "
+                "parameter, or a network that was trained with amortize=true."
+            )
     if score.problem.process.is_deterministic:
         raise InputError("evaluate does not take eps: 0, because it observes paths exactly, and that needs noise.")
     span = score.problem.process.eps_range
@@ -91,7 +94,7 @@ def evaluate(
     for level in levels:
         candidate = Candidate(score.at_eps(level), sampler, base | chosen)
         with _quiet() as doubts:
-            trial = (_SeriesTrial if amortized else _Trial)(
+            trial = (_SeriesTrial if _over_series(score) else _Trial)(
                 candidate.score, seed, tolerance, effort / math.sqrt(len(levels))
             )
         notes += [f"Warning: {doubt.message}" for doubt in doubts if doubt.category is HJWarning]
@@ -106,6 +109,11 @@ def evaluate(
         notes += trial.notes
     settings = {"seed": seed, "tolerance": tolerance, "score": score.method, **chosen}
     return Report(results, cause, advice, list(dict.fromkeys(notes)), settings)
+
+
+def _over_series(score: Solution) -> bool:
+    """With no data and all its parameters fixed, an amortized network is judged like any other score."""
+    return isinstance(score, AmortizedScore) and bool(score.problem.data or score.problem.parameters)
 
 
 @contextmanager
@@ -179,15 +187,13 @@ class _Trial:
 class _SeriesTrial(_Trial):
     """For an amortized network, whose truths are whole simulated series."""
 
-    score: AmortizedScore
-
     def simulate(self, effort: float) -> None:
         self.reference = None
         self.notes.append("The verdict is over simulated series. For one series, reweight=true measures the error.")
 
     def calibration(self, candidate: Candidate) -> list[Check]:
         rng = np.random.default_rng([self.seed, 1])
-        cases = series_cases(candidate, self.score, max(int(4000 * self.effort), 200), 39, rng)
+        cases = series_cases(candidate, max(int(4000 * self.effort), 200), 39, rng)
         return case_checks([cases], candidate.first_joint_time, self.tolerance, rng)
 
 
@@ -196,7 +202,7 @@ def _diagnose(trial: _Trial, candidate: Candidate, base: dict[str, Any], found: 
     failed = {check.name for check in found if not check.passed}
     cure = CURES.get(trial.score.method, "Try another kind of score.")
     if trial.score.method in NETWORKS and not trial.problem.process.eps_range:
-        cure += " Or use score=ensemble, which needs no training."
+        cure += f" Or use score={'particles' if trial.problem.parameters else 'ensemble'}, which needs no training."
     if failed & {"score_scale", "score_error"}:
         return "score", f"The score itself is wrong, so more steps will not help. {cure}"
 
@@ -229,8 +235,8 @@ def quick_check(score: Solution, device: Any = "cpu") -> dict[str, float]:
         np.random.default_rng(0),
     )
     with _quiet():
-        if isinstance(score, AmortizedScore):
-            found = ranks([series_cases(candidate, score, 1000, 7, rng)], rng)
+        if _over_series(score):
+            found = ranks([series_cases(candidate, 1000, 7, rng)], rng)
             return {"calibration_error": max(float(unevenness(u).max()) for u in found)}
         window, exact, floor = _quick_truths(score.problem, level)
         if not exact:

@@ -119,7 +119,7 @@ class Candidate:
     @property
     def first_joint_time(self) -> int:
         """The index of the time from which the results of `draw` are whole paths."""
-        return int(bool(self.options.keys() & {"steps", "dt"}))
+        return int(bool(self.options.keys() & {"steps", "dt"}) and not self.score.problem.parameters)
 
     def cases(self, windows: Sequence[Window], count: int, draws: int, rng: np.random.Generator) -> list[Cases]:
         """`count` cases in all, shared among the windows."""
@@ -159,5 +159,11 @@ class Candidate:
             raise InputError(
                 f"The sampler must return draws of shape (observation, draw, time, dim) = {shape}, "
                 f"but gave {draws.shape}."
+            )
+        for name in self.score.problem.parameters:  # each follows as one more coordinate
+            if name not in getattr(result, "parameters", ()):
+                raise InputError(f"The sampler must return a Posterior that holds draws of the parameter {name!r}.")
+            draws = np.concatenate(
+                [draws, np.broadcast_to(result.parameters[name][..., None, None], (*shape[:3], 1))], 3
             )
         return draws

@@ -82,7 +82,7 @@ def _scales(problem: "Problem", y: Tensor, values: Values) -> Iterator[tuple[str
                 yield f"{name} in {formula.text}", argument
     if isinstance(prior := problem.stated_prior, FormulaPrior) and "std" in prior.arguments:
         yield from (("std in the prior of the start", std) for std in prior.numbers(values)["std"].T)
-    if isinstance(process := problem.varied_process, SDE) and not process.is_deterministic:
+    if isinstance(process := problem.varied_process, SDE) and not (process.is_deterministic or process.eps_range):
         noise = process.varied(t, {k: v.expand(len(y))[:, None] for k, v in values.items()}, y).noise_at(y[:, None])[
             :, 0
         ]

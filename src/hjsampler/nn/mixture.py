@@ -53,6 +53,11 @@ class Mixture(NamedTuple):
             total = total - (innovation * precision).square() / 2
         return total.logsumexp(0)
 
+    def widened(self, gains: Tensor) -> "Mixture":
+        """With its sds times `exp(gains)` `(..., dim)`. The means grow with them, and never shrink."""
+        gains = gains.movedim(-1, 0)[:, None]
+        return self._replace(means=self.means * gains.relu().exp(), log_sds=self.log_sds + gains)
+
     def sample(self, shape: torch.Size | tuple[int, ...], generator: torch.Generator | None = None) -> Tensor:
         """Draws `(*shape, dim)`, where `shape` is that of the mixtures or a broadcast of it."""
         dim, device = len(self.means), self.means.device

@@ -1,4 +1,7 @@
-"""Posterior paths of many series from one amortized network."""
+"""Posterior paths of many series from one amortized network, each with its own parameters.
+
+p(parameters, path | series) = p(parameters | series) p(Y_last | parameters, series) prod p(Y_k | Y_next, ...)
+"""
 
 from dataclasses import replace
 
@@ -6,77 +9,65 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import InputError, warn
-from hjsampler.sampling import diffusion, learned
+from hjsampler.numerics import effective_size, resample
+from hjsampler.posterior import Posterior
+from hjsampler.sampling import correction, learned
+from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
 from hjsampler.sampling.query import Query
-from hjsampler.sampling.weights import PathWeights
+from hjsampler.sampling.weights import MIN_SIZE
 from hjsampler.scores.learned.amortized import AmortizedScore
-from hjsampler.scores.learned.series import Example
+from hjsampler.scores.learned.backward import folded_log_prob
+from hjsampler.summary import spread_indices
 
-PREDICTIONS = 200  # of each measurement, against which its surprise is judged
-FALSE_ALARMS = 0.001  # for all series together
-# A value is wild if it misses the range of its predictions by this many times that range.
-WILD = 2.0
-
-
-def surprising(score: AmortizedScore) -> Tensor:
-    """Which series `(series,)` the model would hardly produce.
-
-    Each value is ranked among its predictions from the values before it. Fisher's method joins the two-sided ranks.
-    """
-    times, values, _ = score.table
-    example = Example(score.example, score.design.timed)
-    surprise, wild = torch.zeros(len(times)), torch.zeros(len(times), dtype=torch.bool)
-    for k in range(1, times.shape[1]):
-        for rows in (~values[:, k].isnan().all(1)).nonzero().flatten().split(512):
-            if not len(rows):
-                continue
-            moment = score.moment(torch.full_like(rows, k - 1), times[rows, k] - times[rows, k - 1])
-            mixture = score.network.marginal(score.summaries[rows, k - 1, None], moment)
-            states = score.units.natural(mixture.sample((len(rows), PREDICTIONS))).transpose(0, 1)
-            predicted, value = example.measure(states, times[rows, k])[0], values[rows, k]
-            fewer = torch.minimum((predicted <= value).sum(0), (predicted >= value).sum(0))
-            chance = (2 * (fewer + 1) / (PREDICTIONS + 1)).clamp(max=1)
-            surprise[rows] -= chance.log().where(~value.isnan(), 0.0).sum(1)
-            low, high = predicted.aminmax(dim=0)
-            width = (high - low).maximum(score.design.sd / 4)
-            wild[rows] |= (torch.maximum(low - value, value - high) > WILD * width).any(1)
-    cells = (~values[:, 1:].isnan()).sum((1, 2)).float()
-    return wild | (torch.special.gammaincc(cells.clamp(min=1), surprise) < FALSE_ALARMS / len(times))
+# Draws of the parameters among which a `y_obs` chooses: this many for each path, within these limits.
+CANDIDATES_PER_PATH, MIN_CANDIDATES, MAX_CANDIDATES = 20, 4000, 200_000
 
 
-def warn_if_unlike(score: AmortizedScore) -> None:
-    design, problem = score.design, score.problem
-    counts = (~score.table[1].isnan().all(2)).sum(1)
-    most = (problem.end - problem.start) / (design.coverage.gaps[0] * design.gap)
-    reasons = {
-        "values that the model hardly ever produces. Check their units, and the model": surprising(score),
-        # The count of a Poisson process goes this far above its mean about once in a thousand times.
-        "measurements closer together than in training. Train with a lower amortize.gaps": counts
-        > most + 3 * most**0.5,
-    }
-    for reason, flagged in reasons.items():
-        if rows := flagged.nonzero().flatten().tolist():
-            listed = ", ".join(problem.subjects[row] for row in rows[:10]) if problem.subjects else ""
-            who = (
-                f"{len(rows)} of {len(flagged)} series ({listed}{', ...' * (len(rows) > 10)}) have"
-                if listed
-                else "The series has"
-            )
-            warn(f"The network may be wrong for series unlike those of its training. {who} {reason}.")
-
-
-def draw_paths(score: AmortizedScore, query: Query) -> tuple[Tensor, Tensor | PathWeights | None]:
-    """Paths `(series, draw, time, dim)` and, with `reweight`, their log weights."""
-    warn_if_unlike(score)
-    if not score.problem.subjects:
-        return learned.draw_paths(score, query)
-    if not query.y_obs.isnan().all():
-        raise InputError("y_obs cannot be combined with many series. Add it to each series as a measurement.")
-    count = len(score.problem.subjects)
-    replace(query, y_obs=query.y_obs[:1].expand(count, -1)).check_memory(4)
-    if query.reweight:
-        each = [replace(query, y_obs=query.y_obs[:1], seed=(query.seed + i) % 2**64) for i in range(count)]
-        paths, weights = zip(*(diffusion.draw_paths(score.subject(i), one) for i, one in enumerate(each)), strict=True)
-        return torch.cat(paths), PathWeights(*map(torch.cat, zip(*weights, strict=True)))
+def draw_posterior(score: AmortizedScore, query: Query) -> Posterior:
+    """For series, or for a `y_obs` with unknown parameters. With known ones, `learned.draw_paths` takes a `y_obs`."""
     learned.warn_of_steps(query)
-    return learned.walk_back(score, score.draw_states(query.num_samples, query.t_obs), torch.arange(count), query), None
+    query = replace(query, solver="heun", steps=None, dt=None, compile=False)
+    if not query.reweight:
+        return _drawn(score, query)
+    if score.problem.parameters:
+        return correction.reweighted(score, query)
+    few = [query.times[k] for k in spread_indices(len(query.times), correction.COMPARED_TIMES)]
+    return correction.filtered(score, query, _drawn(score, replace(query, times=few)))
+
+
+def _drawn(score: AmortizedScore, query: Query) -> Posterior:
+    series = torch.arange(len(query.y_obs))
+    if query.y_obs.isnan().all():
+        z, last = score.draw_current(*score.latest(query.t_obs), query.num_samples)
+    else:
+        (z, last), series = _observed(score, query), 0 * series
+    given = score.scales.features(z) if score.problem.parameters else None
+    samples, values = learned.walk_back(score, last, series, query, given), score.values(z)
+    return query.posterior(samples, score.problem, parameters={name: values[name] for name in score.problem.parameters})
+
+
+def _observed(score: AmortizedScore, query: Query) -> tuple[Tensor, Tensor]:
+    """`draw_current` given each row of `y_obs` too, by resampling candidates in proportion to its density."""
+    if (query.exact.any(1) & ~query.exact.all(1)).any():
+        raise InputError(
+            "With unknown parameters, y_obs must be exact in all coordinates or in none. Give obs_noise, fix the "
+            "parameters, or use reweight=true."
+        )
+    n, (summary, now) = query.num_samples, score.latest(query.t_obs)
+    z, states = score.draw_current(summary, now, min(max(CANDIDATES_PER_PATH * n, MIN_CANDIDATES), MAX_CANDIDATES))
+    warn_if_unusual(states[0, :REFERENCE_DRAWS], query, "learned")
+    laws, picks, sizes = score.network.marginal(summary, now, score.scales.features(z)), [], []
+    for row, y in enumerate(query.y_obs):
+        if query.exact[row].all():
+            log_weights = folded_log_prob(laws, score.units.standard(y)[None, None], score.walls(y.device))[0]
+        else:
+            log_weights = query.measurement(row).log_likelihood(states[0])
+        picks.append(resample(log_weights, n))
+        sizes.append(float(effective_size(log_weights)))
+    if min(sizes) < max(MIN_SIZE, n / 20):
+        warn(
+            f"Observation {sizes.index(min(sizes))} leaves only {min(sizes):.0f} effective draws of the parameters. "
+            "Raise num_samples, or use score=particles."
+        )
+    picked = torch.stack(picks)
+    return z[0, picked], query.y_obs[:, None].where(query.exact[:, None], states[0, picked])

@@ -38,13 +38,21 @@ class BackwardWalk:
 
     Args:
         series: The index of the series of each group of paths, `(group,)`.
+        given: What the network reads of each path's parameters, `(group or 1, n or 1, any)`.
     """
 
     def __init__(
-        self, score: TransitionScore, network: BackwardNetwork, series: Tensor, t_obs: float, generator: torch.Generator
+        self,
+        score: TransitionScore,
+        network: BackwardNetwork,
+        series: Tensor,
+        t_obs: float,
+        generator: torch.Generator,
+        given: Tensor | None,
     ) -> None:
         self.score, self.network, self.generator = score, network, generator
         self.device = network.roughness.device
+        self.given = None if given is None else given.to(self.device)
         self.walls, self.groups = score.walls(self.device), torch.arange(len(series), device=self.device)
         knots = score.knots.times[series]
         self.knots = knots[:, : int((knots < t_obs).sum(1).max()) + 1].clamp(max=t_obs)
@@ -65,7 +73,7 @@ class BackwardWalk:
         takes over, which returns the path to the attractor.
         """
         summary, support = self.summaries[:, k, None], self.score.support(k)
-        step = self.network.step(summary, start, end, later)
+        step = self.network.step(summary, start, end, later, self.given)
         x = self._draw(step)
         if support is not None:
             low, high = support.to(self.device)
@@ -101,12 +109,21 @@ class BackwardWalk:
                 ends.append(self._moment(knot, t))
                 states.append(y)
             summary = self.summaries[self.groups, knot.to(self.device), None]
-            kept[k] = self._draw(self.network.bridge(summary, ends[0], self._moment(knot, now), ends[1], *states))
+            kept[k] = self._draw(
+                self.network.bridge(
+                    summary, ends[0], self._moment(knot, now), ends[1], states[0], states[1], self.given
+                )
+            )
         return torch.stack([kept[k] for k in range(len(times))], 2)
 
 
-def walk_back(score: TransitionScore, last: Tensor, series: Tensor, query: Query) -> Tensor:
-    """Paths `(observation, draw, time, dim)` from the states `last` `(observation, draw, dim)` at `t_obs`."""
+def walk_back(
+    score: TransitionScore, last: Tensor, series: Tensor, query: Query, given: Tensor | None = None
+) -> Tensor:
+    """Paths `(observation, draw, time, dim)` from the states `last` `(observation, draw, dim)` at `t_obs`.
+
+    Where parameters were drawn, `given` `(observation, draw, any)` holds their features.
+    """
     units, (count, draws, dim) = score.units, last.shape
     # Float32 keeps four digits of the spread while the mean is within a thousand sds of 0.
     dtype = torch.float64 if (units.origin.abs() > 1000 * units.unit).any() else torch.float32
@@ -118,9 +135,10 @@ def walk_back(score: TransitionScore, last: Tensor, series: Tensor, query: Query
     width = min(draws, batch)
     for first in range(0, count, batch // width):
         rows = slice(first, first + batch // width)
-        walk = BackwardWalk(score, network, series[rows], query.t_obs, generator)
         for start in range(0, draws, width):
             part = rows, slice(start, start + width)
+            own = score.fixed_features() if given is None else given[part]
+            walk = BackwardWalk(score, network, series[rows], query.t_obs, generator, own)
             paths = walk.paths(units.standard(last[part]).to(query.device), query.times)
             samples[part] = score.problem.confined(units.natural(paths, dtype)).cpu()
     if query.times[-1] == query.t_obs:

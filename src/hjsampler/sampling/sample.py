@@ -23,6 +23,7 @@ def sample(
     y_obs: Any = None,
     *,
     data: Any = None,
+    parameters: Any = None,
     t_obs: Any = None,
     obs_noise: Any = 0.0,
     times: Any = None,
@@ -44,6 +45,7 @@ def sample(
         y_obs: A number, a vector, a list of vectors or a file. In one dimension a flat list is several
             observations. None marks an unobserved coordinate. Optional when the problem has data.
         data: Another series, or a list of them, for a network that was trained with `amortize=True`.
+        parameters: For such a network, maps some of its unknown parameters to the values at which to fix them.
         t_obs: When it was observed; by default the end of the span.
         obs_noise: The standard deviation of the measurement: one number, or one for each coordinate.
         times: The times to keep, in `[start, t_obs]`; by default a grid fine enough to plot.
@@ -59,7 +61,7 @@ def sample(
     """
     if not isinstance(score, Solution):
         raise InputError(f"sample needs a score from train, solve or load, but was given a {type(score).__name__}.")
-    score = score.at_eps(eps)
+    score = score.at_parameters({} if parameters is None else parameters).at_eps(eps)
     if data is not None:
         if not isinstance(score, AmortizedScore):
             raise InputError(

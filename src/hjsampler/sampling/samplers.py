@@ -16,6 +16,7 @@ from hjsampler.progress import progress_bar
 from hjsampler.sampling import amortized, diffusion, ensemble, joint, jumps, learned
 from hjsampler.sampling.query import Query
 from hjsampler.sampling.runaways import check_strays
+from hjsampler.sampling.unlike import warn_if_unlike
 from hjsampler.sampling.weights import PathWeights, resample_paths
 from hjsampler.scores.base import Score, Solution
 from hjsampler.scores.ensemble import EnsembleScore
@@ -43,7 +44,7 @@ def draw_paths(solution: Solution, query: Query) -> tuple[Tensor, Tensor | PathW
 draw_paths.register(Score, diffusion.draw_paths)
 draw_paths.register(EnsembleScore, ensemble.draw_paths)
 draw_paths.register(BackwardScore, learned.draw_paths)
-draw_paths.register(AmortizedScore, amortized.draw_paths)
+draw_paths.register(AmortizedScore, learned.draw_paths)
 draw_paths.register(LatticeSolution, jumps.draw_paths)
 
 
@@ -68,6 +69,14 @@ def draw_posterior(solution: Solution, query: Query) -> Posterior:
 
 
 draw_posterior.register(ParticleSolution, joint.draw_posterior)
+
+
+@draw_posterior.register
+def _amortized(solution: AmortizedScore, query: Query) -> Posterior:
+    warn_if_unlike(solution, query)
+    if solution.problem.parameters or query.y_obs.isnan().all():
+        return amortized.draw_posterior(solution, query)
+    return draw_posterior.dispatch(Solution)(solution, query)
 
 
 @draw_posterior.register

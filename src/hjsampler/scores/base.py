@@ -1,6 +1,7 @@
 """The seam between the two stages."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -58,6 +59,19 @@ class Solution(ABC):
             raise InputError(
                 f"eps={float(eps):g} was asked for, but this score is for eps={self.problem.sde.eps:g} alone. "
                 "Set process.eps when you train or solve; a range [low, high] trains one network for many levels."
+            )
+        return self
+
+    def at_parameters(self, values: Any) -> "Solution":
+        """The solution with some parameters fixed at `values`. Only a network trained over them has a choice."""
+        if not isinstance(values, Mapping):
+            raise InputError("parameters must map names to numbers, as in {k: 2}.")
+        if list(values) == ["eps"] and self.problem.process.eps_range:
+            return self.at_eps(values["eps"])
+        if values:
+            raise InputError(
+                f"parameters.{next(iter(values))} cannot be changed after this score was made. Set it in the problem, "
+                "or give it a prior and train with amortize=true."
             )
         return self
 

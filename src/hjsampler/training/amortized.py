@@ -7,16 +7,20 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import DivergenceError, InputError
+from hjsampler.model.parameters import draw_parameters
 from hjsampler.model.priors import Prior
-from hjsampler.model.problem import Problem
+from hjsampler.model.problem import EXACT_DATA, NO_NOISE, Problem
 from hjsampler.nn.base import NetworkSettings
 from hjsampler.numerics import seeded
-from hjsampler.scores.learned.amortized import AmortizedScore, lasting
+from hjsampler.scores.learned.amortized import AmortizedScore, Table
 from hjsampler.scores.learned.backward import Units
 from hjsampler.scores.learned.design import Coverage, Design
+from hjsampler.scores.learned.inputs import Inputs
+from hjsampler.scores.learned.parameters import EPS, ParameterScales
+from hjsampler.scores.learned.population import Cohort, Population, typical
 from hjsampler.scores.learned.series import Example
-from hjsampler.solvers.simulate import Simulator
-from hjsampler.training.batches import seeded_on
+from hjsampler.solvers.simulate import batch_step
+from hjsampler.training.batches import HOST
 from hjsampler.training.settings import TrainerSettings
 from hjsampler.training.transitions import (
     POOL_VALUES,
@@ -30,56 +34,84 @@ from hjsampler.training.transitions import (
 )
 
 MAX_KNOTS = 2000  # in one series, all of which the recurrent unit reads at every step of training
-POOL_PATHS = 8192
-TIMES_PER_GAP = 10  # at which the pool records its paths
+POOL_PATHS, POOL_STATES = 8192, 2_000_000  # a pool has at least the first, and more paths until it has the second
+TIMES_PER_GAP, MIN_TIMES = 10, 100  # at which the pool records its paths
+GROUPS = 32  # of a pool whose paths have inputs, each with its own times at which those change
 # The recurrent unit costs about as much for few series as for many, so a batch holds this many times `batch_size`.
 BATCH_FACTOR = 2
+HALVINGS = 2  # of the step, if paths explode under parameters that are stiffer than the typical ones
+FIXED_SHARE = 0.3  # of the summaries, at which the network is told some parameters and learns the law of the others
 
 
-def _depends_on_time(problem: Problem, y: Tensor, example: Example) -> bool:
+def _check(problem: Problem, trainer: TrainerSettings) -> None:
+    if not (problem.data or problem.parameters or problem.process.eps_range):
+        raise InputError("amortize=true needs data: an example that shows what is measured, and about how often.")
+    refused = [each for each in problem.complications if each in (NO_NOISE, EXACT_DATA)]
+    for what in refused:
+        raise InputError(f"amortize=true does not take {what}. Sample with score=auto, which needs no training.")
+    if trainer.solver != "heun":
+        raise InputError(f"amortize=true does not take trainer.solver={trainer.solver}. Leave it out.")
+
+
+def _depends_on_time(model: Problem, y: Tensor, example: Example) -> bool:
     def values(t: float) -> Tensor:
         with seeded(0):
-            measured = example.measure(y[:, None], torch.tensor([t], dtype=torch.float64))[0][:, 0]
-        return torch.cat([problem.process.probe(y, t), measured], 1).nan_to_num()
+            measured = example.measure(y[:, None], torch.tensor([t], dtype=torch.float64), model.context.at(t))[0]
+        return torch.cat([model.process.probe(y, t), measured[:, 0]], 1).nan_to_num()
 
-    first, *others = (
-        values(problem.start + share * (problem.end - problem.start)) for share in np.arange(32) * 0.618 % 1
-    )
-    return bool(problem.breaks) or not all(torch.equal(first, other) for other in others)
+    first, *others = (values(model.start + share * (model.end - model.start)) for share in np.arange(32) * 0.618 % 1)
+    return bool(model.breaks) or not all(torch.equal(first, other) for other in others)
+
+
+def _trial_run(population: Population, scales: ParameterScales, times: np.ndarray, halvings: int) -> Cohort:
+    """Some paths. The population's step is halved while they explode."""
+    try:
+        return population.drawn(
+            population.model.prior, times, draw_parameters(scales.priors, 4096), [times], HOST, 4096
+        )
+    except DivergenceError:
+        if not halvings:
+            raise
+    population.step /= 2
+    return _trial_run(population, scales, times, halvings - 1)
 
 
 def untrained_amortized(
     problem: Problem, coverage: Coverage, network: NetworkSettings, trainer: TrainerSettings, seed: int
 ) -> AmortizedScore:
     """Fix the units of states, values and times, from a small simulation."""
-    example = Example(problem)
-    horizon = problem.start + coverage.length * (problem.end - problem.start)
-    model = lasting(problem, horizon, None)
+    _check(problem, trainer)
+    example, scales, inputs = Example(problem), ParameterScales(problem), Inputs(problem, coverage.inputs)
+    horizon = problem.start + coverage.length * (problem.end - problem.start) if problem.data else problem.end
+    model, span = typical(problem, inputs, horizon), horizon - problem.start
     try:
         # No step need be longer than a long gap of the example.
         longest = float(np.clip(TIME_SCALES / max(drift_rates(model)[0], 1e-300), example.gap / 8, 3 * example.gap))
-        times = torch.linspace(
-            problem.start, horizon, 2 * math.ceil((horizon - problem.start) / longest) + 1, dtype=torch.float64
-        )
-        if (count := (horizon - problem.start) / min(longest, coverage.gaps[0] * example.gap)) > MAX_KNOTS:
+        longest = min(longest, span)
+        if (count := span / min(longest, coverage.gaps[0] * example.gap)) > MAX_KNOTS:
             raise InputError(
                 f"amortize=true takes series of up to {MAX_KNOTS:,} steps, and these would have {count:,.0f}. "
                 "Shorten t_span and the example, or sample with score=auto."
             )
+        times = np.linspace(problem.start, horizon, 2 * math.ceil(span / longest) + 1)
         with seeded(1):
-            first = model.confined(model.prior.sample(2048))
-            paths = torch.stack(list(Simulator(model, trainer.solver, trainer.dt).advance(first, times.tolist())), 1)
-            values = example.measure(paths, times)[0].flatten(0, 1)
+            # Heun's scheme is only of first order where the noise depends on the state.
+            population = Population(model, inputs, trainer.dt or batch_step(model) / (1 + model.sde.state_dependent))
+            cohort = _trial_run(population, scales, times, 0 if trainer.dt else HALVINGS)
+            given = cohort.parameters | inputs.named(cohort.inputs)
+            paths, given = cohort.states.transpose(0, 1), {k: v.expand(len(times), -1).T for k, v in given.items()}
+            values = example.measure(paths, torch.from_numpy(times), given)[0].flatten(0, 1)
     except DivergenceError as error:
         raise DivergenceError(f"{error} Training series last to t = {horizon:g}; amortize.length sets that.") from None
-    units = Units.of(paths.flatten(0, 1), longest)
-    x, sd = units.standard(paths), values.std(0)
+    units, mean = Units.of(paths.flatten(0, 1), longest), values.nanmean(0)
+    x, sd = units.standard(paths), (values - mean).square().nanmean(0).sqrt()
     first_sd = (x[:, 0] - x[0, 0]).std(0)
-    moments = values.mean(0), torch.where(sd > 0, sd, 1.0), x[0, 0] + (x[:, 0] - x[0, 0]).mean(0), first_sd
+    moments = mean, torch.where(sd > 0, sd, 1.0), x[0, 0] + (x[:, 0] - x[0, 0]).mean(0), first_sd
     timed = _depends_on_time(model, paths[:16, -1], example)
-    design = Design(coverage, problem.start, horizon, example.gap, model.breaks, timed, *moments)
-    score = AmortizedScore(problem, network, seed, units, design)
-    score.network.roughness = roughness(x[:, :-2], x[:, 1:-1], x[:, 2:], (times[2] - times[0]) / longest)
+    design = Design(coverage, problem.start, horizon, example.gap, model.breaks, population.step, timed, *moments)
+    score = AmortizedScore(problem, network, seed, units, design, scales)
+    length = torch.tensor(times[2] - times[0]) / longest
+    score.network.roughness = roughness(x[:, :-2], x[:, 1:-1], x[:, 2:], length)
     return score
 
 
@@ -89,36 +121,45 @@ class SeriesBatches(PathBatches):
     def __init__(self, score: AmortizedScore, settings: TrainerSettings, seed: int, like: Tensor) -> None:
         super().__init__(score, settings, seed, like)
         self.score, self.design, self.example = score, score.design, Example(score.example, score.design.timed)
-        self.simulator = Simulator(lasting(score.example, score.design.horizon, None), settings.solver, settings.dt)
-        with seeded_on(
-            self.device, 2
-        ):  # this fixes the simulator's steps, so that they do not depend on which pool comes first
-            self.refresh(self.prior)
+        self.population = score.population()
+        self.population.step = settings.dt or self.population.step
 
     def refresh(self, prior: Prior) -> None:
-        design, model = self.design, self.simulator.problem
-        count = math.ceil(TIMES_PER_GAP * (design.horizon - design.start) / min(design.gap, self.score.units.longest))
-        self.times = np.unique([design.start, *design.breaks, *np.random.uniform(*model.t_span, count), design.horizon])
-        first = model.confined(prior.sample(min(POOL_PATHS, POOL_VALUES // (count * model.dim)))).to(self.like)
-        self.pool = torch.stack(
-            [self.score.units.standard(y) for y in self.simulator.advance(first, self.times.tolist())]
+        score, design, model = self.score, self.design, self.population.model
+        count = math.ceil(TIMES_PER_GAP * (design.horizon - design.start) / min(design.gap, score.units.longest))
+        drawn = np.random.uniform(*model.t_span, max(count, MIN_TIMES))
+        self.times = np.unique([design.start, *design.breaks, *drawn, design.horizon])
+        # Inputs change at the rows of a series, so with inputs those are chosen before the paths are simulated.
+        self.rows = [self.example.times(design.coverage, design.horizon) for _ in range(GROUPS if score.inputs else 1)]
+        n = min(
+            max(POOL_PATHS, POOL_STATES // len(drawn)), POOL_VALUES // (len(drawn) * (model.dim + len(score.inputs)))
         )
+        n -= n % len(self.rows)
+        cohort = self.population.drawn(
+            prior, self.times, draw_parameters(score.scales.priors, n), self.rows, self.like, n
+        )
+        self.pool, self.held = score.units.standard(cohort.states), cohort.inputs.to(self.device)
+        self.parameters = {name: value.to(self.device) for name, value in cohort.parameters.items()}
+        if score.scales:
+            z = score.scales.standard(cohort.parameters)
+            self.z, self.features = z.to(self.device), score.scales.features(z).to(self.device)
 
     def draw(self, prior: Prior) -> PathBatch:
         score, design, longest = self.score, self.design, self.score.units.longest
-        end = design.start + np.random.uniform(0.25, 1) * (design.horizon - design.start)
-        knots, measured = design.knots(self.example.times(design.coverage, end), end, longest)
+        end = design.start + min(np.random.uniform(0.25, 1.15), 1) * (design.horizon - design.start)
+        group, size = np.random.randint(len(self.rows)), self.pool.shape[1] // len(self.rows)
+        rows = self.rows[group] if score.inputs else self.example.times(design.coverage, end)
+        knots, measured = design.knots(rows[rows < end], end, longest)
         places = torch.from_numpy(np.searchsorted(self.times, [*knots, end]).clip(max=len(self.times) - 1))
         device, count = self.device, len(knots)
         places, times = places.to(device), torch.from_numpy(self.times).to(device)
-        paths = torch.randint(
-            self.pool.shape[1], (max(2, BATCH_FACTOR * self.settings.batch_size // count),), device=device
-        )
+        series = max(2, BATCH_FACTOR * self.settings.batch_size // count)
+        paths = group * size + torch.randint(size, (series,), device=device)
 
-        at_knots = times[places[:-1]]
-        values, noise = self.example.measure(
-            score.units.natural(self.pool[places[None, :-1], paths[:, None]]), at_knots
-        )
+        at_knots, cells = times[places[:-1]], (places[None, :-1], paths[:, None])
+        given = {name: value[paths, None] for name, value in self.parameters.items()}
+        given |= score.inputs.named(self.held[cells])
+        values, noise = self.example.measure(score.units.natural(self.pool[cells]), at_knots, given)
         seen = torch.zeros(count, 1, dtype=torch.bool).index_fill_(0, torch.from_numpy(measured), True)
         values = torch.where(seen.to(device) & self.example.kept(values), values, torch.nan)
 
@@ -126,14 +167,26 @@ class SeriesBatches(PathBatches):
             knot, path = summary % count, paths[summary // count]
             where = [places[knot] + offset for offset in offsets]
             moments = [score.moment(knot, times[place] - at_knots[knot]) for place in where]
-            return Points(summary, moments, [self.pool[place, path, None] for place in where])
+            states = [self.pool[place, path, None] for place in where]
+            return Points(summary, moments, states, self.features[path, None] if score.scales else None)
 
         every = torch.arange(len(paths) * count, device=device)
         last = places.diff()[every % count]
         # A series mostly ends at a measurement, so half of the marginals are for the knot itself.
-        anywhere = ((2 * torch.rand(len(every), device=device) - 1).clamp(min=0) * (last + 1)).long().minimum(last)
+        share = torch.rand(len(every), device=device)
+        share = (2 * share - 1).clamp(min=0) if score.example.data else 1.2 * share
         some = torch.randint(len(every), (len(every) // 3,), device=device)
-        rows = design.rows(at_knots[None], values, noise, longest)
         return PathBatch(
-            rows, points(every, anywhere), points(every, 0 * last, last), points(some, *bridge_places(last[some]))
+            score.rows(Table(at_knots[None], values, noise, self.held[cells])),
+            points(every, (share * (last + 1)).long().minimum(last)),
+            points(every, 0 * last, last),
+            points(some, *bridge_places(last[some])),
+            self._told(paths[every // count]) if score.example.parameters else None,
         )
+
+    def _told(self, paths: Tensor) -> tuple[Tensor, Tensor]:
+        """The parameters of `paths`, and which of them the network is told. It always knows `eps`."""
+        z = self.z[paths, None]
+        fixed = (torch.rand_like(z) < torch.rand_like(z[..., :1])) & (torch.rand_like(z[..., :1]) < FIXED_SHARE)
+        fixed[..., -1] |= EPS in self.score.scales.priors
+        return z, fixed.float()

@@ -44,13 +44,13 @@ def batches_for(
     return BATCHES[score.method](score, loss, trainer, seed, states_like(score.problem, device))
 
 
-def _against_transitions(problem: Problem, recipe: Recipe) -> str | None:
+def _against_transitions(problem: Problem, recipe: Recipe, amortized: bool) -> str | None:
     """What keeps backward transitions from being learned; None if nothing does."""
     network = recipe.network
     found = {
         f"loss={recipe.loss.kind}": recipe.loss.kind not in (None, "backward"),
         f"more than {MAX_DIM} coordinates": problem.dim > MAX_DIM,
-        "a range of eps": problem.process.eps_range,
+        "a range of eps": problem.process.eps_range and not amortized,
         "any setting of the network but width and depth": network
         != NetworkSettings(width=network.width, depth=network.depth),
     }
@@ -65,14 +65,21 @@ def _coverage(amortize: Amortize) -> Coverage | None:
 
 def untrained(problem: Problem, recipe: Recipe, amortize: Amortize, device: torch.device) -> Trained[Any]:
     """A score of the kind that suits `problem`, with its tables fitted and its network as it starts."""
-    process, coverage, objection = problem.sde, _coverage(amortize), _against_transitions(problem, recipe)
+    # With no data, unknown parameters can only mean one network for all their values.
+    process, coverage = (
+        problem.sde,
+        _coverage(True if amortize is None and problem.parameters and not problem.data else amortize),
+    )
+    objection = _against_transitions(problem, recipe, bool(coverage))
     if objection and (coverage or recipe.loss.kind == "backward"):
         raise InputError(f"{'amortize=true' if coverage else 'loss=backward'} does not take {objection}.")
     if coverage and recipe.trainer.compile:
         raise InputError("amortize=true does not take compile=true, because the length of its series varies.")
     if coverage:
         return untrained_amortized(problem, coverage, recipe.network, recipe.trainer, recipe.seed)
-    problem.require_plain("Training without amortize=true" if problem.subjects else "A learned score")
+    problem.require_plain(
+        "Training without amortize=true" if problem.subjects or problem.parameters else "A learned score"
+    )
     if objection and problem.bounds:
         raise InputError(
             f"Bounds need loss=backward, since score matching is biased at a wall, and that does not take {objection}. "
@@ -108,6 +115,8 @@ def check_resumable(score: Any, recipe: Recipe, amortize: Amortize) -> None:
 def default_steps(score: Any) -> int:
     """More steps the more there is to learn."""
     problem = score.problem
+    if score.method == "amortized":
+        return 10_000 if score.scales else 6000
     if score.method != "learned":
         return 4000
     if problem.process.eps_range:

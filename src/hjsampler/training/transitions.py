@@ -105,20 +105,27 @@ class Points(NamedTuple):
 
     Attributes:
         summary: The index of each group's summary, among those of all series and knots.
+        given: The features of each group's parameters.
     """
 
     summary: Tensor
     moments: list[Moment]
     states: list[Tensor]
+    given: Tensor | None = None
 
 
 class PathBatch(NamedTuple):
-    """What the network reads at the knots, and the points for each of its three mixtures."""
+    """What the network reads at the knots, and the points for each of its three mixtures.
+
+    Attributes:
+        parameters: For each summary, `(summary, 1, parameter)`: their values, and 1 for those that the network is told.
+    """
 
     rows: Tensor
     marginal: Points
     step: Points
     bridge: Points
+    parameters: tuple[Tensor, Tensor] | None = None
 
 
 def bridge_places(last: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -132,7 +139,7 @@ def bridge_places(last: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 class PathBatches(Batches[PathBatch]):
-    """The loss is the sum of the three mixtures' negative log likelihoods."""
+    """The loss is the sum of the mixtures' negative log likelihoods."""
 
     kind = "backward"
 
@@ -142,14 +149,17 @@ class PathBatches(Batches[PathBatch]):
 
     def loss(self, network: Any, batch: PathBatch) -> Tensor:
         summaries = network.summary(batch.rows).flatten(0, 1)[:, None]
-        _, marginal, step, bridge = batch
+        _, marginal, step, bridge, parameters = batch
         before, middle, after = bridge.states
         fits = (
-            (network.marginal(summaries[marginal.summary], *marginal.moments), marginal.states[0]),
-            (network.step(summaries[step.summary], *step.moments, step.states[1]), step.states[0]),
-            (network.bridge(summaries[bridge.summary], *bridge.moments, before, after), middle),
+            (network.marginal(summaries[marginal.summary], *marginal.moments, marginal.given), marginal.states[0]),
+            (network.step(summaries[step.summary], *step.moments, step.states[1], step.given), step.states[0]),
+            (network.bridge(summaries[bridge.summary], *bridge.moments, before, after, bridge.given), middle),
         )
-        return -torch.stack([folded_log_prob(mixture, x, self.walls).mean() for mixture, x in fits]).sum()
+        total = torch.stack([folded_log_prob(mixture, x, self.walls).mean() for mixture, x in fits]).sum()
+        if parameters is not None:
+            total = total + network.posterior(summaries, *parameters).log_prob(parameters[0]).mean()
+        return -total
 
 
 class FilteredBatches(PathBatches):

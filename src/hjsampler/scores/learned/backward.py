@@ -100,6 +100,10 @@ class TransitionScore(Trained[BackwardNetwork]):
     def moment(self, knot: Tensor, elapsed: Tensor) -> Moment:
         """At the times `elapsed` `(group,)` after the knots with the indices `knot` `(group,)`."""
 
+    def fixed_features(self) -> Tensor | None:
+        """What the network reads of the parameters if none is unknown, `(1, 1, any)`; None if it reads none."""
+        return None
+
     def support(self, knot: int) -> Tensor | None:
         """The corners `(2, dim)` of a box that holds the states at a knot, in the network's units, if one is known."""
         return None
@@ -121,11 +125,15 @@ class TransitionScore(Trained[BackwardNetwork]):
         vars(other).pop("summaries", None)
         return other
 
-    def marginal(self, t: float) -> Mixture:
-        """The law at `t` for each series, in the network's units: a mixture of shape `(series, 1)`."""
+    def latest(self, t: float) -> tuple[Tensor, Moment]:
+        """For each series, the summary `(series, 1, size)` of what was measured up to and at `t`, and that moment."""
         times = self.knots.times[:, : self.summaries.shape[1]]
         series, knot = torch.arange(len(times)), (times <= t).sum(1) - 1
-        return self.network.marginal(self.summaries[series, knot, None], self.moment(knot, t - times[series, knot]))
+        return self.summaries[series, knot, None], self.moment(knot, t - times[series, knot])
+
+    def marginal(self, t: float) -> Mixture:
+        """The law at `t` for each series, in the network's units: a mixture of shape `(series, 1)`."""
+        return self.network.marginal(*self.latest(t), self.fixed_features())
 
     def at(self, t: float, like: Tensor) -> Field:
         self.problem.require_plain("score(y, t)")

@@ -4,10 +4,11 @@ import copy
 from dataclasses import asdict
 from typing import Any, Generic, Self, TypeVar
 
+from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.model.problem import Problem
 from hjsampler.nn.base import Trainable
-from hjsampler.scores.base import Score
+from hjsampler.scores.base import Score, Solution
 
 Net = TypeVar("Net", bound=Trainable)
 
@@ -20,6 +21,20 @@ class Trained(Score, Generic[Net]):
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
         return "a network is trained, not solved: train first, then sample from the checkpoint"
+
+    def at_eps(self, eps: float | None) -> Solution:
+        span = self.problem.process.eps_range
+        if span is None:
+            return super().at_eps(eps)
+        trained = f"This network was trained for eps from {span[0]:g} to {span[1]:g}"
+        if eps is None:
+            raise InputError(f"{trained}. Choose one value with eps=...")
+        eps = checks.positive(eps, "eps")
+        if not span[0] * (1 - 1e-6) <= eps <= span[1] * (1 + 1e-6):
+            raise InputError(f"{trained}, and eps={eps:g} is outside that range.")
+        fixed = copy.copy(self)
+        fixed.problem = self.problem.with_eps(eps)
+        return fixed
 
     def with_network(self, network: Net) -> Self:
         other = copy.copy(self)

@@ -1,8 +1,8 @@
 """The kind of series that an amortized network was trained for, and how it reads one."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from itertools import pairwise
 from typing import Any, Self
 
@@ -23,12 +23,17 @@ class Coverage:
     Attributes:
         length: A series may last up to this many times `t_span`.
         gaps: The lowest and highest factor on the example's mean time between measurements.
+        inputs: Maps the name of an input to its range `[low, high]`. By default, a little wider than the example's.
     """
 
     length: float = 2.0
     gaps: Sequence[float] = (0.5, 2.0)
+    inputs: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if not isinstance(self.inputs, Mapping):
+            raise InputError("amortize.inputs must map each name to its range, as in {dose: [0, 10]}.")
+        self.inputs = {k: checks.shaped(v, f"amortize.inputs.{k}", 2).tolist() for k, v in self.inputs.items()}
         self.length = checks.positive(self.length, "amortize.length")
         self.gaps = [checks.positive(end, "amortize.gaps") for end in checks.shaped(self.gaps, "amortize.gaps", 2)]
         if self.length < 1 or not self.gaps[0] <= 1 <= self.gaps[1]:
@@ -54,6 +59,7 @@ class Design:
         start, horizon: The times that they spanned.
         gap: The example's mean time between measurements.
         breaks: The process's breaks up to the horizon.
+        step: The longest step of their simulation.
         timed: Whether the model depends on time.
         mean, sd: Of each column's simulated values, `(p,)`.
         first_mean, first_sd: Of the state at the start, in the network's units.
@@ -64,6 +70,7 @@ class Design:
     horizon: float
     gap: float
     breaks: list[float]
+    step: float
     timed: bool
     mean: Tensor
     sd: Tensor

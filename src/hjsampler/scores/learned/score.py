@@ -1,14 +1,11 @@
 """The learned score."""
 
 import bisect
-import copy
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from hjsampler import checks
-from hjsampler.errors import InputError
 from hjsampler.model.coefficients import Field
 from hjsampler.model.problem import Problem
 from hjsampler.nn.base import Network, NetworkSettings
@@ -43,20 +40,6 @@ class LearnedScore(Trained[Network]):
     @property
     def stated_problem(self) -> Problem:
         return self.whitening.problem
-
-    def at_eps(self, eps: float | None) -> Solution:
-        span = self.problem.process.eps_range
-        if span is None:
-            return super().at_eps(eps)
-        trained = f"This network was trained for eps from {span[0]:g} to {span[1]:g}"
-        if eps is None:
-            raise InputError(f"{trained}. Choose one value with eps=...")
-        eps = checks.positive(eps, "eps")
-        if not span[0] * (1 - 1e-6) <= eps <= span[1] * (1 + 1e-6):
-            raise InputError(f"{trained}, and eps={eps:g} is outside that range.")
-        fixed = copy.copy(self)
-        fixed.problem = self.problem.with_eps(eps)
-        return fixed
 
     def log_evidence(self, t: float) -> float | None:
         if not self.problem.data:

@@ -1,5 +1,6 @@
 """The example series of an amortized network: simulating others like it, and admitting a user's."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 from hjsampler.errors import InputError
 from hjsampler.model.likelihoods import NOISE
 from hjsampler.model.observations import Observations
-from hjsampler.model.problem import SUBJECTS, Problem
+from hjsampler.model.problem import Problem
 from hjsampler.numerics import seeded
 from hjsampler.scores.learned.design import Coverage
 
@@ -24,14 +25,13 @@ class Example:
 
     def __init__(self, problem: Problem, timed: bool = True) -> None:
         data = problem.data
-        if data is None:
-            raise InputError("amortize=true needs data: an example that shows what is measured, and about how often.")
-        for what in [*(each for each in problem.complications if each != SUBJECTS), *["inputs"] * bool(data.inputs)]:
-            raise InputError(f"amortize=true does not take {what}. Sample with score=auto, which needs no training.")
-        self.problem, self.data, seen = problem, data, ~data.values.isnan()
+        self.problem, self.gap, self.looped = problem, problem.end - problem.start, False
+        if data is None:  # a network over parameters alone, whose series are empty
+            return
+        seen = ~data.values.isnan()
         for j in (~seen.any(0)).nonzero().flatten().tolist():
             raise InputError(f"The example in data never measures its column {data.columns[j]!r}. Leave it out.")
-        measured = seen.any(1)
+        measured = seen.any(1) | bool(data.inputs)
         times, series = problem.row_times[measured].numpy(), data.subject_of_row[measured].numpy()
         self.gaps = np.where(np.diff(series, prepend=-1) > 0, times - problem.start, np.diff(times, prepend=0))
         self.gap = float(self.gaps.mean()) or problem.end - problem.start
@@ -43,6 +43,8 @@ class Example:
 
     def times(self, coverage: Coverage, end: float) -> np.ndarray:
         """Measurement times up to `end`: those of a Poisson process, or the example's gaps shuffled and stretched."""
+        if self.problem.data is None:
+            return np.zeros(0)
         start, factor = self.problem.start, np.exp(np.random.uniform(*np.log(coverage.gaps)))
         count = 8 + int(3 * (end - start) / (factor * self.gap))
         gaps = np.random.exponential(self.gap, count) if np.random.rand() < 0.6 else np.random.choice(self.gaps, count)
@@ -50,13 +52,21 @@ class Example:
         times = start + factor * gaps.cumsum()
         return times[times < end]
 
-    def measure(self, y: Tensor, times: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Values `(series, time, p)` at states `(series, time, dim)`, and the `noise_std` of each if there is one."""
+    def measure(self, y: Tensor, times: Tensor, given: Mapping[str, Tensor]) -> tuple[Tensor, Tensor | None]:
+        """Values `(series, time, p)` at states `(series, time, dim)`, and the `noise_std` of each if there is one.
+
+        `given` holds parameters and inputs, which broadcast against `(series, time)`.
+        """
+        given = {name: value.to(y).expand(y.shape[:2]) for name, value in given.items()}
+        if self.problem.data is None:
+            return y[..., :0], None
         if self.looped and len(times) > 1:
-            return torch.cat([self.measure(y[:, k, None], t[None])[0] for k, t in enumerate(times)], 1), None
+            each = [{name: value[:, k, None] for name, value in given.items()} for k in range(len(times))]
+            return torch.cat([self.measure(y[:, k, None], t[None], each[k])[0] for k, t in enumerate(times)], 1), None
         noises = [std.to(y)[torch.randint(len(std), y.shape[:2], device=y.device)] for std in self.noises or ()]
         known = {
             **self.problem.context.at(self.problem.start),
+            **given,
             **{NOISE.format(j): std for j, std in enumerate(noises)},
         }
         values = self.problem.likelihood.sample(self.problem.confined(y), times.to(y), known).to(y)
@@ -64,9 +74,11 @@ class Example:
 
     def kept(self, values: Tensor) -> Tensor:
         """A mask of the cells `(series, time, p)` that are not missing. Half of the series miss any share at all."""
+        if self.problem.data is None:
+            return ~values.isnan()
         as_example, any_share = torch.rand_like(values[:, :1, :1]) < 0.5, torch.rand_like(values[:, :1]).square()
         shares = torch.where(as_example, self.missing.to(values), any_share)
-        return torch.rand_like(values) >= shares * (values.shape[2] > 1)
+        return torch.rand_like(values) >= shares * (values.shape[2] > 1 or bool(self.problem.data.inputs))
 
 
 def _column_order(known: Observations, data: Observations, name: str) -> list[int]:
@@ -94,13 +106,16 @@ def _same_law(example: Problem, data: Observations, order: list[int]) -> bool:
         return not stated or (matrix.shape == known.matrix.shape and torch.allclose(matrix[order], known.matrix))
     if data.likelihood is known.likelihood or data.likelihood == known.likelihood:
         return True
-    row = known.values[:1, np.argsort(order)]
-    other = example.with_data(Observations(known.times[:1], _table(row, data), likelihood=data.likelihood))
+    row = known.values.nanmedian(0).values[None, np.argsort(order)]
+    inputs = {name: column[:1] for name, column in known.inputs.items()}
+    other = example.with_data(
+        Observations(known.times[:1], _table(row, data), likelihood=data.likelihood, inputs=inputs)
+    )
     with seeded(0):
         y = example.confined(example.prior.sample(16)).abs().add(torch.rand(16, 1))
     t, values = known.times[0], example.context.at(example.start)
     ours, theirs = (
-        example.likelihood.log_prob(known.values[0], y, t, values),
+        example.likelihood.log_prob(row[0, order], y, t, values),
         other.likelihood.log_prob(row[0], y, t, values),
     )
     return torch.allclose(ours, theirs, equal_nan=True)
@@ -113,23 +128,28 @@ def _table(values: Tensor, named: Observations) -> Any:
     return values.contiguous().numpy().view([(name, float) for name in named.columns])[:, 0]
 
 
-def like(known: Observations, times: Tensor, values: Tensor, noise: Tensor | None, series: Any) -> Observations:
+def like(
+    known: Observations, times: Tensor, values: Tensor, noise: Tensor | None, series: Any, inputs: Any
+) -> Observations:
     """Other rows, with the columns and the likelihood of `known`."""
     noise, table = None if known.noise_std is None else noise, _table(values, known)
-    return Observations(times, table, noise, known.matrix, known.time_label, likelihood=known.likelihood, series=series)
+    return Observations(
+        times, table, noise, known.matrix, known.time_label, likelihood=known.likelihood, series=series, inputs=inputs
+    )
 
 
 def joined(example: Problem, data: Any) -> Observations:
     """One table of all the series in `data`, if they are measured as the example was."""
     known, each = example.data, [data] if isinstance(data, Observations) else data
-    assert known is not None
+    if known is None:
+        raise InputError("This network was trained with no data, so it reads none. Train with an example in data.")
     if not (isinstance(each, list | tuple) and each and all(isinstance(one, Observations) for one in each)):
         raise InputError("data must be an Observations, or a list of them.")
     values, noises, labels = [], [], list[str]()
     for i, one in enumerate(each):
         name = "data" if len(each) == 1 else f"data[{i}]"
         order = _column_order(known, one, name)
-        if one.inputs or not _same_law(example, one, order):
+        if one.inputs.keys() != known.inputs.keys() or not _same_law(example, one, order):
             raise InputError(
                 f"{name} is not measured as the example was: its matrix, its likelihood or its inputs differ. "
                 "Give those of the training, or train again."
@@ -151,6 +171,7 @@ def joined(example: Problem, data: Any) -> Observations:
                     "Train on an example whose noise_std, given for each cell, covers the range."
                 )
     series = labels if len(each) > 1 or each[0].subjects else None
-    result = like(known, torch.cat([one.times for one in each]), table, noise, series)
+    inputs = {name: torch.cat([one.inputs[name] for one in each]) for name in known.inputs}
+    result = like(known, torch.cat([one.times for one in each]), table, noise, series, inputs)
     result.clock = each[0].clock
     return result
