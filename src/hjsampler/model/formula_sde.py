@@ -41,6 +41,7 @@ class FormulaSDE(SDE):
         super().__init__(self._drift, dim, eps, noise(self._origin(dim), 0.0)[0] if noise and fixed else noise)
         self.source = {"kind": "sde", "drift": self._drift.entries, "parameters": self._drift.parameters}
         self.source |= {"sigma": noise and noise.entries, "dim": dim if ring else None}
+        self.folded = (noise,) if noise and fixed else ()
         self.is_affine = self._drift.is_affine and not self.state_dependent
 
     @staticmethod

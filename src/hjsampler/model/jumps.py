@@ -72,7 +72,9 @@ class JumpProcess(Process):
         formulas = Expressions(rates, dim=dim, names=names, parameters=parameters, label="process.rates", **scope)
         if formulas.shape != (count,):
             raise InputError(f"process.rates must be a flat list of {count} formulas, one for each row of jumps.")
-        return JumpProcess(sizes(torch.zeros(1, 1, dtype=torch.float64), 0.0)[0], formulas)
+        process = JumpProcess(sizes(torch.zeros(1, 1, dtype=torch.float64), 0.0)[0], formulas)
+        process.folded = (sizes,)
+        return process
 
     @property
     def coefficients(self) -> list[Coefficient]:

@@ -156,7 +156,8 @@ class Problem:
     def formulas(self) -> list[Expressions]:
         """All that the problem is written in."""
         process = [each.formulas for each in self.stated_process.coefficients if each.formulas]
-        return [*process, *getattr(self.stated_prior, "formulas", ()), *(self.likelihood.formulas if self.data else ())]
+        prior = [*getattr(self.stated_prior, "formulas", ()), *getattr(self.stated_prior, "folded", ())]
+        return [*process, *self.stated_process.folded, *prior, *(self.likelihood.formulas if self.data else ())]
 
     @property
     def is_in_formulas(self) -> bool:

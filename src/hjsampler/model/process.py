@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.formulas.expressions import Expressions
 from hjsampler.model.bounds import Bounds
 from hjsampler.model.context import Coefficient, Context
 
@@ -18,12 +19,14 @@ class Process(ABC):
     Attributes:
         eps_range: The noise levels that a family of processes spans; None for a single process.
         is_affine: Whether it is an SDE with an affine drift and additive noise, whatever its parameters.
+        folded: The formulas that it was written in, and keeps as plain numbers.
     """
 
     dim: int
     eps_range: tuple[float, float] | None = None
     is_affine = False
     declared_breaks: tuple[float, ...] = ()
+    folded: tuple[Expressions, ...] = ()
 
     @abstractmethod
     def probe(self, y: Tensor, t: float) -> Tensor:

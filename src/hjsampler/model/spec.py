@@ -105,24 +105,32 @@ def _holds_formulas(value: Any, depth: int = 0) -> bool:
     return isinstance(value, str) and as_number(value) is None and value.lower() not in ("nan", "inf", "-inf")
 
 
-def build_prior(spec: Any, dim: int | None = None, parameters: Any = None) -> priors.Prior | FormulaPrior:
-    """The prior of a `prior` section, whose numbers may be formulas in the parameters."""
+def build_prior(
+    spec: Any, dim: int | None = None, parameters: Any = None, inputs: Collection[str] = ()
+) -> priors.Prior | FormulaPrior:
+    """The prior of a `prior` section, whose numbers may be formulas in the parameters and the first inputs."""
     kind, arguments = _arguments(spec, "prior", PRIORS, "gaussian")
     builder, (known, unknown) = PRIORS[kind][0], split_parameters(parameters)
     if dim and kind in KINDS:  # one number may serve all coordinates
         arguments |= {k: [v] * dim for k, v in arguments.items() if k in KINDS[kind][1] and np.isscalar(v)}
 
     def formulas(key: str) -> Expressions:
-        each = Expressions(arguments[key], dim=1, parameters=known, variables=list(unknown), label=f"prior.{key}")
+        each = Expressions(arguments[key], dim=1, parameters=known, variables=[*unknown, *inputs], label=f"prior.{key}")
         if each.depends_on_state or each.depends_on_time:
-            raise InputError(f"prior.{key} may hold numbers and parameters, but not the state or the time.")
+            raise InputError(f"prior.{key} may hold numbers, parameters and inputs, but not the state or the time.")
         return each
 
-    written = {key: formulas(key) for key, value in arguments.items() if (known or unknown) and _holds_formulas(value)}
+    written = {
+        key: formulas(key)
+        for key, value in arguments.items()
+        if (known or unknown or inputs) and _holds_formulas(value)
+    }
     if any(term.constant is None for each in written.values() for term in each.terms):
         return FormulaPrior(kind, builder, {key: formulas(key) for key in arguments})
     origin = torch.zeros(1, dtype=torch.float64)
-    return builder(**arguments | {key: each(origin, 0.0) for key, each in written.items()})
+    prior = builder(**arguments | {key: each(origin, 0.0) for key, each in written.items()})
+    prior.folded = tuple(written.values())
+    return prior
 
 
 @torch_defaults()
@@ -132,11 +140,12 @@ def build_problem(spec: Any) -> Problem:
     data, names, parameters = spec.get("data"), spec.get("names"), stated_parameters(spec)
     if data is not None and not isinstance(data, Observations):
         data = Observations(**checks.keys(data, "data", ("times", "values"), DATA_KEYS))
-    process = build_process(spec["process"], names, parameters, list(data.inputs) if data else ())
+    inputs = list(data.inputs) if data else []
+    process = build_process(spec["process"], names, parameters, inputs)
     t_span = spec.get("t_span", data and torch.stack(data.times.aminmax()))
     if t_span is None:
         raise InputError("the problem needs the key 't_span', as in t_span: [0, 1].")
-    prior = build_prior(spec["prior"], process.dim, parameters)
+    prior = build_prior(spec["prior"], process.dim, parameters, inputs)
     return Problem(process, prior, t_span, data, names, bounds=spec.get("bounds"), parameters=parameters)
 
 

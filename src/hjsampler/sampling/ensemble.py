@@ -60,13 +60,11 @@ def draw_paths(score: EnsembleScore, query: Query) -> tuple[Tensor, Tensor | Pat
             if index == last and (observed or t < interval.steps[-1]):
                 interval = score.interval_until(t)
             start = interval.steps[0]
-            earlier = _earlier(score, interval.pairs, interval.predictors(problem, y, t), index == 0)
+            earlier = _earlier(score, interval.pairs, interval.predictors(problem, y, t, start), index == 0)
             between = query.times[bisect.bisect_right(query.times, start) : bisect.bisect_left(query.times, t)]
             for time, bridge in _bridges(score, index, interval, [*between, t]):
-                y, t = (
-                    keep(time, _drawn(score, bridge, torch.cat([interval.predictors(problem, y, t), earlier], 1))),
-                    time,
-                )
+                given = torch.cat([interval.predictors(problem, y, t, time), earlier], 1)
+                y, t = keep(time, _drawn(score, bridge, given)), time
             y, t = keep(start, earlier), start
             bar.update()
     return samples.unflatten(0, (len(query.y_obs), -1)), None
@@ -103,14 +101,17 @@ def _bridges(
     score: EnsembleScore, index: int, interval: Interval, times: list[float]
 ) -> Iterator[tuple[float, Mixture]]:
     """For each of rising `times` but the last, backward: the mixture of (next state, first state, this state)."""
-    dim, pairs = score.problem.dim, interval.pairs
+    problem, dim, pairs = score.problem, score.problem.dim, interval.pairs
     n = max(score.particles // 2, 50 * dim)
     most = max(BRIDGE_VALUES // (n * dim), 2)
     for stop in range(len(times) - 1, 0, -most):
         some = times[max(stop - most, 0) : stop + 1]
-        first = score.problem.confined(pairs.sample(n)[:, -dim:])
+        first = problem.confined(pairs.sample(n)[:, -dim:])
         states = score.simulated(index, first, sorted({*some, times[-1]}))
-        groups = pairs.components_of(torch.cat([interval.predictors(score.problem, states[-1], times[-1]), first], 1))
+        last = interval.predictors(problem, states[-1], times[-1], interval.steps[0])
+        groups = pairs.components_of(torch.cat([last, first], 1))
         for k in reversed(range(len(some) - 1)):
-            triples = torch.cat([interval.predictors(score.problem, states[k + 1], some[k + 1]), first, states[k]], 1)
-            yield some[k], mixture_of_groups(triples, groups, limits_around_drift(score.problem, triples))
+            triples = torch.cat(
+                [interval.predictors(problem, states[k + 1], some[k + 1], some[k]), first, states[k]], 1
+            )
+            yield some[k], mixture_of_groups(triples, groups, limits_around_drift(problem, triples))

@@ -114,7 +114,7 @@ def solve(
             suppress(HJError, HJWarning),
             warnings.catch_warnings(action="error", category=HJWarning),
         ):
-            return GridScore.solve(problem, effort, picked)
+            return GridScore.if_quick(problem)
         chosen.pop(0)
     with seeded(checks.integer(seed, "seed", 0, 2**64 - 1)), torch.no_grad():
         return chosen[0].solve(problem, effort, picked)

@@ -10,8 +10,11 @@ from hjsampler.model.coefficients import Coefficients
 from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.priors.parametric import ParametricPrior
 from hjsampler.model.problem import Problem
+from hjsampler.solvers.dormand_prince import Slopes, integrate
 from hjsampler.solvers.timetable import Timetable
 
+# Over the whole span. Fewer could pass over a feature in time, and more would take minutes for each batch.
+MIN_ODE_STEPS, MAX_ODE_STEPS = 16, 50_000
 MAX_EVENTS = 20_000  # of one path in one step; a path with more counts as exploded
 
 
@@ -45,6 +48,7 @@ class Models:
         self.columns = {name: value.to(like) for name, value in every.items() if value.ndim}
         self.parameters = {name: value for name, value in every.items() if not value.ndim}
         self.parameters |= {name: value[:, None].to(like) for name, value in parameters.items()}
+        self._next_steps = self.times.new_full((len(subjects), 1), torch.inf)  # of an ODE
         self.measured = problem.data.values.to(like) if problem.data else like
 
     def __len__(self) -> int:
@@ -72,9 +76,10 @@ class Models:
         prior, typical = self.problem.stated_prior, self.problem.context.at(self.problem.start)
         if not isinstance(prior, ParametricPrior):
             return None
-        return prior.distribution(
-            {name: value.expand(len(self)) for name, value in typical.items()} | dict(self.host_parameters)
-        )
+        data = self.problem.data
+        inputs = {name: column[self.held[:, 0]] for name, column in data.inputs.items()} if data else {}
+        values = {**typical, **inputs, **self.host_parameters}
+        return prior.distribution({name: value.expand(len(self)) for name, value in values.items()})
 
     def starts(self, n: int) -> Tensor:
         problem, law = self.problem, self.start_distribution()
@@ -100,20 +105,18 @@ class Models:
         step = self.step_to(node)
         if isinstance(self.process, JumpProcess):
             return self._gillespie(self.process, y, step)
-        return self.problem.confined(
-            self._runge_kutta(y, step) if self.process.is_deterministic else self._heun(y, step)
-        )
+        return self.problem.confined(self._ode(y, step) if self.process.is_deterministic else self._heun(y, step))
 
-    def _runge_kutta(self, y: Tensor, step: Step) -> Tensor:
-        """The classical method of order 4."""
-        h = step.length[..., None]
-        start, middle, end = (
-            self.coefficients(t, step).drift for t in (step.first, (step.first + step.last) / 2, step.last)
-        )
-        a = start(y)
-        b = middle(torch.addcmul(y, a, h, value=0.5))
-        c = middle(torch.addcmul(y, b, h, value=0.5))
-        return torch.addcmul(y, a + 2 * (b + c) + end(torch.addcmul(y, c, h)), h, value=1 / 6)
+    def _ode(self, y: Tensor, step: Step) -> Tensor:
+        problem, span = self.problem, self.problem.end - self.problem.start
+
+        def slopes_of(models: Tensor) -> Slopes:
+            values = {name: v.expand(len(self), 1)[models] if v.ndim else v for name, v in step.values.items()}
+            return lambda y, t: problem.varied_process.drift.varied(y, t, values)  # type: ignore[attr-defined]
+
+        # A Python function takes one time for all states.
+        limits, together = (span / MAX_ODE_STEPS, span / MIN_ODE_STEPS), not problem.is_in_formulas
+        return integrate(slopes_of, y, (step.first, step.last.maximum(step.first)), self._next_steps, limits, together)
 
     def _heun(self, y: Tensor, step: Step) -> Tensor:
         """Of weak order 2 for additive noise, and else of order 1. The noise is taken halfway along the drift."""

@@ -148,8 +148,8 @@ def simulate(problem: Problem, n: int, times: Any, *, device: Any = "cpu") -> Te
 
 
 def batch_step(problem: Problem) -> float:
-    """An even step for `Models`. The pilot judges errors by the noise, so it serves only an SDE that has some."""
-    steps = 256
+    """An even step for `Models`. An ODE finds its own, and a jump process needs one only for rates that vary."""
+    steps = 1 if problem.process.is_deterministic else 256
     if isinstance(problem.process, SDE) and not problem.process.is_deterministic:
         steps = len(Simulator(problem.subject(0)).grid(prior_starts(problem, 256), problem.t_span))
     return (problem.end - problem.start) / steps

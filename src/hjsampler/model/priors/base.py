@@ -24,6 +24,7 @@ class Prior(ABC):
     dim: int
     has_density = False
     labels: Labels | None = None
+    folded: tuple[Any, ...] = ()  # the formulas that its numbers came from
 
     @abstractmethod
     def sample(self, n: int) -> Tensor:

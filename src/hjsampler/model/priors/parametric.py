@@ -51,7 +51,7 @@ class FormulaPrior(ParametricPrior):
     def __init__(self, kind: str, build: Callable[..., Prior], arguments: Mapping[str, Expressions]) -> None:
         if kind not in KINDS or set(arguments) != set(KINDS[kind][1]):
             allowed = "; ".join(f"{name} ({', '.join(keys)})" for name, (_, keys) in KINDS.items())
-            raise InputError(f"An unknown parameter may stand only in these kinds of prior and keys: {allowed}.")
+            raise InputError(f"Unknown parameters and inputs may stand only in these priors and keys: {allowed}.")
         super().__init__(self._distribution)
         self.kind, self.build = kind, build
         self.arguments = {key: arguments[key] for key in KINDS[kind][1]}

@@ -30,12 +30,12 @@ from hjsampler.numerics import seeded
 from hjsampler.progress import progress_bar
 from hjsampler.scores.base import Score
 from hjsampler.scores.ensemble.knots import intervals, uses_drift, working
+from hjsampler.scores.ensemble.slopes import Slope
 from hjsampler.solvers.simulate import Simulator, prior_starts
 
 MAX_DIM = 256  # regressions need some fifty particles a coordinate, so the work of a step grows with dim^2 at least
 # Particles and components at effort 1. Measurements keep the cloud small; with none it covers a whole attractor.
 SERIES_SIZE, UNMEASURED_SIZE = (40_000, 16), (100_000, 64)
-DRIFT_REACH = 2.5  # in standard deviations of the drift among the particles
 MAX_VALUES = 400_000  # particles times coordinates, at effort 1
 
 
@@ -45,19 +45,16 @@ class Interval:
 
     Attributes:
         steps: The times of its simulation steps.
-        pairs: The mixture of the last state, the drift there if that is a predictor, and the first state.
-        drift_range: Shape `(2, dim)`, or `(2, 0)` for no drift. It saturates there, so no regression can feed on it.
+        pairs: The mixture of the last state, its `slope` if there is one, and the first state.
     """
 
     steps: list[float]
     pairs: Mixture
-    drift_range: Tensor
+    slope: Slope | None
 
-    def predictors(self, problem: Problem, y: Tensor, t: float) -> Tensor:
-        """What an earlier state is regressed on, given the states `y` at `t`."""
-        if not self.drift_range.numel():
-            return y
-        return torch.cat([y, problem.sde.drift(y, math.nextafter(t, -math.inf)).clamp(*self.drift_range)], 1)
+    def predictors(self, problem: Problem, y: Tensor, t: float, earlier: float) -> Tensor:
+        """What the state at the time `earlier` is regressed on, given the states `y` at `t`."""
+        return y if self.slope is None else torch.cat([y, self.slope(problem, y, t, earlier)], 1)
 
 
 def limits_around_drift(problem: Problem, columns: Tensor) -> Limits:
@@ -126,24 +123,22 @@ class EnsembleScore(Score):
 
     def _fitted(self, steps: list[float], update: Update) -> Interval:
         problem, (later, earlier) = self.problem, update.particles.chunk(2, dim=1)
-        drift = problem.sde.drift(later, math.nextafter(steps[-1], -math.inf)) if uses_drift(problem) else later[:, :0]
-        drift_range = (
-            drift.mean(0)
-            + DRIFT_REACH * drift.new_tensor([[-1], [1]]) * (drift - drift.mean(0)).square().mean(0).sqrt()
+        slope = Slope.best(problem, later, earlier, steps[-1], steps[0]) if uses_drift(problem) else None
+        columns = (
+            torch.cat([later, slope(problem, later, steps[-1], steps[0]), earlier], 1) if slope else update.particles
         )
-        columns = torch.cat([later, drift.clamp(*drift_range), earlier], 1)
         limits = limits_around_drift(problem, columns)
-        return Interval(steps, fit_mixture(columns, self.components, update.log_weights, limits), drift_range)
+        return Interval(steps, fit_mixture(columns, self.components, update.log_weights, limits), slope)
 
     def state(self) -> dict[str, Any]:
         parts = [{name: x.cpu() for name, x in each.pairs.state().items()} for each in self.intervals]
         steps = [torch.tensor(each.steps, dtype=torch.float64) for each in self.intervals]
-        ranges = [each.drift_range.cpu() for each in self.intervals]
+        slopes = [each.slope and (each.slope.step, each.slope.limits.cpu()) for each in self.intervals]
         return {
             "effort": self.effort,
             "steps": steps,
             "pairs": parts,
-            "drift_ranges": ranges,
+            "slopes": slopes,
             "evidence": list(self.evidence.values()),
         }
 
@@ -153,9 +148,10 @@ class EnsembleScore(Score):
 
     @classmethod
     def _on(cls, problem: Problem, state: dict[str, Any], device: torch.device) -> "EnsembleScore":
-        parts = zip(state["steps"], state["pairs"], state["drift_ranges"], strict=True)
+        parts = zip(state["steps"], state["pairs"], state["slopes"], strict=True)
         found = [
-            Interval(steps.tolist(), Mixture.from_state(pairs, device), ends.to(device)) for steps, pairs, ends in parts
+            Interval(steps.tolist(), Mixture.from_state(pairs, device), slope and Slope(slope[0], slope[1].to(device)))
+            for steps, pairs, slope in parts
         ]
         ends = [problem.start, *(t for each in found for t in (each.steps[0], each.steps[-1])), problem.end]
         if ends[::2] != ends[1::2] or any(

@@ -51,7 +51,8 @@ class Evolution:
         evidence: The log density of the measurements up to and at each edge.
     """
 
-    def __init__(self, scheme: Scheme, prior: Density) -> None:
+    def __init__(self, scheme: Scheme, prior: Density, max_steps: int = MAX_STEPS) -> None:
+        self._max_steps = max_steps
         self.scheme, self.problem = scheme, (problem := scheme.problem)
         self.edges = sorted({*problem.edges, *problem.breaks})
         self.segments: list[list[Snapshot]] = []
@@ -157,9 +158,9 @@ class Evolution:
         to_come = (self.problem.end - self._t) / max(self._t - then, 1e-30 * self._span)
         # Steps are short after a sharp start, and then lengthen.
         to_come *= self._trials > REVIEW
-        too_many = self._trials + to_come * REVIEW > MAX_STEPS
+        too_many = self._trials + to_come * REVIEW > self._max_steps
         if too_many or self._stored + to_come * (self._stored - stored) > MAX_VALUES:
-            self._fail(f"would need more than {MAX_STEPS:,} steps or {MAX_VALUES:,} stored values", MisfitError)
+            self._fail(f"would need more than {self._max_steps:,} steps or {MAX_VALUES:,} stored values", MisfitError)
 
     def _look_for_explosions(self) -> None:
         """Simulated paths raise the error that says how many diverge, and when."""

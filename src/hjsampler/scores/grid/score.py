@@ -16,11 +16,12 @@ from hjsampler.numerics import seeded, stencil, torch_defaults
 from hjsampler.scores.base import Score, Solution
 from hjsampler.scores.grid.chain import BirthDeathScheme
 from hjsampler.scores.grid.density import DEPTH, Density, Mesh, derivatives
-from hjsampler.scores.grid.evolution import Evolution, Snapshot
+from hjsampler.scores.grid.evolution import MAX_STEPS, Evolution, Snapshot
 from hjsampler.scores.grid.initial import initial_density
 from hjsampler.scores.grid.scheme import OtherSchemeError
 from hjsampler.scores.grid.transport import TransportScheme
 from hjsampler.scores.lattice import LatticeSolution
+from hjsampler.scores.lattice.master import MAX_WORK
 
 # Below this depth the log density is flattened, so that a node of no density does not fling paths away.
 FLATTENED = 80.0
@@ -44,12 +45,19 @@ class GridScore(Score):
         """The grid of a jump process is its lattice."""
         return cls(problem) if isinstance(problem.process, SDE) else LatticeSolution(problem)
 
-    def __init__(self, problem: Problem) -> None:
+    @classmethod
+    def if_quick(cls, problem: Problem) -> Solution:
+        """The same, but it gives up where it would take several times as long as simulated particles."""
+        if not isinstance(problem.process, SDE):
+            return LatticeSolution(problem, MAX_WORK / 20 if problem.data else MAX_WORK)
+        return cls(problem, min(2000 + 100 * len(problem.edges), MAX_STEPS))
+
+    def __init__(self, problem: Problem, max_steps: int = MAX_STEPS) -> None:
         self.problem = problem
         # Far tails overflow and leave the domain of users' functions. Such nodes count as having no density.
         with seeded(0), torch.no_grad(), np.errstate(all="ignore"):
             prior, self.singular_start = initial_density(problem)
-            self._evolution = _evolved(problem, prior)
+            self._evolution = _evolved(problem, prior, max_steps)
         self._times = [[snapshot.t for snapshot in segment] for segment in self._evolution.segments]
 
     def _locate(self, t: float) -> tuple[int, int]:
@@ -94,17 +102,17 @@ class GridScore(Score):
         return score
 
 
-def _evolved(problem: Problem, prior: Density) -> Evolution:
+def _evolved(problem: Problem, prior: Density, max_steps: int) -> Evolution:
     """By the scheme that suits the problem best or, in one dimension, by the other if that one refuses."""
     if problem.dim > 1:
-        return Evolution(TransportScheme(problem), prior)
+        return Evolution(TransportScheme(problem), prior, max_steps)
     first, second = TransportScheme(problem), BirthDeathScheme(problem)
     best, other = (second, first) if problem.bounds else (first, second)
     try:
-        return Evolution(best, prior)
+        return Evolution(best, prior, max_steps)
     except OtherSchemeError as refusal:
         try:
-            return Evolution(other, prior)
+            return Evolution(other, prior, max_steps)
         except MisfitError:
             raise refusal from None
 

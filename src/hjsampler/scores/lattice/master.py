@@ -42,7 +42,8 @@ class Piece:
 class MasterEquation:
     """dp(y)/dt = sum_j rate_j(y - jump_j, t) p(y - jump_j) - rate_j(y, t) p(y)"""
 
-    def __init__(self, problem: Problem, lattice: Lattice) -> None:
+    def __init__(self, problem: Problem, lattice: Lattice, max_work: float = MAX_WORK) -> None:
+        self.max_work = max_work
         self.problem, self.lattice, self.span = problem, lattice, problem.end - problem.start
         self._h, self._ticks, self._work, self._pieces = self.span, 0.0, 0.0, 0
 
@@ -121,7 +122,7 @@ class MasterEquation:
                 clock, *(lattice.rates(lattice.states, piece.start + left * x).sum(1).max() for x in (0.3, 0.8))
             )
         n, r = lattice.targets.shape
-        if self._ticks + clock * left > MAX_TICKS or self._work + clock * left * n * (r + 1) > MAX_WORK:
+        if self._ticks + clock * left > MAX_TICKS or self._work + clock * left * n * (r + 1) > self.max_work:
             raise too_large(f"by t = {piece.start:g} total rates reach {clock:.3g} (states so far: {n:,})")
         if self._pieces > MAX_PIECES + len(self.problem.edges) + len(self.problem.breaks):
             raise too_large(f"the rates change so fast that t = {piece.start:g} took over {MAX_PIECES:,} steps")

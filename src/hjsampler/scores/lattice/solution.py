@@ -16,7 +16,7 @@ from hjsampler.model.priors.lattice import as_points, may_be_discrete
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import torch_defaults
 from hjsampler.scores.base import Solution
-from hjsampler.scores.lattice.master import MasterEquation, Piece
+from hjsampler.scores.lattice.master import MAX_WORK, MasterEquation, Piece
 from hjsampler.scores.lattice.states import Lattice
 
 MAX_DIM = 3
@@ -48,11 +48,11 @@ class LatticeSolution(Solution):
             )
         return None
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, max_work: float = MAX_WORK) -> None:
         assert isinstance(problem.process, JumpProcess)
         self.problem, prior = problem, as_points(problem.prior)
         self.lattice = Lattice(problem.process, prior.points.numpy(), problem.names)
-        self.equation = MasterEquation(problem, self.lattice)
+        self.equation = MasterEquation(problem, self.lattice, max_work)
         self._pieces: list[Piece] = []
         self._evidence: dict[float, float] = {}
         p, self.lost_mass = self.equation.initial(prior)

@@ -30,6 +30,7 @@ MIN_PARTICLES, MAX_PARTICLES = 32, 8192
 # The variance of the estimated log likelihood that costs least for a given accuracy (Pitt and others, 2012).
 TARGET_VARIANCE = 0.8
 REPLICATES = 48
+MAX_LOST_SHARE = 0.002  # of the likelihood, in candidates that the steps make explode: a cut 3 sds out
 
 
 class Evidence:
@@ -46,7 +47,10 @@ class Evidence:
         self.count, self.variance = len(problem.subjects or [None]), 0.0
         single = self.kind == "particle" and isinstance(problem.process, SDE) and _suits_float32(problem)
         self.like = torch.empty(0, dtype=torch.float32 if single else torch.float64, device=device)
-        self.stepped = varies_smoothly(problem) or (self.kind != "kalman" and isinstance(problem.process, SDE))
+        self.noisy = isinstance(problem.process, SDE) and not problem.process.is_deterministic
+        adapts = self.kind != "kalman" and problem.process.is_deterministic
+        self.stepped = not adapts and (varies_smoothly(problem) or (self.kind != "kalman" and self.noisy))
+        self._least_steps = FIRST_STEPS // 2
         first = FIRST_STEPS if isinstance(problem.process, SDE) else 8 * FIRST_STEPS
         self.configure(first if self.stepped else 0, MIN_PARTICLES if self.kind == "particle" else 1)
 
@@ -120,9 +124,9 @@ class Evidence:
     def tune(self, u: Tensor, rounds: int, effort: float) -> bool:
         """Take the steps and the particles that the candidates `u` need over `rounds`. Returns whether any changed."""
         before = self.steps, self.particles
-        if self.stepped and self.kind == "particle" and not self.problem.process.is_deterministic:
-            self.steps_for(u.median(0).values, effort)
-        elif self.stepped and self.kind != "particle":
+        if self.kind == "particle" and self.noisy:
+            self._steps_for(u.median(0).values, effort)
+        elif self.stepped and self.kind == "kalman":
             self._halve_steps(u[torch.randperm(len(u))[:64]], rounds)
         while self.kind == "particle" and u.shape[1]:
             estimates = self(u[torch.randint(len(u), (REPLICATES // 4,))].repeat(4, 1), rounds).sum(1)
@@ -134,16 +138,26 @@ class Evidence:
             self.configure(self.steps, min(int(self.particles * min(self.variance / TARGET_VARIANCE, 3)), most))
         return before != (self.steps, self.particles)
 
-    def steps_for(self, u: Tensor, effort: float) -> None:
+    def stabilise(self, u: Tensor, log_likelihoods: Tensor) -> bool:
+        """Double the steps if some of the candidates `u` are impossible only because they are too stiff for them."""
+        lost, before = u[log_likelihoods == -math.inf], self.steps
+        if not (self.kind == "particle" and self.noisy and len(lost) and before < MAX_STEPS):
+            return False
+        self.configure(4 * before, self.particles)
+        revived = self(lost[:REPLICATES]).sum(1).logsumexp(0) + math.log(max(len(lost) / REPLICATES, 1))
+        unstable = bool(revived > log_likelihoods.logsumexp(0) + math.log(MAX_LOST_SHARE))
+        self.configure(before * (1 + unstable), self.particles)
+        self._least_steps = self.steps if unstable else self._least_steps
+        return unstable
+
+    def _steps_for(self, u: Tensor, effort: float) -> None:
         """Take the steps that a pilot run of the SDE under one candidate asks for."""
-        if not isinstance(self.problem.process, SDE):
-            return
         with suppress(HJError):  # under this candidate the paths may explode
             typical = self.problem.subject(0).with_parameters(self.unknowns.parameters(u[None]))
             density = STEP_DENSITY * max(effort, 1) ** 0.25 * (3 if typical.sde.state_dependent else 1)
             steps = len(Simulator(typical).grid(prior_starts(typical, 256), typical.t_span, density))
             if not self.steps / 2 < steps < 1.25 * self.steps:
-                self.configure(min(max(steps, FIRST_STEPS // 2), MAX_STEPS), self.particles)
+                self.configure(min(max(steps, self._least_steps), MAX_STEPS), self.particles)
 
     def _halve_steps(self, u: Tensor, rounds: int) -> None:
         coarse = self(u, rounds).sum(1)

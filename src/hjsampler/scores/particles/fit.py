@@ -94,7 +94,10 @@ def fit_unknowns(evidence: Evidence, effort: float, progress: bool = True) -> Fi
         for number in range(math.ceil(MAX_BATCHES * effort) + 1):
             u = torch.stack([proposal.sample(batch) for proposal in proposals])
             flat = u.flatten(0, 1)
-            target = (evidence.unknowns.log_prior(flat) + evidence(flat).sum(1)).view(RUNS, -1)
+            likelihoods = evidence(flat).sum(1)
+            while number == 0 and evidence.stabilise(flat, likelihoods):
+                likelihoods = evidence(flat).sum(1)
+            target = (evidence.unknowns.log_prior(flat) + likelihoods).view(RUNS, -1)
             each = torch.stack([log_density(proposal, flat).view(RUNS, -1) for proposal in proposals])
             batches.append((u, target - each.logsumexp(0) + math.log(RUNS), target - each.diagonal().T))
             u, together, alone = (torch.cat(part, 1) for part in zip(*batches, strict=True))

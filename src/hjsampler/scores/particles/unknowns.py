@@ -28,10 +28,9 @@ class Unknowns:
         prior = problem.prior
         single = isinstance(prior, GaussianMixture | UniformMixture) and len(prior.weights) == 1
         mapped = single or isinstance(prior, LogNormal) or isinstance(problem.stated_prior, ParametricPrior)
-        self.holds_start = (
-            problem.process.is_deterministic and mapped and not problem.subjects and problem.dim <= MAX_START
-        )
-        known = isinstance(prior, GaussianMixture) and not prior.covariances.any()
+        known = single and isinstance(prior, GaussianMixture) and not prior.covariances.any()
+        few = mapped and not problem.subjects and problem.dim <= MAX_START
+        self.holds_start = problem.process.is_deterministic and (known or few)
         self.size = len(self.priors) + problem.dim * (self.holds_start and not known)
 
     def draw(self, n: int) -> Tensor:
