@@ -1,3 +1,4 @@
+import functools
 import os
 
 # Tests run one to a core, and so do the commands that they start.
@@ -14,3 +15,17 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def graph_runs(monkeypatch):
+    """How often each graph that torch captures is run. No C compiler is needed."""
+    counts = []
+
+    def backend(graph, inputs):
+        counts.append(calls := [])
+        return lambda *arguments: calls.append(1) or graph(*arguments)
+
+    torch.compiler.reset()
+    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend))
+    return counts

@@ -10,6 +10,7 @@ from stepped import Stepped
 from strict_device import DEVICE, strict
 
 import hjsampler as hj
+from hjsampler import devices
 from hjsampler.sampling import rollout
 
 BROWNIAN = hj.solve(hj.load_problem("bm1d_gaussian"), "analytic")
@@ -79,7 +80,7 @@ def test_chunks_fit_the_free_memory_and_halve_when_they_do_not(monkeypatch):
         return walk(method, paths, generator)
 
     monkeypatch.setattr(rollout, "walk", cramped)
-    monkeypatch.setattr(rollout, "free_memory", lambda device: 40_000_000)
+    monkeypatch.setattr(devices, "free_memory", lambda device: 40_000_000)
     with strict():
         draws = hj.sample(BROWNIAN, 1.0, times=[0], num_samples=8192, seed=0, device=DEVICE).samples.flatten()
     assert sizes == [4096, 2048, *[1024] * 8]
@@ -92,35 +93,21 @@ def test_a_jump_process_says_that_it_stays_on_the_host():
         hj.sample(score, score.draw_marginal(1, score.problem.end), num_samples=5, device=DEVICE)
 
 
-@pytest.fixture
-def runs(monkeypatch):
-    """How often each graph that torch captures is run. No C compiler is needed."""
-    counts = []
-
-    def backend(graph, inputs):
-        counts.append(calls := [])
-        return lambda *arguments: calls.append(1) or graph(*arguments)
-
-    torch.compiler.reset()
-    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend))
-    return counts
-
-
 @pytest.mark.parametrize("case", CASES)
-def test_one_graph_serves_all_steps_and_chunks(runs, case):
+def test_one_graph_serves_all_steps_and_chunks(graph_runs, case):
     make, options = CASES[case]
     draw = functools.partial(hj.sample, make(), [0.5, -0.5], num_samples=5000, seed=0, **options)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "torch cannot compile")
         torch.testing.assert_close(draw(compile=True).samples, draw().samples)
-    assert len(runs) == 1 and len(runs[0]) >= 8
+    assert len(graph_runs) == 1 and len(graph_runs[0]) >= 8
 
 
-def test_a_step_that_would_be_compiled_again_and_again_runs_uncompiled(runs):
+def test_a_step_that_would_be_compiled_again_and_again_runs_uncompiled(graph_runs):
     class OfFloats(Distorted):
         def at(self, t, like):
             return lambda y: -y / (1 + t)
 
     with pytest.warns(hj.HJWarning, match="runs uncompiled"):
         draws = hj.sample(OfFloats(BROWNIAN), 1.0, times=[0], seed=0, compile=True).samples.flatten()
-    assert len(runs) == 1 and normal_error(draws, *brownian_posterior(1, 0, 1)) < floor(10_000)
+    assert len(graph_runs) == 1 and normal_error(draws, *brownian_posterior(1, 0, 1)) < floor(10_000)

@@ -1,10 +1,16 @@
 """The device on which work is done."""
 
+import math
 from typing import Any
 
 import torch
 
-from hjsampler.errors import InputError
+from hjsampler.errors import InputError, warn
+
+MAX_DEVICE_PATHS = 2**19  # several for every thread of a large GPU
+MEMORY_SHARE = 0.5  # of the free memory, since what a path holds is only estimated
+ASSUMED_MEMORY = 2**31  # bytes, on a device that cannot say what is free
+STATE_COPIES = 16  # of its state, drift and noise, that a path holds during a step
 
 
 def pick_device(device: Any) -> torch.device:
@@ -23,3 +29,22 @@ def pick_device(device: Any) -> torch.device:
     except Exception as error:  # each missing backend fails in its own way
         raise InputError(f"device={device} was asked for, but no such device is here. Use device=cpu.") from error
     return picked
+
+
+def stays_on_host(what: str, device: Any) -> None:
+    """Warn if `device`, as the user gave it, names an accelerator that `what` will not use."""
+    if device is not None and str(device).lower() != "auto" and pick_device(device).type != "cpu":
+        warn(f"{what} on the CPU, not on {device}.")
+
+
+def free_memory(device: torch.device) -> int:
+    """In bytes, on an accelerator."""
+    try:
+        return int(torch.get_device_module(device).mem_get_info(device)[0])
+    except (AttributeError, RuntimeError):
+        return ASSUMED_MEMORY
+
+
+def paths_that_fit(device: torch.device, path_bytes: int) -> int:
+    """A power of two, so that the draws seldom depend on what else is in the accelerator's memory."""
+    return min(2 ** int(math.log2(max(MEMORY_SHARE * free_memory(device) / path_bytes, 1))), MAX_DEVICE_PATHS)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hjsampler.errors import InputError
 from hjsampler.formulas.parser import Parser, Scope
-from hjsampler.formulas.terms import INDEX, NONLINEAR, TIME, Term, Value
+from hjsampler.formulas.terms import INDICES, NONLINEAR, TIME, Term, Value
 
 MAX_ENTRIES = 250_000
 MAX_LENGTH = 20_000
@@ -32,7 +32,8 @@ class Expressions:
         parameters: Named constants.
         label: What messages call the entries.
         variables, inputs: The parameters and the inputs whose values come with each call.
-        ring: The one entry is a formula in y[i], y[i+1], ..., which gives a value for each coordinate.
+        ring: The shape of a ring or a torus. The one entry is then a formula in y[i], y[i+1], ... or in y[i, j],
+            which gives a value for each coordinate.
 
     Attributes:
         is_affine: Whether every entry has the form a(t) . y + c(t). Judged by form alone, so
@@ -49,7 +50,7 @@ class Expressions:
         label: str = "process.drift",
         variables: Collection[str] = (),
         inputs: Collection[str] = (),
-        ring: bool = False,
+        ring: tuple[int, ...] = (),
     ) -> None:
         if names is not None and (isinstance(names, str) or len(names) != dim):
             raise InputError(f"names must list one name for each of the {dim} coordinates, not {_show(names)}.")
@@ -100,10 +101,15 @@ class Expressions:
             return y[..., key] if isinstance(key, int) else named[key]
 
         def on_ring(key: int | str) -> Tensor:
-            if key == INDEX:
-                return torch.arange(self.dim, dtype=y.dtype, device=y.device)
+            ring = self.scope.ring
+            if key in INDICES[: len(ring)]:
+                site = torch.arange(self.dim, device=y.device)
+                return (site // math.prod(ring[1:]) if key == INDICES[0] else site % ring[1]).to(y.dtype)
             if isinstance(key, str) and key[0] in "+-":
-                return y.roll(-int(key), -1) if int(key) else y
+                shifted = y.unflatten(-1, ring)
+                for axis, shift in enumerate(map(int, key.split(",")), -len(ring)):
+                    shifted = shifted.roll(-shift, axis) if shift else shifted
+                return shifted.flatten(-len(ring))
             return plain(key)[..., None] if plain(key).ndim else plain(key)
 
         return on_ring if self.scope.ring else plain

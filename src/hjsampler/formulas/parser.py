@@ -4,7 +4,7 @@
     product = factor {("*" | "/") factor}
     factor  = ("+" | "-") factor | atom [("**" | "^") factor]
     atom    = number | name | "y[" place "]" | function "(" sum {"," sum} ")" | "(" sum ")"
-    place   = index | "i" [("+" | "-") index]
+    place   = index | "i" [("+" | "-") index] ["," "j" [("+" | "-") index]]
 
 Python's own parser would give `^` the wrong precedence and refuse a rate called `lambda`.
 """
@@ -17,7 +17,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from hjsampler.errors import InputError
-from hjsampler.formulas.terms import AFFINE, FUNCTIONS, INDEX, TIME, Term, combine
+from hjsampler.formulas.terms import AFFINE, FUNCTIONS, INDICES, TIME, Term, combine
 
 MAX_DEPTH = 64
 
@@ -40,7 +40,7 @@ class Scope:
         parameters: Named constants.
         variables: The parameters whose values come with each call.
         inputs: The names whose values come with each call, and change with time.
-        ring: Whether one formula serves every coordinate `y[i]`.
+        ring: The shape of a ring or a torus, if one formula serves every coordinate `y[i]` or `y[i, j]`.
 
     Attributes:
         used: The names that the formulas parsed so far hold.
@@ -53,7 +53,7 @@ class Scope:
         parameters: Mapping[str, float],
         variables: Collection[str] = (),
         inputs: Collection[str] = (),
-        ring: bool = False,
+        ring: tuple[int, ...] = (),
     ) -> None:
         self.dim, self.ring, self.timed, self.used = dim, ring, {TIME, *inputs}, set[str]()
         self.variables = set(variables)
@@ -68,8 +68,8 @@ class Scope:
             self._add(name, "a parameter", name)
         for name in inputs:
             self._add(name, "an input", name)
-        if ring:
-            self._add(INDEX, "the index on the ring", INDEX)
+        for name in INDICES[: len(ring)]:
+            self._add(name, "the index on the ring", name)
         self._add(TIME, "the time", TIME)
         self._add("pi", "the number 3.14159...", math.pi)
 
@@ -185,17 +185,25 @@ class Parser:
         if token.text != "y":
             raise self._error(token, "Only the state y takes an index, as in y[0].")
         index = self.tokens.pop()
-        if self.scope.ring and index.text == INDEX:
-            sign = self._accept("+", "-")
-            distance = self.tokens.pop() if sign else index._replace(text="0")
-            if not re.fullmatch("[0-9]{1,9}", distance.text):
-                raise self._error(distance, "Write a neighbour with a whole number, as in y[i+1] or y[i-2].")
+        if self.scope.ring and index.text == INDICES[0]:
+            shifts = [self._shift()]
+            if len(self.scope.ring) == 2:
+                if not (self._accept(",") and self._accept(INDICES[1])):
+                    raise self._error(self.tokens[-1], "Write a site of a grid with both indices, as in y[i+1, j].")
+                shifts.append(self._shift())
             self._expect("]", "']'")
-            return Term([(sign.text if sign else "+") + distance.text], AFFINE)
+            return Term([",".join(shifts)], AFFINE)
         if not re.fullmatch("[0-9]{1,9}", index.text) or int(index.text) >= self.scope.dim:
             raise self._error(index, f"The index must be a whole number from 0 to {self.scope.dim - 1}.")
         self._expect("]", "']'")
         return Term([int(index.text)], AFFINE)
+
+    def _shift(self) -> str:
+        if not (sign := self._accept("+", "-")):
+            return "+0"
+        if not re.fullmatch("[0-9]{1,9}", (distance := self.tokens.pop()).text):
+            raise self._error(distance, "Write a neighbour with a whole number, as in y[i+1] or y[i-2].")
+        return sign.text + distance.text
 
     def _variable(self, token: _Token) -> Term:
         name = token.text

@@ -13,7 +13,7 @@ Value = Tensor | float
 # A constant to push, a coordinate's index or a variable's name to look up, or a function and how many values it pops.
 Step = float | int | str | tuple[Callable[..., Any], int]
 
-TIME, INDEX = "t", "i"
+TIME, INDICES = "t", ("i", "j")
 AFFINE, NONLINEAR = 1, 2
 
 

@@ -1,7 +1,7 @@
 """The drift and the noise of an SDE at one time, as time steppers take them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -16,14 +16,21 @@ class Coefficients:
         drift: Maps states `(batch, dim)` to `(batch, dim)`.
         noise: A diagonal `(dim,)`, a matrix `(dim, m)`, or a map from states to `(batch, dim, m)`.
         noise_dim: The number `m` of Brownian motions.
+        diagonal: Maps states to the diagonal `(batch, dim)` of `noise`, if it has no other entries and each depends
+            on its own coordinate alone. Steppers then never form the matrix.
     """
 
     drift: Field
     noise: Tensor | Field
     noise_dim: int
+    diagonal: Field | None = field(default=None, kw_only=True)
 
     def noise_at(self, y: Tensor) -> Tensor:
         return self.noise if isinstance(self.noise, Tensor) else self.noise(y)
+
+    def packed_noise(self, y: Tensor) -> Tensor:
+        """`noise_at` for `add_noise`, which also takes each state's diagonal as `(batch, dim, 1)`."""
+        return self.diagonal(y)[:, :, None] if self.diagonal else self.noise_at(y)
 
 
 Dynamics = Callable[[float], Coefficients]

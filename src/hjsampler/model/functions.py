@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import torch
@@ -16,7 +17,8 @@ class StateFunction:
     """A user's `f(y, t)`, callable with any `y` and a float `t`, and returning a tensor like `y`.
 
     A function that holds float32 constants fails on float64 states, and the reverse. The first call with
-    each kind of `y` finds a device and dtypes that work. An `nn.Module` is copied for each, in eval mode.
+    each kind of `y` finds a device and dtypes that work, and so does a later one that meets such a constant in
+    another branch. An `nn.Module` is copied for each, in eval mode.
     """
 
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor], name: str) -> None:
@@ -25,10 +27,18 @@ class StateFunction:
         self.function = function
         self.name = name
         self._ready: dict[tuple[torch.device, torch.dtype], tuple[Callable[..., Any], _Signature]] = {}
+        self._warned: set[torch.device] = set()
 
     def __call__(self, y: Tensor, t: float | Tensor) -> Tensor:
         ready = self._ready.get((y.device, y.dtype))
-        return self._first_call(y, t) if ready is None else self._call(*ready, y, t)
+        if ready is not None:
+            try:
+                return self._call(*ready, y, t)
+            except torch.OutOfMemoryError:
+                raise
+            except (RuntimeError, TypeError):
+                pass
+        return self._first_call(y, t)
 
     def checked(self, y: Tensor, t: float, shape: tuple[int | None, ...]) -> Tensor:
         """The value at `y`, once its shape is known to be `(batch, *shape)`."""
@@ -62,6 +72,19 @@ class StateFunction:
                 "state: write a coordinate as y[:, i], take sums and norms over dim=1, and draw no random numbers."
             )
 
+    def is_elementwise(self, y: Tensor, t: float) -> bool:
+        """Whether entry `i` of the value depends on `y[:, i]` alone, judged at the states `y`.
+
+        Any two indices differ in some bit, so it is enough to move the coordinates that share a bit together.
+        """
+        value, index = self(y, t), torch.arange(y.shape[1])
+        for bit, side in product(range((len(index) - 1).bit_length()), (0, 1)):
+            kept = (index >> bit) % 2 == side
+            changed = self(y.where(kept, y.roll(1, 0)), t)
+            if not torch.allclose(changed[:, kept], value[:, kept], rtol=1e-5, atol=0, equal_nan=True):
+                return False
+        return True
+
     def check_slope(self, y: Tensor, t: float) -> None:
         """Refuse a function whose slope autograd does not see: the reversed drift would lose a term unnoticed."""
         with torch.inference_mode(False), torch.enable_grad():
@@ -71,7 +94,7 @@ class StateFunction:
                 weights = torch.linspace(1, 2, value.shape[1], dtype=y.dtype)
                 total = (value @ weights).sum()
                 slope = torch.autograd.grad(total, y, materialize_grads=True)[0] if total.requires_grad else 0 * y
-            except RuntimeError as error:
+            except (RuntimeError, InputError) as error:
                 raise self._hidden_slope() from error
         y, value = y.detach(), value.detach()
         step = 1e-3 * torch.where(y.std(0) > 0, y.std(0), y.abs() + (y == 0)) * (1 + torch.rand_like(y))
@@ -117,12 +140,19 @@ class StateFunction:
                     with torch.inference_mode(False):  # Later calls may need gradients.
                         function = copy.deepcopy(function).to(*signature[:2]).eval().requires_grad_(False)
                 value = self._call(function, signature, y, t)
-            except HJError:
+            except (HJError, torch.OutOfMemoryError):
                 raise
             except Exception as error:
                 failure = error if failure is None or signature[1] == torch.float32 else failure
                 continue
             self._ready[y.device, y.dtype] = function, signature
+            if signature[0].type == "cpu" and not y.is_cpu and y.device not in self._warned:
+                self._warned.add(y.device)
+                warn(
+                    f"{self.name}(y, t) fails on {y.device}, so every step copies the states to the CPU and back, "
+                    "which is slow. Write each constant tensor c as c.to(y), or make it a buffer of an nn.Module, "
+                    "and use no NumPy."
+                )
             return value
         raise InputError(
             f"{self.name}(y, t) failed for y of shape {tuple(y.shape)} and a 0-d t: {type(failure).__name__}: {failure}"

@@ -94,7 +94,8 @@ class LinearSDE(SDE):
         if bounds is None:
             return self
         sigma = self._sigma.function if isinstance(self._sigma, Coefficient) else self._sigma
-        plain = SDE(self._linear_drift, self.dim, self.eps_range or self.eps, sigma, breaks=self.declared_breaks)
+        eps = self.eps_range or self.eps
+        plain = SDE(self._linear_drift, self.dim, eps, sigma, diagonal=self.diagonal, breaks=self.declared_breaks)
         plain.source = self.source
         return plain.given(context, bounds)
 
@@ -103,6 +104,10 @@ class LinearSDE(SDE):
 
     def _linear_drift(self, y: Tensor, t: Tensor) -> Tensor:
         return self._drift_at(0.0 if self.constant else float(t), y)(y)
+
+    def as_time(self, t: float) -> float:
+        """A linear drift is evaluated ahead, so no step sees its time."""
+        return t
 
     def _drift_at(self, t: float, like: Tensor) -> Field:
         if self.driftless:

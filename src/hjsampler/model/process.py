@@ -17,12 +17,16 @@ class Process(ABC):
     """A Markov process in `dim` coordinates.
 
     Attributes:
+        shape: For a field, its sites along each of one or two axes. A state lists them row by row.
+        periodic: Whether that field wraps round, as on a ring or a torus.
         eps_range: The noise levels that a family of processes spans; None for a single process.
         is_affine: Whether it is an SDE with an affine drift and additive noise, whatever its parameters.
         folded: The formulas that it was written in, and keeps as plain numbers.
     """
 
     dim: int
+    shape: tuple[int, ...] | None = None
+    periodic = False
     eps_range: tuple[float, float] | None = None
     is_affine = False
     declared_breaks: tuple[float, ...] = ()

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -22,10 +22,13 @@ class SDE(Process):
 
     Args:
         drift: Maps `y` `(batch, dim)` and a 0-d `t` to `(batch, dim)`. A function or an `nn.Module`.
-        dim: The number of coordinates.
+        dim: The number of coordinates. For a field, its shape: `[n]` or `[rows, columns]`. States are still flat.
         eps: The noise level, or a range `[low, high]` for one network over many levels. 0 makes it an ODE.
         sigma: None for the identity, a `(dim, m)` matrix, or `sigma(y, t)` giving `(batch, dim, m)`.
             A function with the attribute `depends_on_state = False` gets the cheaper steps of additive noise.
+        diagonal: `sigma` gives only the diagonal: `(dim,)`, or `(batch, dim)` from a function whose entry `i` depends
+            on no coordinate but `y[:, i]`. A step then costs O(dim).
+        periodic: Whether a field wraps round at its edges.
         breaks: The times at which `drift` or `sigma` jumps, such as both ends of a dose. No solver steps over one.
 
     A function with a third argument gets the problem's parameters and inputs there, as a dict of `(batch,)` tensors.
@@ -33,9 +36,21 @@ class SDE(Process):
 
     @torch_defaults()
     def __init__(
-        self, drift: Callable[[Tensor, Tensor], Tensor], dim: int, eps: Any, sigma: Any = None, *, breaks: Any = None
+        self,
+        drift: Callable[[Tensor, Tensor], Tensor],
+        dim: int | Sequence[int],
+        eps: Any,
+        sigma: Any = None,
+        *,
+        diagonal: bool = False,
+        periodic: bool = False,
+        breaks: Any = None,
     ) -> None:
-        self.dim = checks.integer(dim, "dim", high=checks.MAX_DIM)
+        self.shape = field_shape(dim) if isinstance(dim, list | tuple) else None
+        self.dim = checks.integer(math.prod(self.shape) if self.shape else dim, "dim", high=checks.MAX_DIM)
+        self.periodic, self.diagonal = checks.flag(periodic, "periodic"), checks.flag(diagonal, "diagonal")
+        if self.periodic and not self.shape:
+            raise InputError(f"periodic is for a field. Give its shape, as in dim=[{self.dim}].")
         self.drift = Coefficient(drift, "drift")
         self._set_eps(eps)
         self.declare_breaks(breaks, drift, sigma)
@@ -44,19 +59,21 @@ class SDE(Process):
         self._sigma: Tensor | Coefficient
         if callable(sigma):
             self._sigma = Coefficient(sigma, "sigma")
-        elif sigma is None:
-            self._sigma = torch.eye(self.dim, dtype=torch.float64)
+        elif sigma is None or diagonal:
+            self._sigma, self.diagonal = checks.per_coordinate(1 if sigma is None else sigma, "sigma", self.dim), True
         else:
-            self._sigma = checks.shaped(sigma, "sigma", self.dim, None)
-        self._noise_dim = self._sigma.shape[1] if isinstance(self._sigma, Tensor) else 0
+            matrix = checks.shaped(sigma, "sigma", self.dim, None)
+            self.diagonal = is_diagonal(matrix)
+            self._sigma = matrix.diagonal().clone() if self.diagonal else matrix
+        self._noise_dim = self._sigma.shape[-1] if isinstance(self._sigma, Tensor) else self.dim * self.diagonal
 
     @staticmethod
     def from_torchsde(sde: Any, dim: int) -> "SDE":
         """The SDE that a torchsde object describes, with `eps = 1`: Ito or Stratonovich, any noise type."""
         from hjsampler.model.torchsde_adapter import adapt
 
-        drift, sigma = adapt(sde)
-        return SDE(drift, dim, 1.0, sigma)
+        drift, sigma, diagonal = adapt(sde, checks.integer(dim, "dim", high=checks.MAX_DIM))
+        return SDE(drift, dim, 1.0, sigma, diagonal=diagonal)
 
     def _set_eps(self, eps: Any) -> None:
         levels = checks.array(eps, "eps").flatten().tolist()
@@ -84,6 +101,11 @@ class SDE(Process):
         return self._eps == 0
 
     @property
+    def noise_values(self) -> int:
+        """The size of the noise matrix, if each path needs its own."""
+        return self.dim * (self._noise_dim or self.dim) * (self.state_dependent and not self.diagonal)
+
+    @property
     def coefficients(self) -> list[Coefficient]:
         return [function for function in (self.drift, self._sigma) if isinstance(function, Coefficient)]
 
@@ -103,20 +125,38 @@ class SDE(Process):
 
         def noise(y: Tensor) -> Tensor:
             if isinstance(sigma, Tensor):
-                return amplitude * sigma.to(like)[None, None]
-            return amplitude * sigma.varied(y if self.state_dependent else y[:, :1], t, values)
+                return self._as_matrix(amplitude * sigma.to(like))[None, None]
+            return self._as_matrix(amplitude * sigma.varied(y if self.state_dependent else y[:, :1], t, values))
 
         return Coefficients(lambda y: self.drift.varied(y, t, values), noise, self._noise_dim)
+
+    def _as_matrix(self, stated: Tensor) -> Tensor:
+        return stated.diag_embed() if self.diagonal else stated
+
+    def _stated_sigma(self, y: Tensor, t: float | Tensor) -> Tensor:
+        """Shape `(batch, dim)` if it is diagonal, and else `(batch, dim, m)`."""
+        if isinstance(self._sigma, Tensor):
+            return self._sigma.to(y).expand(len(y), *self._sigma.shape)
+        return self._sigma(y, t)
 
     def sigma(self, y: Tensor, t: float | Tensor) -> Tensor:
         """The noise matrix at states `(batch, dim)`, as `(batch, dim, m)`."""
         if isinstance(self._sigma, Tensor):
-            return self._sigma.to(y).expand(len(y), -1, -1)
-        return self._sigma(y, t)
+            return self._as_matrix(self._sigma.to(y)).expand(len(y), -1, -1)
+        return self._as_matrix(self._sigma(y, t))
+
+    def noise_variances(self, y: Tensor, t: float) -> Tensor:
+        """The diagonal of `eps D` at states `(batch, dim)`."""
+        squares = self._stated_sigma(y if self.state_dependent else y[:1], t).square()
+        return (self.eps * (squares if self.diagonal else squares.sum(2))).expand_as(y)
 
     def additive_sigma(self, t: float) -> Tensor:
         """The `(dim, m)` noise matrix of a process whose noise does not depend on the state."""
         return self.sigma(torch.zeros(1, self.dim, dtype=torch.float64), t)[0]
+
+    def as_time(self, t: float) -> Any:
+        """`t` for `at`, as a tensor: a compiled step would take a float for a constant."""
+        return torch.tensor(t, dtype=torch.float64)
 
     def at(self, t: float, like: Tensor) -> Coefficients:
         """The forward coefficients at time `t`, for states with the dtype and device of `like`."""
@@ -125,13 +165,10 @@ class SDE(Process):
         if self.state_dependent:
             if not self._noise_dim:
                 self._noise_dim = self.additive_sigma(t).shape[1]
-            return Coefficients(drift, lambda y: amplitude * self.sigma(y, t), self._noise_dim)
-        noise = amplitude * self.additive_sigma(t)
-        noise_dim = noise.shape[1]
-        # Only a constant may be packed, because steppers add the matrices of two times.
-        if isinstance(self._sigma, Tensor) and is_diagonal(noise):
-            noise = noise.diagonal().clone()
-        return Coefficients(drift, noise.to(like), noise_dim)
+            diagonal = (lambda y: amplitude * self._stated_sigma(y, t)) if self.diagonal else None
+            return Coefficients(drift, lambda y: amplitude * self.sigma(y, t), self._noise_dim, diagonal=diagonal)
+        noise = amplitude * self._stated_sigma(torch.zeros(1, self.dim, dtype=torch.float64), t)[0]
+        return Coefficients(drift, noise.to(like), noise.shape[-1])
 
     def _drift_at(self, t: float, like: Tensor) -> Field:
         return lambda y: self.drift(y, t)
@@ -141,9 +178,12 @@ class SDE(Process):
         total = torch.zeros_like(y)
         with torch.inference_mode(False), torch.enable_grad():
             y = y.detach().clone().requires_grad_()
-            sigma = self.sigma(y, t)
+            sigma = self._stated_sigma(y, t)
             if not sigma.requires_grad:
                 return total
+            if self.diagonal:
+                (slope,) = torch.autograd.grad(sigma.sum(), y, materialize_grads=True)
+                return 2 * sigma.detach() * slope.nan_to_num(0.0, 0.0, 0.0)
             # Row j of the Jacobian of sigma_jk gives both halves of the product rule.
             weights = torch.zeros_like(sigma, requires_grad=True)
             (pulled,) = torch.autograd.grad(sigma, y, weights, create_graph=True, materialize_grads=True)
@@ -159,11 +199,12 @@ class SDE(Process):
     def probe(self, y: Tensor, t: float) -> Tensor:
         drift = self.drift.checked(y, t, (self.dim,))
         if isinstance(self._sigma, Coefficient):
-            self._noise_dim = self._sigma.checked(y, t, (self.dim, None)).shape[2]
-        sigma = self.sigma(y, t)
+            self._noise_dim = self._sigma.checked(y, t, (self.dim,) if self.diagonal else (self.dim, None)).shape[-1]
+        sigma = self._stated_sigma(y, t).reshape(len(y), self.dim, -1)
         levels = y.new_tensor(self.eps_range or (self._eps,) * 2).expand(len(y), 2)
         # D times a fixed vector stands for D, which would be large in many dimensions.
-        mixed = (sigma * torch.linspace(1, 2, self.dim, dtype=y.dtype)[:, None]).sum(1, keepdim=True)
+        mixed = sigma * torch.linspace(1, 2, self.dim, dtype=y.dtype)[:, None]
+        mixed = mixed if self.diagonal else mixed.sum(1, keepdim=True)
         return torch.cat([drift, sigma.square().sum(-1), (sigma * mixed).sum(-1), levels], dim=1)
 
     def check(self, draws: Tensor, t: float) -> None:
@@ -172,6 +213,11 @@ class SDE(Process):
         if isinstance(self._sigma, Coefficient) and self.state_dependent:
             self._sigma.check_rows(draws, t)
             self._sigma.check_slope(draws, t)
+            if self.diagonal and not self._sigma.is_elementwise(self.probe_points(draws), t):
+                raise InputError(
+                    "With diagonal=True, entry i of sigma(y, t) may depend on y[:, i] alone. Leave out diagonal, "
+                    "and return the matrix, as torch.diag_embed makes it."
+                )
 
     def probe_points(self, draws: Tensor) -> Tensor:
         # Paths leave the prior, which may be a single point.
@@ -182,6 +228,12 @@ class SDE(Process):
         if self.source is None:
             return None
         return {**self.source, "eps": list(self.eps_range) if self.eps_range else self._eps}
+
+
+def field_shape(sides: Sequence[Any]) -> tuple[int, ...]:
+    if len(sides) not in (1, 2):
+        raise InputError(f"The shape of a field is [n] or [rows, columns], but dim has {len(sides)} entries.")
+    return tuple(checks.integer(side, "dim", high=checks.MAX_DIM) for side in sides)
 
 
 def is_diagonal(matrix: Tensor) -> bool:

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from hjsampler.errors import InputError, unknown
+from hjsampler.model.functions import StateFunction
 
 NOISE_TYPES = ("diagonal", "scalar", "additive", "general")
 
 
-def adapt(sde: Any) -> tuple[nn.Module, nn.Module]:
-    """The Ito drift and the noise matrix of `sde`, as modules that take `(y, t)`."""
+def adapt(sde: Any, dim: int) -> tuple[nn.Module, nn.Module, bool]:
+    """The Ito drift and the noise of `sde`, as modules that take `(y, t)`, and whether the noise is a diagonal."""
     for key, known in (("noise_type", NOISE_TYPES), ("sde_type", ("ito", "stratonovich"))):
         if getattr(sde, key, None) not in known:  # spelled exactly, as torchsde itself requires
             raise unknown(key, getattr(sde, key, None), known)
@@ -20,13 +21,24 @@ def adapt(sde: Any) -> tuple[nn.Module, nn.Module]:
             raise InputError(f"A torchsde object needs one of the methods {', '.join(needed)}.")
     if sde.noise_type in ("additive", "general") and not (hasattr(sde, "g") or hasattr(sde, "f_and_g")):
         raise InputError(f"With {sde.noise_type} noise the object needs g(t, y): products do not show its size.")
-    return _Drift(sde), _Sigma(sde)
+    diagonal = sde.noise_type == "diagonal" and _is_elementwise(sde, dim)
+    return _Drift(sde), _Sigma(sde, diagonal), diagonal
+
+
+def _is_elementwise(sde: Any, dim: int) -> bool:
+    """torchsde asks this of diagonal noise, but does not check it. Any doubt leaves the noise a full matrix."""
+    y = torch.logspace(-2, 3, 32, dtype=torch.float64)[:, None] * torch.arange(1, 32 * dim + 1).view(32, dim).cos()
+    sigma = StateFunction(_Sigma(sde, True), "sigma")
+    try:
+        return all(sigma.is_elementwise(states, 0.5) for states in (y, y.abs()))
+    except (InputError, IndexError):
+        return False
 
 
 class _Sigma(nn.Module):
-    def __init__(self, sde: Any) -> None:
+    def __init__(self, sde: Any, packed: bool = False) -> None:
         super().__init__()
-        self.sde = sde
+        self.sde, self.packed = sde, packed
         self.depends_on_state = sde.noise_type != "additive"
 
     def forward(self, y: Tensor, t: Tensor) -> Tensor:
@@ -42,7 +54,7 @@ class _Sigma(nn.Module):
         if g.ndim != (2 if diagonal else 3):
             shape = "(batch, dim)" if diagonal else "(batch, dim, m)"
             raise InputError(f"With {sde.noise_type} noise g(t, y) must be {shape}, but is {tuple(g.shape)}.")
-        return torch.diag_embed(g) if diagonal else g
+        return torch.diag_embed(g) if diagonal and not self.packed else g
 
 
 class _Drift(nn.Module):

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hjsampler.devices import STATE_COPIES, paths_that_fit
 from hjsampler.numerics import mix_seed
 from hjsampler.progress import progress_bar
 from hjsampler.sampling.query import Query
@@ -19,11 +20,7 @@ from hjsampler.solvers.step_control import divergence
 
 # Past this many threads, they mostly wait for each other's Python.
 MAX_THREADS = 8
-MAX_DEVICE_PATHS = 2**19  # several for every thread of a large GPU
-MEMORY_SHARE = 0.5  # of the free memory, since what a path holds is only estimated
-ASSUMED_MEMORY = 2**31  # bytes, on a device that cannot say what is free
-# What a path holds during a step: copies of its state and drift, and two or three layers of a network.
-STATE_COPIES, NETWORK_VALUES = 16, 1024
+NETWORK_VALUES = 1024  # that a path holds in two or three layers of a network
 
 
 class Paths(NamedTuple):
@@ -77,23 +74,14 @@ def walk(method: BackwardStep, paths: Paths, generator: torch.Generator | None) 
         yield (paths := method.arrive(method.step(paths, interval, normal.to(y.dtype).T, generator), t, generator))
 
 
-def free_memory(device: torch.device) -> int:
-    """In bytes, on an accelerator."""
-    try:
-        return int(torch.get_device_module(device).mem_get_info(device)[0])
-    except (AttributeError, RuntimeError):
-        return ASSUMED_MEMORY
-
-
 def chunk_size(total: int, dim: int, device: torch.device, path_bytes: int = 4096) -> int:
     """Paths to advance together: what stays in a core's cache, or what fits in an accelerator's free memory.
 
-    It does not depend on the number of cores, so neither do the draws. On an accelerator it is a power of two, so
-    that the draws seldom depend on what else is in memory.
+    It does not depend on the number of cores, so neither do the draws.
     """
     if device.type != "cpu":
-        return min(2 ** int(math.log2(max(MEMORY_SHARE * free_memory(device) / path_bytes, 1))), MAX_DEVICE_PATHS)
-    most = max(2048, min(32_768, 2**17 // dim))
+        return paths_that_fit(device, path_bytes)
+    most = max(min(2048, 2**19 // dim), min(32_768, 2**17 // dim))
     pairs = math.ceil(total / most / 2)
     return total if total <= most // 8 else math.ceil(total / pairs / 2)
 

@@ -4,23 +4,24 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from hjsampler import checks
-from hjsampler.devices import pick_device
+from hjsampler.devices import STATE_COPIES, paths_that_fit, pick_device, stays_on_host
 from hjsampler.errors import DivergenceError, InputError
-from hjsampler.model.coefficients import Field
+from hjsampler.model.coefficients import Coefficients, Field
 from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.linear import LinearSDE
 from hjsampler.model.parameters import draw_parameters
 from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
-from hjsampler.numerics import torch_defaults
+from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.solvers.batch import Models
-from hjsampler.solvers.step_control import Pilot, divergence, even_grid, run_pilot
+from hjsampler.solvers.compiled import Graph, by_coordinate
+from hjsampler.solvers.step_control import Pilot, divergence, even_grid, float32_too_coarse, run_pilot
 from hjsampler.solvers.steppers import STEPPERS
 from hjsampler.solvers.timetable import Timetable
 from hjsampler.solvers.transitions import transition
@@ -42,13 +43,20 @@ class Simulator:
         dt: An even step to use in all cases.
         arrange: Reorders states so that neighbours are close. Before each step it is applied, and neighbours get
             opposite noise. Rows are then no longer paths, but their law at each time has far less Monte Carlo error.
+        compile: Run the steps through `torch.compile`.
     """
 
     def __init__(
-        self, problem: Problem, solver: str = "heun", dt: float | None = None, arrange: Field | None = None
+        self,
+        problem: Problem,
+        solver: str = "heun",
+        dt: float | None = None,
+        arrange: Field | None = None,
+        compile: bool = False,
     ) -> None:
         self.problem, self.solver, self.dt, self.arrange = problem, solver, dt, arrange
         self._pilots: dict[tuple[float, float], Pilot] = {}
+        self.compile, self._graph = compile, cast(Graph[Tensor] | None, None)
 
     def grid(self, y: Tensor, knots: Sequence[float], density: float = 1.0) -> list[float]:
         """Steps through `knots` that suit paths which start at `y`; `density` times as many as by default."""
@@ -93,14 +101,32 @@ class Simulator:
                 yield state
 
     def _steps(self, y: Tensor, times: Sequence[float]) -> Iterator[Tensor]:
-        problem, step = self.problem, STEPPERS[self.solver]
-        rows = max(256, CHUNK_VALUES // problem.dim) if y.is_cpu else len(y)
+        problem, sde = self.problem, self.problem.sde
+        rows = max(256, CHUNK_VALUES // problem.dim)
+        if not y.is_cpu:
+            rows = paths_that_fit(y.device, STATE_COPIES * (problem.dim + sde.noise_values) * y.element_size())
         for s, t in pairwise(times):
-            start, end = problem.sde.at(math.nextafter(s, t), y), problem.sde.at(math.nextafter(t, s), y)
+            start, end = (sde.at(sde.as_time(math.nextafter(*ends)), y) for ends in ((s, t), (t, s)))
             # Each coordinate is stored contiguously: in few dimensions, row-major arithmetic is many times slower.
-            chunks = (self.arrange(y) if self.arrange else y).T.contiguous().T.split(rows)
-            moved = [step(start, end, x, t - s, self._normal(x, start.noise_dim)).T for x in chunks]
+            y, moved = (self.arrange(y) if self.arrange else y).T.contiguous().T, None
+            while moved is None:
+                try:
+                    moved = [self._step(start, end, x, t - s).T for x in y.split(rows)]
+                except torch.OutOfMemoryError:
+                    if (rows := min(rows, len(y)) // 2) < 1:
+                        raise
             yield (y := problem.confined(torch.cat(moved, 1).T))
+
+    def _step(self, start: Coefficients, end: Coefficients, y: Tensor, h: float) -> Tensor:
+        step, normal = STEPPERS[self.solver], self._normal(y, start.noise_dim)
+        if not self.compile:
+            return step(start, end, y, h, normal)
+        if self._graph is None:
+            self._graph = Graph(step, y.device)
+            # A user's functions find their dtype in a first call, which cannot be compiled.
+            step(start, end, y, 0.0, normal, torch.Generator(y.device))
+        arguments = start, end, by_coordinate(y), y.new_full((), h), by_coordinate(normal)
+        return self._graph(*arguments, size=(len(y), y.dtype)).clone()  # a replay overwrites its result
 
     def _divergence(self, y: Tensor, times: Sequence[float]) -> DivergenceError:
         """Repeat a run in which paths diverged, to tell how many do and when."""
@@ -123,11 +149,24 @@ def prior_starts(problem: Problem, n: int) -> Tensor:
     )
 
 
+def states_like(problem: Problem, device: torch.device) -> Tensor:
+    """An empty tensor with the device and dtype in which to simulate: on a device, float32 if that is fine enough."""
+    if device.type in ("cpu", "mps"):  # the second has no float64, in which moments are summed
+        return torch.empty(0, dtype=torch.float64, device="cpu")
+    with seeded(0):
+        pilot = Simulator(problem.with_eps(span[0]) if (span := problem.process.eps_range) else problem.subject(0))
+        ends = torch.stack(list(pilot.advance(prior_starts(problem, 64), problem.t_span)))
+    ends = ends[1:] if (ends[0] == ends[0, 0]).all() else ends  # a known start has no spread to lose
+    coarse = float32_too_coarse(ends.abs().amax(1), ends.std(1))
+    return torch.empty(0, dtype=torch.float64 if coarse else torch.float32, device=device)
+
+
 @torch_defaults()
-def simulate(problem: Problem, n: int, times: Any, *, device: Any = "cpu") -> Tensor:
+def simulate(problem: Problem, n: int, times: Any, *, device: Any = "cpu", compile: bool = False) -> Tensor:
     """`n` paths of the prior process at `times`, as `(n, time, dim)` on `device`. Measurements play no part.
 
     Each path has its own draw of any unknown parameters. A jump process runs on the host, and is moved afterwards.
+    The result is float64. `compile` runs the time steps of a nonlinear SDE through `torch.compile`.
     """
     if problem.subjects and problem.context.inputs:
         raise InputError("Each subject has its own inputs, so simulate one at a time: problem.subject(i).")
@@ -136,13 +175,17 @@ def simulate(problem: Problem, n: int, times: Any, *, device: Any = "cpu") -> Te
     times = [problem.checked_time(t, "times: the time") for t in given]
     checks.fits_in_memory(16 * n * len(times) * problem.dim, "This many paths", "Lower n, or keep fewer times.")
     knots = sorted({problem.start, *times})
+    jumps = isinstance(problem.process, JumpProcess)
+    if checks.flag(compile, "compile") and (jumps or problem.parameters):
+        raise InputError("compile=true takes neither a jump process nor unknown parameters. Leave it out.")
     if problem.parameters:
         path = _under_drawn_parameters(problem.subject(0), n, knots, like)
+    elif jumps:
+        stays_on_host("A jump process is simulated", device)
+        path = Simulator(problem).advance(prior_starts(problem, n), knots)
     else:
-        starts = prior_starts(problem, n)
-        path = Simulator(problem).advance(
-            starts if isinstance(problem.process, JumpProcess) else starts.to(like), knots
-        )
+        starts = prior_starts(problem, n).to(states_like(problem, like.device))
+        path = Simulator(problem, compile=compile).advance(starts, knots)
     states = dict(zip(knots, path, strict=True))
     return torch.stack([states[t] for t in times], dim=1).to(like)
 

@@ -180,7 +180,7 @@ class _Run:
         return (grouped - grouped[:, :1]).std(1, keepdim=True)
 
     def _noise_size(self, coefficients: Coefficients) -> Tensor:
-        noise = coefficients.noise_at(self.fine)
+        noise = coefficients.packed_noise(self.fine)
         variance = noise.square() if noise.ndim == 1 else noise.square().sum(-1)
         return self._grouped(variance.expand_as(self.fine)).mean(1, keepdim=True).sqrt()
 
@@ -219,8 +219,8 @@ class _Run:
         """The error of a step of size `h`, which is taken if that is small enough."""
         y, count, zero = self.fine, len(self.fine), torch.zeros_like(self.fine)
         normal = torch.randn(count, start.noise_dim, generator=self.generator, dtype=torch.float32).double()
-        increment = add_noise(zero, start.noise_at(y), normal, math.sqrt(h))
-        coarse_increment = add_noise(zero, start.noise_at(self.coarse), normal, math.sqrt(h))
+        increment = add_noise(zero, start.packed_noise(y), normal, math.sqrt(h))
+        coarse_increment = add_noise(zero, start.packed_noise(self.coarse), normal, math.sqrt(h))
         # The noise is a given displacement, so that halving a step is well defined.
         both = torch.cat([y, self.coarse])
         drifts = start.drift(both)
@@ -234,7 +234,7 @@ class _Run:
         whole, coarse, fine = (
             guesses + h / 2 * torch.cat([ends[:-count] - drifts, (ends[-count:] - later) / 2])
         ).chunk(3)
-        later_increment = add_noise(zero, end.noise_at(fine), normal, math.sqrt(h))
+        later_increment = add_noise(zero, end.packed_noise(fine), normal, math.sqrt(h))
 
         spread = self._spread(fine)
         travelled = self._grouped(fine - self.origin).abs().mean(1, keepdim=True)

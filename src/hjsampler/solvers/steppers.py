@@ -25,13 +25,15 @@ class Stepper(Protocol):
 
 
 def add_noise(y: Tensor, noise: Tensor, normal: Tensor, scale: Length) -> Tensor:
-    """`y + scale * noise @ normal`, for each of the three shapes of `noise`."""
+    """`y + scale * noise @ normal`, for each shape that `Coefficients.packed_noise` gives."""
     if isinstance(scale, Tensor):
         noise, scale = noise * scale, 1.0
     if noise.ndim == 1:
         return torch.addcmul(y, normal, noise, value=scale)
     if noise.ndim == 2:
         return torch.addmm(y.T, noise, normal.T, alpha=scale).T
+    if noise.shape[2] == 1:  # one column, or a diagonal
+        return torch.addcmul(y, noise[:, :, 0], normal, value=scale)
     if noise.shape[2] > 8:
         return torch.add(y, (noise * normal[:, None, :]).sum(-1), alpha=scale)
     for column, increment in zip(noise.unbind(2), normal.unbind(1), strict=True):  # a sum over a short axis is slow
@@ -52,7 +54,7 @@ def euler(
     generator: torch.Generator | None = None,
 ) -> Tensor:
     """Euler-Maruyama, of weak order 1: `y + b(y) h + noise(y) sqrt(h) normal`."""
-    return _add_(add_noise(y, start.noise_at(y), normal, h**0.5), start.drift(y), h)
+    return _add_(add_noise(y, start.packed_noise(y), normal, h**0.5), start.drift(y), h)
 
 
 def heun(
@@ -72,11 +74,11 @@ def heun(
     if isinstance(start.noise, Tensor):
         guess = _add_(add_noise(y, start.noise + end.noise_at(y), normal, h**0.5 / 2), drift, h)
         return _add_(guess, end.drift(guess) - drift, h / 2)
-    noise = start.noise(y)
+    noise = start.packed_noise(y)
     drifted = y + h * drift
     guess = add_noise(drifted, noise, normal, h**0.5)
-    stepped = add_noise(drifted, noise + end.noise_at(drifted), normal, h**0.5 / 2)
-    stepped += _ito_terms(start.noise, noise, y, h, normal, generator)
+    stepped = add_noise(drifted, noise + end.packed_noise(drifted), normal, h**0.5 / 2)
+    stepped += _ito_terms(start.packed_noise, noise, y, h, normal, generator)
     return _add_(stepped, end.drift(guess) - drift, h / 2)
 
 
@@ -86,8 +88,12 @@ def _ito_terms(
     """What state-dependent noise adds at order 2, by central differences along each column (after Platen).
 
     Random signs stand in for the Levy areas, whose first two moments are all that the weak order needs.
+    Diagonal noise has no such areas, and one difference serves all its columns.
     """
     batch, _, m = noise.shape
+    if m == 1:
+        above, below = (noise_at(y + sign * h**0.5 * noise[:, :, 0]) for sign in (1, -1))
+        return ((above + below - 2 * noise)[:, :, 0] * normal + (above - below)[:, :, 0] * (normal**2 - 1)) * h**0.5 / 4
     signs = torch.randint(2, (batch, m, m), generator=generator, device=y.device).to(y).mul_(2).sub_(1).tril(-1)
     iterated = normal[:, :, None] * normal[:, None, :] + signs - signs.mT
     iterated.diagonal(dim1=1, dim2=2).sub_(1)

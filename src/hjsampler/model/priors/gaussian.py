@@ -87,7 +87,10 @@ class GaussianMixture(Prior):
 
 
 class Gaussian(GaussianMixture):
-    """A Gaussian, given `mean` `(dim,)` and either `std` (one number, or `(dim,)`) or `covariance`."""
+    """A Gaussian, given `mean` `(dim,)` and either `std` (one number, or `(dim,)`) or `covariance`.
+
+    With `std`, no matrix is formed until a method asks for one.
+    """
 
     @torch_defaults()
     def __init__(self, mean: Any, std: Any = None, covariance: Any = None) -> None:
@@ -95,14 +98,30 @@ class Gaussian(GaussianMixture):
         mean = checks.shaped(mean, "mean", None, names=labels)
         if (std is None) == (covariance is None):
             raise InputError("A Gaussian prior needs exactly one of std and covariance.")
-        if std is not None:
-            std = checks.per_coordinate(std, "std", len(mean), labels)
-            if (std < 0).any():
-                raise InputError(f"std must not be negative, but is {std.tolist()}.")
-            covariance = torch.diag(std.square())
-        covariance = checks.shaped(covariance, "covariance", len(mean), len(mean), names=labels, rows=labels)
-        super().__init__([1.0], mean[None], covariance[None])
+        self._std = None if std is None else checks.per_coordinate(std, "std", len(mean), labels)
+        if self._std is None:
+            covariance = checks.shaped(covariance, "covariance", len(mean), len(mean), names=labels, rows=labels)
+            super().__init__([1.0], mean[None], covariance[None])
+        elif (self._std < 0).any():
+            raise InputError(f"std must not be negative, but is {self._std.tolist()}.")
+        else:
+            self.weights, self.means, self.dim = checked_weights(None, 1), mean[None], len(mean)
+            self.has_density = bool(checks.array(self._std.square(), "The square of std").all())
         self.labels = labels
+
+    @cached_property
+    def covariances(self) -> Tensor:  # type: ignore[override]
+        assert self._std is not None
+        return self._std.square().diag()[None]
+
+    @torch_defaults()
+    def sample(self, n: int) -> Tensor:
+        if self._std is None:
+            return super().sample(n)
+        return torch.addcmul(self.means.T, self._std[:, None], standard_normal(self.dim, n)).T.contiguous()
+
+    def spec(self) -> dict[str, Any]:
+        return super().spec() if self._std is None else {"kind": "gaussian", "mean": self.means[0], "std": self._std}
 
 
 def sample_mixture(weights: Tensor, means: Tensor, factors: Tensor, n: int) -> Tensor:
