@@ -19,8 +19,9 @@ class NetworkSettings:
     """The `network` section.
 
     Attributes:
-        kind: A name in `NETWORKS`: "modulated", "plain" for time as one more input, or one that a user registered.
-        width: By default 64 for up to four inputs, and more for more.
+        kind: A name in `NETWORKS`: "modulated", "plain" for time as one more input, "convolutional" for a field, or
+            one that a user registered. Training takes "auto" too, and that is its default.
+        width: By default 64 for up to four inputs, and more for more. For a field it counts channels.
         depth: The number of hidden layers.
         activation: "silu", "tanh" or "ramp". By default silu for up to four inputs, and ramp for more.
         whiten: Learn only what the score adds to that of a Gaussian with the same moments.
@@ -51,7 +52,7 @@ class Trainable(nn.Module):
     settings: NetworkSettings
 
     def hidden_matrices(self) -> list[Tensor]:
-        """Square weights of one size, which Muon trains. Adam trains all the others."""
+        """Weights of one shape, which Muon trains. Adam trains all the others."""
         return []
 
 

@@ -16,7 +16,7 @@ CONTRACT = "It must map float32 states (batch, {size}) and their contexts (batch
 class CustomNetwork(Network):
     """Wraps the module `build(size)`, and takes its derivatives by forward-mode differentiation."""
 
-    def __init__(self, build: Callable[[int], nn.Module], settings: NetworkSettings, size: int, segments: int) -> None:
+    def __init__(self, build: Callable[[int], nn.Module], settings: NetworkSettings, size: int, *_: object) -> None:
         super().__init__()
         if settings != NetworkSettings(settings.kind, whiten=settings.whiten):
             raise InputError(f"network.width, depth and activation do not apply to your network {settings.kind!r}.")

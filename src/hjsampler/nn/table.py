@@ -10,16 +10,22 @@ from torch import nn
 from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.nn.base import Network, NetworkSettings
+from hjsampler.nn.convolutional import ConvolutionalNetwork, Sites
 from hjsampler.nn.custom import CustomNetwork
 from hjsampler.nn.perceptron import ModulatedNetwork, PlainNetwork
 from hjsampler.numerics import seeded
 
 Build = TypeVar("Build", bound=Callable[[int], nn.Module])
-# Called with the settings, the number of inputs and the number of segments.
-Constructor = Callable[[NetworkSettings, int, int], Network]
+# Called with the settings, the number of inputs, the number of segments and, for a field, its sites.
+Constructor = Callable[..., Network]
 
-NETWORKS: dict[str, Constructor] = {"modulated": ModulatedNetwork, "plain": PlainNetwork}
-BUILT_IN = tuple(NETWORKS)
+NETWORKS: dict[str, Constructor] = {
+    "modulated": ModulatedNetwork,
+    "plain": PlainNetwork,
+    "convolutional": lambda settings, size, segments, sites: ConvolutionalNetwork(settings, sites),
+}
+AUTO = "auto"
+BUILT_IN = (*NETWORKS, AUTO)
 
 
 def register_network(build: Build, name: str | None = None) -> Build:
@@ -29,7 +35,7 @@ def register_network(build: Build, name: str | None = None) -> Build:
         build: A subclass of `nn.Module`, or a function, that makes the module from its number of inputs, `size`.
             That is the problem's dimension, or less for a linear SDE whose prior spans fewer directions. The module
             is called as `module(v, context)`, with whitened states `(batch, size)` and contexts `(batch, 4)` as in
-            `Network`, and returns `(batch, size)`.
+            `Network`, and returns `(batch, size)`. The sites of a field keep their order, each in units of its sd.
         name: By default the name of `build`. The latest network of a name replaces earlier ones.
     """
     name = getattr(build, "__name__", None) if name is None else name
@@ -56,7 +62,7 @@ def known_kind(name: Any) -> str:
         raise InputError(f"{error} For a network of your own, call hjsampler.register_network first.") from None
 
 
-def build_network(settings: NetworkSettings, size: int, segments: int, seed: int = 0) -> Network:
+def build_network(settings: NetworkSettings, size: int, segments: int, seed: int = 0, *sites: Sites) -> Network:
     """An untrained float32 network. The global generators are left as they were."""
     with seeded(seed):
-        return NETWORKS[known_kind(settings.kind)](settings, size, segments).float()
+        return NETWORKS[known_kind(settings.kind)](settings, size, segments, *sites).float()

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import DivergenceError, InputError
-from hjsampler.model.problem import EXACT_DATA, NO_NOISE
+from hjsampler.model.problem import EXACT_DATA, NO_NOISE, Problem
 from hjsampler.model.spread import check_spread
-from hjsampler.numerics import mean_and_covariance
-from hjsampler.sampling import exact, weights
+from hjsampler.numerics import mean_and_covariance, seeded
+from hjsampler.sampling import exact, fields, weights
 from hjsampler.sampling.compiled import Compiled
 from hjsampler.sampling.multistep import Multistep, eased, step_factors
 from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
@@ -23,6 +23,8 @@ from hjsampler.sampling.rollout import BackwardStep, Paths, roll_out
 from hjsampler.sampling.starts import draw_starts
 from hjsampler.sampling.table import tabulated
 from hjsampler.scores.base import Score
+from hjsampler.scores.learned.score import LearnedScore
+from hjsampler.scores.learned.spectral import SpectralWhitening
 from hjsampler.scores.riccati import RiccatiScore
 from hjsampler.solvers.simulate import REFLECTED_FACTOR
 from hjsampler.solvers.step_control import MAX_STEPS, Pilot, even_grid, run_pilot
@@ -30,6 +32,8 @@ from hjsampler.summary import spread_indices
 
 # Enough paths to judge each observation's spread to about 10%, at a cost that no run notices.
 PILOT_PATHS, PILOT_OBSERVATIONS = 384, 8
+# A field's network costs in proportion to its sites, so there the pilot has this many sites, in groups of 16 paths.
+PILOT_SITES, MIN_GROUP = 4096, 16
 FORWARD_MARGIN = 2  # a pilot run of the prior sees wider spreads than the posterior has, and so takes longer steps
 # The built-in steps of the reversed SDE, each made as `kind(score, times, intervals, like)`, and how many of them
 # replace one of Heun's: a first-order scheme needs more for the same error.
@@ -53,11 +57,7 @@ def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | weights.Pat
         raise InputError("compile=true cannot take a sigma that depends on the state: autograd finds its slope.")
     if query.reweight:
         weights.check_applies(problem)
-    reference = score.draw_marginal(max(REFERENCE_DRAWS, 6 * problem.dim), query.t_obs)
-    check_spread(problem, mean_and_covariance(reference)[1], query.t_obs)
-    warn_if_unusual(reference, query, score.method)
-
-    starts = draw_starts(score, query)
+    starts = _checked_starts(score, query)
     last = problem.start if query.reweight else query.times[0]
     if last == query.t_obs:
         return starts[:, :, None].to("cpu", copy=True), None
@@ -74,11 +74,21 @@ def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | weights.Pat
     if query.reweight:
         firsts, log_weights = weights.propose_starts(starts, query)
     method = Compiled(method, like.device) if query.compile else method
-    noise_values = problem.dim * method.noise_dim * problem.sde.state_dependent
-    paths = roll_out(method, Paths(firsts, (), log_weights), query, like, noise_values)
+    paths = roll_out(method, Paths(firsts, (), log_weights), query, like, problem.sde.noise_values)
     if paths.log_weights is not None and paths.parents is not None:
         return paths.y, weights.PathWeights(paths.log_weights, paths.parents)
     return reduction.lift(paths.y, starts, query, like) if reduction else paths.y, None
+
+
+def _checked_starts(score: Score, query: Query) -> Tensor:
+    """The states at `t_obs`, after a warning if the model hardly ever goes there."""
+    if isinstance(score, LearnedScore) and isinstance(score.whitening, SpectralWhitening):
+        fields.warn_if_unusual(score.whitening, query)
+        return fields.draw_starts(score, score.whitening, query)
+    reference = score.draw_marginal(max(REFERENCE_DRAWS, 6 * score.problem.dim), query.t_obs)
+    check_spread(score.problem, mean_and_covariance(reference)[1], query.t_obs)
+    warn_if_unusual(reference, query, score.method)
+    return draw_starts(score, query)
 
 
 def _jumps(score: Score, first: float, last: float) -> list[float]:
@@ -87,12 +97,19 @@ def _jumps(score: Score, first: float, last: float) -> list[float]:
     return [first, *sorted(inner, reverse=True), last]
 
 
+def _prior_spread(problem: Problem) -> Tensor:
+    with seeded(0):
+        draws = problem.prior.sample(PILOT_PATHS)
+    return (draws - draws[0]).std(0)
+
+
 def pilot_for(score: Score, starts: Tensor, query: Query, last: float) -> Pilot:
     """A pilot run back to `last` from a few of the observations, the most extreme among them."""
     problem, stops, firsts = score.problem, _jumps(score, query.t_obs, last), starts[:, 0].cpu()
     distance = ((firsts - firsts.mean(0)) / (firsts - firsts[0]).abs().amax(0).clamp(min=1e-300)).norm(dim=1)
-    groups = distance.argsort()[spread_indices(len(firsts), PILOT_OBSERVATIONS)]
-    cloud = starts[groups[:, None], torch.arange(PILOT_PATHS // len(groups)) % starts.shape[1]].cpu()
+    paths = min(max(PILOT_SITES // problem.dim, 2 * MIN_GROUP), PILOT_PATHS) if problem.process.shape else PILOT_PATHS
+    groups = distance.argsort()[spread_indices(len(firsts), min(PILOT_OBSERVATIONS, paths // MIN_GROUP))]
+    cloud = starts[groups[:, None], torch.arange(paths // len(groups)) % starts.shape[1]].cpu()
     singular = score.singular_start and last == problem.start
     # Only a time that is kept just after a known start needs the collapse toward it followed closely.
     pinned = singular and not any(last < t < last + 1e-3 * (query.t_obs - last) for t in query.times)
@@ -102,7 +119,7 @@ def pilot_for(score: Score, starts: Tensor, query: Query, last: float) -> Pilot:
             cloud,
             stops,
             singular_end=singular,
-            end_spread=problem.prior.moments[1].diagonal().sqrt() if pinned else math.inf,
+            end_spread=_prior_spread(problem) if pinned else math.inf,
             confine=problem.confined if problem.bounds else None,
         )
     except DivergenceError:

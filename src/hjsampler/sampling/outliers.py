@@ -45,6 +45,11 @@ def warn_if_unusual(reference: Tensor, query: Query, method: str = "") -> None:
     for k, seen in enumerate(patterns):
         if seen.any():
             flagged[which == k] = unusual(measured[:, seen], query.y_obs[which == k][:, seen], query.device).cpu()
+    warn_of_rows(flagged, query, method)
+
+
+def warn_of_rows(flagged: Tensor, query: Query, method: str) -> None:
+    """`flagged` is a mask of the unusual observations."""
     if rows := flagged.nonzero().flatten().tolist():
         listed = ", ".join(map(str, rows[:10])) + ", ..." * (len(rows) > 10)
         several = f"{len(rows)} of {len(flagged)} observations (rows {listed}) lie"

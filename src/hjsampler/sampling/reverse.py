@@ -5,13 +5,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from hjsampler.model.coefficients import Coefficients, Field
-from hjsampler.model.linear import LinearSDE
 from hjsampler.model.problem import Problem
 from hjsampler.sampling.rollout import BackwardStep, Paths
 from hjsampler.scores.base import Score
@@ -30,10 +28,7 @@ class Reversed(Coefficients):
 def reversed_coefficients(score: Score, t: float, like: Tensor) -> Reversed:
     """At forward time `t`, the same noise and the drift `eps (D score + div D) - b` (Anderson, 1982)."""
     process, bounds = score.problem.sde, score.problem.bounds
-    inside = after_break(score.problem, t)
-    # A compiled step would take a float for a constant. A linear drift is evaluated ahead, and needs no time.
-    time: Any = inside if isinstance(process, LinearSDE) else torch.tensor(inside, dtype=torch.float64)
-    forward, gradient = process.at(time, like), score.at(t, like)
+    forward, gradient = process.at(process.as_time(after_break(score.problem, t)), like), score.at(t, like)
     noise, driftless = forward.noise, forward.drift is torch.zeros_like
     if isinstance(noise, Tensor):
         diffusion = noise.square() if noise.ndim == 1 else noise @ noise.T
@@ -46,12 +41,15 @@ def reversed_coefficients(score: Score, t: float, like: Tensor) -> Reversed:
     else:
 
         def drift(y: Tensor) -> Tensor:
-            sigma = noise(y)
             rest = process.eps * process.diffusion_divergence(y, t) - forward.drift(y)
+            if forward.diagonal:
+                return rest + forward.diagonal(y).square() * gradient(y)
+            sigma = noise(y)
             return add_noise(rest, sigma, (sigma * gradient(y)[:, :, None]).sum(1), 1.0)
 
-    confined = (lambda y: drift(bounds.clamp(y))) if bounds else drift
-    return Reversed(confined, noise, forward.noise_dim, t, forward, gradient)
+    held = score.fallback(t, drift, like)
+    confined = (lambda y: held(bounds.clamp(y))) if bounds else held
+    return Reversed(confined, noise, forward.noise_dim, t, forward, gradient, diagonal=forward.diagonal)
 
 
 def after_break(problem: Problem, t: float) -> float:

@@ -119,6 +119,10 @@ class Score(Solution):
         Work that depends on `t` alone is done here, once for all paths.
         """
 
+    def fallback(self, t: float, drift: Field, like: Tensor) -> Field:
+        """The reversed `drift` at `t`, corrected where this score is only a guess."""
+        return drift
+
     def marginal_mixture(self, t: float) -> tuple[Tensor, Tensor, Tensor] | None:
         """Weights, means and covariances, when `Y_t` is exactly a Gaussian mixture."""
         return None

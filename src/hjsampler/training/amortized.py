@@ -153,7 +153,7 @@ class SeriesBatches(PathBatches):
         places = torch.from_numpy(np.searchsorted(self.times, [*knots, end]).clip(max=len(self.times) - 1))
         device, count = self.device, len(knots)
         places, times = places.to(device), torch.from_numpy(self.times).to(device)
-        series = max(2, BATCH_FACTOR * self.settings.batch_size // count)
+        series = max(2, BATCH_FACTOR * self.settings.batch // count)
         paths = group * size + torch.randint(size, (series,), device=device)
 
         at_knots, cells = times[places[:-1]], (places[None, :-1], paths[:, None])

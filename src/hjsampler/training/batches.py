@@ -12,7 +12,6 @@ from torch.utils.data import Dataset
 from hjsampler.model.priors import Prior
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import mix_seed, seeded
-from hjsampler.solvers.step_control import float32_too_coarse
 
 STEPS_PER_POOL = 150  # with more, the network starts to learn the noise of one pool
 VALIDATION_BATCHES = 16
@@ -20,16 +19,6 @@ _POOL, _BATCH, _VALIDATION = range(3)  # separate streams of random numbers
 
 B = TypeVar("B")
 HOST = torch.empty(0, dtype=torch.float64, device="cpu")
-
-
-def states_like(problem: Problem, device: torch.device) -> Tensor:
-    """An empty tensor with the device and dtype in which to simulate: on a device, float32 if that is fine enough."""
-    if device.type in ("cpu", "mps"):  # the second has no float64, in which moments are summed
-        return HOST
-    with seeded(0):
-        draws = problem.prior.sample(256)
-    coarse = float32_too_coarse(draws.abs().amax(0), draws.std(0))
-    return torch.empty(0, dtype=torch.float64 if coarse else torch.float32, device=device)
 
 
 @contextmanager

@@ -21,7 +21,7 @@ class Batch(NamedTuple):
     """Points `(times, batch, size)`, in groups that share a time.
 
     Attributes:
-        metric: `M`, `(times, size, size)`.
+        metric: `M`, `(times, size, size)`, or None for the identity.
         baseline: What the whitening contributes: `points`, or zero with no whitening.
         probes: For the sliced loss, random signs `(times, k, batch, size)`.
         kernel_score: For the denoising and transition losses, `M` times the score of the Gaussian kernel that each
@@ -31,21 +31,27 @@ class Batch(NamedTuple):
 
     points: Tensor
     context: Tensor
-    metric: Tensor
+    metric: Tensor | None
     baseline: Tensor
     probes: Tensor
     kernel_score: Tensor
     weight: Tensor
 
 
+def _times_metric(x: Tensor, batch: Batch) -> Tensor:
+    """For `x` `(times, ..., size)`."""
+    return x if batch.metric is None else (x.flatten(1, -2) @ batch.metric).view_as(x)
+
+
 def _total(output: Tensor, trace: Tensor, batch: Batch) -> Tensor:
     with torch.autocast(output.device.type, enabled=False) if output.dtype != torch.float32 else nullcontext():
-        fit = ((output.float() @ batch.metric - 2 * batch.baseline) * output).sum(-1)
+        fit = ((_times_metric(output.float(), batch) - 2 * batch.baseline) * output).sum(-1)
     return (batch.weight * (fit + 2 * trace)).mean()
 
 
 def implicit(network: Network, batch: Batch) -> Tensor:
     """The exact trace, at the cost of one derivative for each feature (Hyvarinen, 2005)."""
+    assert batch.metric is not None
     times, _, size = batch.points.shape
     axes = torch.eye(size, device=batch.points.device)[:, None, None].expand(-1, times, -1, -1)
     output, slopes = network(batch.points, batch.context, axes.unbind())
@@ -55,7 +61,7 @@ def implicit(network: Network, batch: Batch) -> Tensor:
 def sliced(network: Network, batch: Batch) -> Tensor:
     """Hutchinson's estimate, `trace(A) = E[p^T A p]`, averaged over the probes `p` (Song and others, 2019)."""
     output, slopes = network(batch.points, batch.context, batch.probes.unbind(1))
-    return _total(output, (torch.stack(slopes, 1) * (batch.probes @ batch.metric[:, None])).sum(-1).mean(1), batch)
+    return _total(output, (torch.stack(slopes, 1) * _times_metric(batch.probes, batch)).sum(-1).mean(1), batch)
 
 
 def kernel(network: Network, batch: Batch) -> Tensor:

@@ -1,6 +1,7 @@
 """Chooses what a network learns for a problem: the score, or backward transitions for one series or for any."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,16 +13,18 @@ from hjsampler.model.linear import LinearSDE
 from hjsampler.model.priors import GaussianMixture
 from hjsampler.model.problem import Problem
 from hjsampler.nn.base import NetworkSettings
-from hjsampler.nn.table import build_network
+from hjsampler.nn.table import AUTO, BUILT_IN
 from hjsampler.scores.learned.backward import MAX_DIM
 from hjsampler.scores.learned.base import Trained
 from hjsampler.scores.learned.design import Coverage
 from hjsampler.scores.learned.score import LearnedScore
+from hjsampler.solvers.simulate import states_like
 from hjsampler.training.amortized import SeriesBatches, untrained_amortized
-from hjsampler.training.batches import Batches, states_like
+from hjsampler.training.batches import Batches
+from hjsampler.training.fields import FieldBatches, fit_spectral
 from hjsampler.training.moments import fit_whitening
 from hjsampler.training.recipe import Recipe
-from hjsampler.training.settings import LossSettings, TrainerSettings, settings_from
+from hjsampler.training.settings import BATCH_SIZE, LossSettings, TrainerSettings, settings_from
 from hjsampler.training.stream import Stream
 from hjsampler.training.transitions import FilteredBatches, drift_rates, untrained_backward
 
@@ -30,12 +33,20 @@ Amortize = bool | Mapping[str, Any] | None
 # The reversed drift blows volumes up by the exponential of this, and the score's errors with them. Score matching
 # holds on the double well of the examples, at about 2, and loses paths of Lorenz 63, at 14.
 MAX_CONTRACTION = 5.0
+# A batch of fields holds this many sites, each of which is a sample, but at least this many fields at different times.
+BATCH_SITES, MIN_FIELDS = 2560, 4
+# On an accelerator a step of the CPU's size is all launches, so a larger batch and network should come almost free.
+DEVICE_BATCH, DEVICE_WIDTH = 8, 2
 
 BATCHES: dict[str, Callable[[Any, LossSettings, TrainerSettings, int, Tensor], Batches[Any]]] = {
-    "learned": lambda score, loss, *rest: Stream(score.whitening, loss, *rest),
+    "learned": lambda score, *rest: (FieldBatches if _is_field(score) else Stream)(score.whitening, *rest),
     "backward": lambda score, loss, *rest: FilteredBatches(score, *rest),
     "amortized": lambda score, loss, *rest: SeriesBatches(score, *rest),
 }
+
+
+def _is_field(score: Any) -> bool:
+    return score.method == "learned" and score.whitening.kind == "spectral"
 
 
 def batches_for(
@@ -57,6 +68,30 @@ def _against_transitions(problem: Problem, recipe: Recipe, amortized: bool) -> s
     return next(filter(found.get, found), None)
 
 
+def _against_fields(problem: Problem, recipe: Recipe) -> str | None:
+    """What keeps the score from being learned as that of a field; None if nothing does."""
+    found = {
+        "data": problem.data,
+        "bounds": problem.bounds,
+        "a range of eps": problem.process.eps_range,
+        f"loss={recipe.loss.kind}": recipe.loss.kind not in (None, "sliced"),
+        f"loss.time_weights={recipe.loss.time_weights}": recipe.loss.time_weights != "graded",
+        "network.whiten=false": not recipe.network.whiten,
+    }
+    return next(filter(found.get, found), None)
+
+
+def _takes_field(problem: Problem, recipe: Recipe) -> bool:
+    """Unless asked, a linear field is left to the exact whitening, and a few sites to a perceptron."""
+    kind, objection = recipe.network.kind, _against_fields(problem, recipe)
+    if kind == "convolutional":
+        if objection:
+            raise InputError(f"network.kind=convolutional does not take {objection}. Use network.kind=modulated.")
+        return True
+    suits = problem.process.shape and problem.dim > MAX_DIM and not isinstance(problem.process, LinearSDE)
+    return bool(suits and not objection and (kind == AUTO or kind not in BUILT_IN))
+
+
 def _coverage(amortize: Amortize) -> Coverage | None:
     if isinstance(amortize, Mapping):
         return settings_from(Coverage, amortize, "amortize")
@@ -65,6 +100,9 @@ def _coverage(amortize: Amortize) -> Coverage | None:
 
 def untrained(problem: Problem, recipe: Recipe, amortize: Amortize, device: torch.device) -> Trained[Any]:
     """A score of the kind that suits `problem`, with its tables fitted and its network as it starts."""
+    field, network = _takes_field(problem, recipe), recipe.network
+    if network.kind == AUTO:
+        recipe = replace(recipe, network=replace(network, kind="convolutional" if field else "modulated"))
     # With no data, unknown parameters can only mean one network for all their values.
     process, coverage = (
         problem.sde,
@@ -95,9 +133,15 @@ def untrained(problem: Problem, recipe: Recipe, amortize: Amortize, device: torc
         )
     ):
         return untrained_backward(problem, recipe.network, recipe.trainer, recipe.seed, like)
-    whitening, evidence = fit_whitening(problem, recipe.network.whiten, recipe.trainer, like)
-    network = build_network(recipe.network, whitening.size, len(whitening.knots), recipe.seed)
-    return LearnedScore(whitening, network, evidence)
+    whitening, evidence = (
+        (fit_spectral(problem, recipe.trainer, like), [])
+        if field
+        else fit_whitening(problem, network.whiten, recipe.trainer, like)
+    )
+    built = whitening.new_network(recipe.network, recipe.seed)
+    if device.type != "cpu" and network.width is None and built.settings.width:
+        built = whitening.new_network(replace(built.settings, width=DEVICE_WIDTH * built.settings.width), recipe.seed)
+    return LearnedScore(whitening, built, evidence)
 
 
 def check_resumable(score: Any, recipe: Recipe, amortize: Amortize) -> None:
@@ -106,10 +150,17 @@ def check_resumable(score: Any, recipe: Recipe, amortize: Amortize) -> None:
         raise InputError(
             f"resume cannot change between score matching and loss=backward. Leave out loss={recipe.loss.kind}."
         )
+    if _is_field(score) and (objection := _against_fields(score.problem, recipe)):
+        raise InputError(f"The network of a field does not take {objection}. Leave it out.")
     if amortize is not None and bool(_coverage(amortize)) != (score.method == "amortized"):
         raise InputError("resume cannot change amortize. Leave it out, or train afresh.")
     if isinstance(amortize, Mapping) and _coverage(amortize) != score.design.coverage:
         raise InputError("resume cannot change the ranges of amortize. Leave them out, or train afresh.")
+
+
+def default_batch(score: Any, device: torch.device) -> int:
+    size = max(BATCH_SITES // score.problem.dim, MIN_FIELDS) if _is_field(score) else BATCH_SIZE
+    return size if device.type == "cpu" else DEVICE_BATCH * size
 
 
 def default_steps(score: Any) -> int:

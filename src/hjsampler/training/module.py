@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader
 
 from hjsampler.errors import DivergenceError
 from hjsampler.scores.learned.base import Trained
+from hjsampler.solvers.compiled import Graph
 from hjsampler.training.batches import HOST, Steps
 from hjsampler.training.methods import batches_for
 from hjsampler.training.optimizer import Combined, learning_rate
@@ -78,7 +79,7 @@ class ScoreMatching(LightningModule):
     def step_loss(self) -> Callable[[Any, Any], Tensor]:
         if not self.settings.compile:
             return self.stream.loss
-        return torch.compile(self.stream.loss, mode="reduce-overhead" if self.device.type == "cuda" else None)
+        return Graph(self.stream.loss, self.device)
 
     def configure_optimizers(self) -> Combined:
         optimizer = Combined(self.network, self.settings)

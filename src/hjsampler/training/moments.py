@@ -14,7 +14,13 @@ from hjsampler.model.linear import LinearSDE
 from hjsampler.model.problem import Problem
 from hjsampler.model.spread import check_spread
 from hjsampler.numerics import RANK_TOLERANCE, correlation_spectrum, inverse_root, mean_and_covariance, root
-from hjsampler.scores.learned.whitening import LinearWhitening, NoWhitening, TabulatedWhitening, Whitening, noise_levels
+from hjsampler.scores.learned.whitening import (
+    DenseWhitening,
+    LinearWhitening,
+    NoWhitening,
+    TabulatedWhitening,
+    noise_levels,
+)
 from hjsampler.training.batches import HOST, seeded_on
 from hjsampler.training.settings import TrainerSettings
 
@@ -31,8 +37,9 @@ def _blur_rate(problem: Problem, y: Tensor, t: float) -> float:
     return problem.sde.eps * float(torch.linalg.eigvalsh((sigma @ sigma.mT).mean(0))[-1]) if kept.any() else 0.0
 
 
-def _graded(low: float, high: float, count: int, rate: float) -> np.ndarray:
-    """Knots that are half even in sqrt(t), and half in log(t) from when blurring starts to show."""
+def graded_knots(problem: Problem, ends: tuple[float, float], count: int, rate: float) -> np.ndarray:
+    """Knots that are half even in sqrt(t), and half in log(t) from when blurring at this `rate` starts to show."""
+    low, high = ends
     sharpness = min(max(20 * rate * (high - low), 1e-3), 1e9)
     share = np.concatenate([[0], np.geomspace(1e-12, 1, 4000)])
     clock = (np.sqrt(share) + np.log1p(sharpness * share) / np.log1p(sharpness)) / 2
@@ -40,7 +47,7 @@ def _graded(low: float, high: float, count: int, rate: float) -> np.ndarray:
     knots[-1] = high
     if (np.diff(knots) <= 0).any():
         raise InputError(f"The times {low!r} and {high!r} are too close for their size. Shift the origin of time.")
-    return knots
+    return _through(knots, problem.breaks)
 
 
 def _through(knots: np.ndarray, breaks: list[float]) -> np.ndarray:
@@ -67,8 +74,8 @@ def _knots(problem: Problem, like: Tensor) -> Tensor:
     else:
         firsts = [each.to(y) for each in simulator.run(y.to(like), segments)][::2]
     rates = [_blur_rate(problem, y, low) for y, (low, _) in zip(firsts, segments, strict=True)]
-    graded = (_graded(*ends, count, rate) for ends, rate in zip(segments, rates, strict=True))
-    return torch.tensor(np.array([_through(knots, problem.breaks) for knots in graded]))
+    graded = [graded_knots(problem, ends, count, rate) for ends, rate in zip(segments, rates, strict=True)]
+    return torch.tensor(np.array(graded))
 
 
 def _white_factor(covariance: Tensor) -> Tensor:
@@ -82,7 +89,7 @@ def _white_factor(covariance: Tensor) -> Tensor:
 
 def fit_whitening(
     problem: Problem, whiten: bool, settings: TrainerSettings, like: Tensor = HOST
-) -> tuple[Whitening, list[float]]:
+) -> tuple[DenseWhitening, list[float]]:
     """The whitening and, with data, the log evidence after each measurement time."""
     levels = noise_levels(problem)
     if len(problem.edges) - 1 > MAX_SEGMENTS:

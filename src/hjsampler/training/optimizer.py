@@ -24,7 +24,7 @@ def learning_rate(settings: TrainerSettings, step: int, max_steps: int) -> float
 
 
 class Muon(torch.optim.Optimizer):
-    """`torch.optim.Muon` for square matrices of one size, all at once and in float32.
+    """`torch.optim.Muon` for matrices of one shape that are not tall, all at once and in float32.
 
     That class always works in bfloat16, which takes a third of a training step on a CPU with no support for it.
     """
@@ -44,7 +44,7 @@ class Muon(torch.optim.Optimizer):
             gram = x @ x.mT
             x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
         for matrix, update in zip(group["params"], x, strict=True):
-            matrix.sub_(update, alpha=0.2 * math.sqrt(len(matrix)) * group["lr"])  # as large as a step of Adam
+            matrix.sub_(update, alpha=0.2 * math.sqrt(matrix.shape[1]) * group["lr"])  # as large as a step of Adam
 
 
 class Combined(torch.optim.Optimizer):

@@ -13,7 +13,7 @@ from hjsampler.io.atomic import PathLike
 from hjsampler.io.checkpoint import read_checkpoint, write_checkpoint
 from hjsampler.model.problem import Problem
 from hjsampler.nn.base import NetworkSettings
-from hjsampler.nn.table import known_kind
+from hjsampler.nn.table import AUTO, known_kind
 from hjsampler.scores.learned.base import Trained
 from hjsampler.training.optimizer import Combined
 from hjsampler.training.settings import LossSettings, TrainerSettings, settings_from
@@ -47,11 +47,15 @@ class Recipe:
     trainer: TrainerSettings
 
     def __post_init__(self) -> None:
-        self.network.kind = known_kind(self.network.kind)
+        if self.network.kind != AUTO:
+            self.network.kind = known_kind(self.network.kind)
 
     @classmethod
     def of(cls, seed: Any, **sections: Section) -> "Recipe":
         seed = checks.integer(0 if seed is None else seed, "seed", 0, 2**64 - 1)
+        network = sections["network"] or {}
+        if isinstance(network, Mapping) and network.get("kind") is None:
+            sections["network"] = {**network, "kind": AUTO}
         return cls(seed, **{name: settings_from(kind, sections[name], name) for name, kind in SECTIONS.items()})
 
     def overridden(self, seed: Any, **sections: Section) -> "Recipe":
@@ -62,7 +66,7 @@ class Recipe:
             changes = {"kind": given} if isinstance(given, str) else given or {}
             checks.keys(changes, name, (), saved)
             if name == "network":  # None leaves the choice to the first run, which has made it
-                changes = {key: value for key, value in changes.items() if value is not None}
+                changes = {key: value for key, value in changes.items() if value not in (None, AUTO)}
             merged[name] = {**saved, **changes}
         recipe = Recipe.of(self.seed if seed is None else seed, **merged)
         if recipe.network != self.network:

@@ -12,6 +12,7 @@ TIME_WEIGHTS = ("graded", "even", "likelihood")
 OPTIMIZERS = ("muon", "adam")
 PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
 SCHEDULES = ("linear", "constant")
+BATCH_SIZE = 1024  # on a CPU, where a larger batch costs in proportion
 
 Settings = TypeVar("Settings")
 
@@ -45,18 +46,18 @@ class TrainerSettings:
 
     Attributes:
         max_steps: By default, by the size of the problem.
-        batch_size: Points in a step, on each device.
+        batch_size: States in a step, on each device. By default it suits the device, and the size of a field.
         optimizer: "muon" (Muon on the hidden layers, Adam on the rest) or "adam".
         schedule: "linear" warms up, then falls to 0 at `max_steps`; "constant" does neither.
         solver, dt: Simulate training paths with this scheme and even step. By default they are exact for
             a linear SDE, and on adaptive steps otherwise.
         validations: How many times to validate during a run.
         precision: One of Lightning's `PRECISIONS`, for the network's layers. States stay in float32.
-        compile: Run the network and its loss through `torch.compile`.
+        compile: Run the network with its loss, and the steps of the simulation, through `torch.compile`.
     """
 
     max_steps: int | None = None
-    batch_size: int = 1024
+    batch_size: int | None = None
     optimizer: str = "muon"
     learning_rate: float = 4e-3
     schedule: str = "linear"
@@ -73,7 +74,8 @@ class TrainerSettings:
     def __post_init__(self) -> None:
         if self.max_steps is not None:
             self.max_steps = checks.integer(self.max_steps, "trainer.max_steps", high=10**9)
-        self.batch_size = checks.integer(self.batch_size, "trainer.batch_size", 2, 2**22)
+        if self.batch_size is not None:
+            self.batch_size = checks.integer(self.batch_size, "trainer.batch_size", 2, 2**22)
         self.optimizer = checks.choice(self.optimizer, "trainer.optimizer", OPTIMIZERS)
         self.learning_rate = checks.positive(self.learning_rate, "trainer.learning_rate")
         self.schedule = checks.choice(self.schedule, "trainer.schedule", SCHEDULES)
@@ -88,6 +90,10 @@ class TrainerSettings:
         self.compile = checks.flag(self.compile, "trainer.compile")
         self.devices = checks.integer(self.devices, "trainer.devices", high=1024)
         self.num_nodes = checks.integer(self.num_nodes, "trainer.num_nodes", high=4096)
+
+    @property
+    def batch(self) -> int:
+        return self.batch_size or BATCH_SIZE
 
 
 def settings_from(kind: type[Settings], given: Mapping[str, Any] | str | None, name: str) -> Settings:

@@ -11,7 +11,7 @@ from hjsampler.errors import InputError
 from hjsampler.filters.forward import ForwardPass
 from hjsampler.model.priors import Prior
 from hjsampler.numerics import inverse, inverse_root, is_singular, root
-from hjsampler.scores.learned.whitening import Frame, LinearWhitening, Whitening, noise_levels
+from hjsampler.scores.learned.whitening import DenseWhitening, Frame, LinearWhitening, noise_levels
 from hjsampler.solvers.steppers import add_noise
 from hjsampler.training.batches import seeded_on
 from hjsampler.training.settings import TrainerSettings
@@ -35,7 +35,7 @@ class Source(ABC):
 
     metrics: Tensor
 
-    def __init__(self, whitening: Whitening, levels: list[float], loss: str, like: Tensor) -> None:
+    def __init__(self, whitening: DenseWhitening, levels: list[float], loss: str, like: Tensor) -> None:
         self.like, self.zero = like, torch.zeros((), device=like.device)
         self.whitening, self.problem, self.loss = whitening, whitening.problem, loss
         # The prior itself is left out: it may have no score, and then the loss has no minimum there.
@@ -107,7 +107,7 @@ class ExactSource(Source):
 class PoolSource(Source):
     """Picks at random from simulated or filtered paths, because the points of one path are correlated."""
 
-    def __init__(self, whitening: Whitening, loss: str, settings: TrainerSettings, like: Tensor) -> None:
+    def __init__(self, whitening: DenseWhitening, loss: str, settings: TrainerSettings, like: Tensor) -> None:
         problem, levels = whitening.problem, whitening.levels
         super().__init__(whitening, levels, loss, like)
         if loss == "denoising":
@@ -121,7 +121,8 @@ class PoolSource(Source):
         self.frames = {node: Frame(*(x.to(like) for x in vars(frame).values())) for node, frame in self.frames.items()}
         arrange = arranged if problem.dim in SURPLUS else None
         self.simulators = {
-            eps: ForwardPass(problem.with_eps(eps), settings.solver, settings.dt, arrange) for eps in levels
+            eps: ForwardPass(problem.with_eps(eps), settings.solver, settings.dt, arrange, settings.compile)
+            for eps in levels
         }
         knots = whitening.knots
         # The transition loss takes its own last step, from just before each knot.

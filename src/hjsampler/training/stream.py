@@ -8,7 +8,7 @@ from hjsampler.errors import InputError
 from hjsampler.model.priors import Prior
 from hjsampler.nn.base import Network
 from hjsampler.numerics import resample
-from hjsampler.scores.learned.whitening import LinearWhitening, Whitening
+from hjsampler.scores.learned.whitening import DenseWhitening, LinearWhitening
 from hjsampler.training.batches import HOST, Batches
 from hjsampler.training.losses import LOSSES, Batch, kernel
 from hjsampler.training.settings import LossSettings, TrainerSettings
@@ -17,7 +17,7 @@ from hjsampler.training.stratification import SURPLUS, stratified_subsample
 from hjsampler.training.targets import TargetSource, smooth_draws
 
 
-def _source(whitening: Whitening, loss: str | None, settings: TrainerSettings, like: Tensor) -> Source:
+def _source(whitening: DenseWhitening, loss: str | None, settings: TrainerSettings, like: Tensor) -> Source:
     """The source for `loss`, or for the best loss that applies."""
     linear = whitening if isinstance(whitening, LinearWhitening) and settings.dt is None else None
     # With one or two inputs, stratifying removes most of the noise without the prior's density.
@@ -41,7 +41,7 @@ class Stream(Batches[Batch]):
     """Batches for score matching."""
 
     def __init__(
-        self, whitening: Whitening, loss: LossSettings, settings: TrainerSettings, seed: int, like: Tensor = HOST
+        self, whitening: DenseWhitening, loss: LossSettings, settings: TrainerSettings, seed: int, like: Tensor = HOST
     ) -> None:
         super().__init__(whitening.problem, seed, like)
         self.probes, self.whitened = loss.probes, whitening.kind != "none"
@@ -56,10 +56,10 @@ class Stream(Batches[Batch]):
         # Stratifying gains more from many points at each of a few times, but many contexts need more times.
         stratified = whitening.size in SURPLUS and self.kind != "target"
         times = (4 if stratified else 16) * (1 if len(self.contexts) <= 256 else 2)
-        self.times = max(1, min(times, settings.batch_size // 2))
-        self.points = settings.batch_size // self.times
+        self.times = max(1, min(times, settings.batch // 2))
+        self.points = settings.batch // self.times
 
-    def _time_weights(self, whitening: Whitening, name: str) -> Tensor:
+    def _time_weights(self, whitening: DenseWhitening, name: str) -> Tensor:
         nodes, problem = self.source.nodes, whitening.problem
         if name == "graded":  # the knots are graded already
             return torch.ones(len(nodes))

@@ -167,7 +167,10 @@ class FilteredBatches(PathBatches):
 
     def __init__(self, score: BackwardScore, settings: TrainerSettings, seed: int, like: Tensor) -> None:
         super().__init__(score, settings, seed, like)
-        self.score, self.filter = score, ForwardPass(score.problem, settings.solver, settings.dt)
+        self.score, self.filter = (
+            score,
+            ForwardPass(score.problem, settings.solver, settings.dt, compile=settings.compile),
+        )
         with seeded_on(
             self.device, 2
         ):  # this fixes the filter's steps, so that they do not depend on which pool comes first
@@ -192,7 +195,7 @@ class FilteredBatches(PathBatches):
         return Points(knot, moments, [self.pool[knot[:, None], place[:, None], paths] for place in places])
 
     def draw(self, prior: Prior) -> PathBatch:
-        groups = max(2, self.settings.batch_size // GROUP)
+        groups = max(2, self.settings.batch // GROUP)
         last = torch.full((groups,), POOL_TIMES - 1, device=self.device)
         # Only a path's first step can be shorter than an interval, so two in three are whole.
         later = torch.randint(1, 3 * POOL_TIMES, (groups,), device=self.device).minimum(last)

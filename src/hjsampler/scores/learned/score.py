@@ -3,16 +3,17 @@
 import bisect
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from hjsampler.model.coefficients import Field
 from hjsampler.model.problem import Problem
 from hjsampler.nn.base import Network, NetworkSettings
-from hjsampler.nn.table import build_network
 from hjsampler.scores.base import Solution
 from hjsampler.scores.learned.base import Trained
-from hjsampler.scores.learned.whitening import Whitening, rebuild_whitening
+from hjsampler.scores.learned.spectral import SpectralWhitening
+from hjsampler.scores.learned.whitening import LinearWhitening, NoWhitening, TabulatedWhitening, Whitening
+
+WHITENINGS: dict[str, Any] = {w.kind: w for w in (NoWhitening, LinearWhitening, TabulatedWhitening, SpectralWhitening)}
 
 
 class LearnedScore(Trained[Network]):
@@ -33,8 +34,9 @@ class LearnedScore(Trained[Network]):
 
     @classmethod
     def restore(cls, problem: Problem, state: dict[str, Any]) -> Solution:
-        settings, whitening = NetworkSettings(**state["network"]), rebuild_whitening(problem, state["whitening"])
-        network = build_network(settings, whitening.size, len(whitening.knots))
+        tables = dict(state["whitening"])
+        whitening = WHITENINGS[checks.choice(tables.pop("kind"), "kind of whitening", WHITENINGS)](problem, **tables)
+        network = whitening.new_network(NetworkSettings(**state["network"]))
         return cls(whitening, network, [float(x) for x in state["evidence"]]).loaded(state)
 
     @property
@@ -49,21 +51,13 @@ class LearnedScore(Trained[Network]):
     def extent(self) -> tuple[Tensor, Tensor] | None:
         return self.whitening.extent()
 
+    def fallback(self, t: float, drift: Field, like: Tensor) -> Field:
+        return self.whitening.fallback(self.problem.segment(t), t, self.problem.sde, drift, like)
+
     def at(self, t: float, like: Tensor) -> Field:
         place = self.problem.segment(t), t, self.problem.sde.eps
-        frame = self.whitening.frame(*place)
         network = self.network.frozen(self.whitening.context(*place), like.device)
-        mean, stacked = frame.mean[:, None].to(like), torch.cat([frame.features, -frame.precision]).to(like)
-        size = len(frame.features)
-        back = stacked[:size].T
+        score = self.whitening.score(*place, network, like)
         # No segment follows a measurement at the very end, so the network has not seen that one.
         last = self.problem.measurements.get(t) if t == self.problem.end else None
-
-        def score(y: Tensor) -> Tensor:
-            products = stacked @ (y.T - mean)
-            inputs = products[:size].T.float()
-            learned = self.whitening.guarded(inputs, network(inputs)).to(y.dtype)
-            total = products[size:].addmm_(back, learned.T).T
-            return total if last is None else total + last.gradient(y)
-
-        return score
+        return score if last is None else lambda y: score(y) + last.gradient(y)

@@ -14,8 +14,12 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.model.coefficients import Field
 from hjsampler.model.linear import LinearSDE
 from hjsampler.model.problem import Problem
+from hjsampler.model.sde import SDE
+from hjsampler.nn.base import Network, NetworkSettings
+from hjsampler.nn.table import build_network
 from hjsampler.numerics import inverse, inverse_root, is_singular, stencil
 from hjsampler.solvers.transitions import Flow, Transition
 
@@ -55,15 +59,29 @@ class Whitening(ABC):
         self._knots: list[list[float]] = self.knots.tolist()
 
     @abstractmethod
-    def frame(self, segment: int, t: float, eps: float) -> Frame: ...
+    def score(self, segment: int, t: float, eps: float, network: Field, like: Tensor) -> Field:
+        """The whole score at one time, around the `network` of that time."""
 
-    def metric(self, frame: Frame, t: float, eps: float) -> Tensor:
-        """`M`, the covariance of the features of `frame`."""
-        return torch.eye(self.size, dtype=torch.float64)
+    def fallback(self, segment: int, t: float, process: SDE, drift: Field, like: Tensor) -> Field:
+        """The reversed `drift`, kept from carrying paths away where no simulated path has been."""
+        return drift
 
-    def guarded(self, inputs: Tensor, outputs: Tensor) -> Tensor:
-        """The network's `outputs` `(batch, size)`, corrected where they cannot be right."""
-        return outputs
+    def _around(self, segment: int, t: float) -> tuple[float, float]:
+        """The two knots on either side of `t`."""
+        near = self._stencil(segment, t, 2)[0]
+        return self._knots[segment][near.start], self._knots[segment][near.stop - 1]
+
+    def new_network(self, settings: NetworkSettings, seed: int = 0) -> Network:
+        return build_network(settings, self.size, len(self.knots), seed)
+
+    def _stencil(self, segment: int, t: float, points: int) -> tuple[slice, Tensor]:
+        """The knots near `t` and their weights. The moments have a corner at a break, so none lies across one."""
+        knots, breaks = self._knots[segment], self.problem.breaks
+        corners = [k for k, knot in enumerate(knots) if knot in breaks] if breaks else []
+        first = max((k for k in corners if knots[k] <= t), default=0)
+        last = min((k for k in corners if knots[k] > t), default=len(knots) - 1)
+        near, weights = stencil(knots[first : last + 1], t, points)
+        return slice(first + near.start, first + near.stop), weights
 
     def extent(self) -> tuple[Tensor, Tensor] | None:
         """The lowest and highest corner of a box that holds all simulated paths, where that is known."""
@@ -80,7 +98,36 @@ class Whitening(ABC):
         return torch.tensor([clock, (t - knots[0]) / (knots[-1] - knots[0]), level, segment], dtype=torch.float32)
 
 
-class NoWhitening(Whitening):
+class DenseWhitening(Whitening):
+    """One whose frames are matrices."""
+
+    @abstractmethod
+    def frame(self, segment: int, t: float, eps: float) -> Frame: ...
+
+    def metric(self, frame: Frame, t: float, eps: float) -> Tensor:
+        """`M`, the covariance of the features of `frame`."""
+        return torch.eye(self.size, dtype=torch.float64)
+
+    def guarded(self, inputs: Tensor, outputs: Tensor) -> Tensor:
+        """The network's `outputs` `(batch, size)`, corrected where they cannot be right."""
+        return outputs
+
+    def score(self, segment: int, t: float, eps: float, network: Field, like: Tensor) -> Field:
+        frame = self.frame(segment, t, eps)
+        mean, stacked = frame.mean[:, None].to(like), torch.cat([frame.features, -frame.precision]).to(like)
+        size = len(frame.features)
+        back = stacked[:size].T
+
+        def score(y: Tensor) -> Tensor:
+            products = stacked @ (y.T - mean)
+            inputs = products[:size].T.float()
+            learned = self.guarded(inputs, network(inputs)).to(y.dtype)
+            return products[size:].addmm_(back, learned.T).T
+
+        return score
+
+
+class NoWhitening(DenseWhitening):
     """The network is the whole score."""
 
     kind = "none"
@@ -90,7 +137,7 @@ class NoWhitening(Whitening):
         return Frame(0 * eye[0], 0 * eye, eye)
 
 
-class LinearWhitening(Whitening):
+class LinearWhitening(DenseWhitening):
     """Exact moments of a linear SDE whose start is `mean + factor z`, for a white `z` of length `size`.
 
     All that is not Gaussian comes from `z`, so the features are the linear estimate of `z` from `y`.
@@ -128,7 +175,7 @@ class LinearWhitening(Whitening):
         return {**super().state(), "mean": self.mean, "factor": self.factor}
 
 
-class TabulatedWhitening(Whitening):
+class TabulatedWhitening(DenseWhitening):
     """Moments of simulated paths at each of `levels` and `knots`, with cubic interpolation between.
 
     Attributes:
@@ -139,7 +186,7 @@ class TabulatedWhitening(Whitening):
 
     def __init__(self, problem: Problem, knots: Any, levels: Any, means: Any, covariances: Any, reach: float) -> None:
         super().__init__(problem, knots)
-        self.reach, self._breaks = checks.positive(reach, "reach"), set(problem.breaks)
+        self.reach = checks.positive(reach, "reach")
         self.levels = checks.shaped(levels, "levels", None).tolist()
         shape = (len(self.levels), *self.knots.shape, problem.dim)
         self.means = checks.shaped(means, "means", *shape)
@@ -147,16 +194,10 @@ class TabulatedWhitening(Whitening):
         self.singular_start = is_singular(self.covariances[0, 0, 0])
 
     def frame(self, segment: int, t: float, eps: float) -> Frame:
-        knots = self._knots[segment]
         rows, across = stencil(self.levels, eps)
-        # The moments have a corner at a break, across which no polynomial may reach.
-        corners = [k for k, knot in enumerate(knots) if knot in self._breaks] if self._breaks else []
-        first = max((k for k in corners if knots[k] <= t), default=0)
-        last = min((k for k in corners if knots[k] > t), default=len(knots) - 1)
         # A cubic can leave the positive matrices where the covariance is tiny or turns fast. A line cannot.
-        for points in (2,) if t < knots[1] else (4, 2):
-            near, along = stencil(knots[first : last + 1], t, points)
-            columns = slice(first + near.start, first + near.stop)
+        for points in (2,) if t < self._knots[segment][1] else (4, 2):
+            columns, along = self._stencil(segment, t, points)
             weights = (across[:, None] * along).flatten()
             covariance = torch.tensordot(weights, self.covariances[rows, segment, columns].flatten(0, 1), 1)
             if points == 2 or torch.linalg.cholesky_ex(covariance).info == 0:
@@ -181,12 +222,3 @@ class TabulatedWhitening(Whitening):
     def state(self) -> dict[str, Any]:
         table = {"levels": self.levels, "means": self.means, "covariances": self.covariances}
         return {**super().state(), **table, "reach": self.reach}
-
-
-WHITENINGS = {"none": NoWhitening, "linear": LinearWhitening, "tabulated": TabulatedWhitening}
-
-
-def rebuild_whitening(problem: Problem, state: dict[str, Any]) -> Whitening:
-    arguments = dict(state)
-    kind: Any = WHITENINGS[checks.choice(arguments.pop("kind"), "kind of whitening", WHITENINGS)]
-    return kind(problem, **arguments)
