@@ -1,120 +1,121 @@
-"""Train with the defaults on Lorenz 63 and FitzHugh-Nagumo, and measure the posteriors.
+"""The learned score, trained with its defaults, on the systems of systems.py and on large fields.
 
-    python scripts/learned_accuracy.py [lorenz63 fitzhugh_nagumo lorenz63_series fitzhugh_nagumo_series] [--steps N]
+    python scripts/learned_accuracy.py                 # all parts; run it again to go on after a stop
+    python scripts/learned_accuracy.py lorenz63_once lorenz96_field
 
-Seen once, the figures are over 600 simulated truths. A series is compared with the genealogies of a bootstrap filter
-that is written out here, and shares no code with the package.
+The targets for training are CPU seconds, so they hold on one core.
 """
 
-import argparse
+import json
+import math
+import resource
+import sys
 import time
-from collections.abc import Callable
-from typing import NamedTuple
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
+from harness import Part, Row, Workspace, command_line, report, write_text
+from systems import SYSTEMS, System, once, series, true_paths
 
 import hjsampler as hj
 
-
-def lorenz(y: Tensor, t: Tensor | None = None) -> Tensor:
-    a, b, c = y.T
-    return torch.stack([10 * (b - a), a * (28 - c) - b, a * b - 8 * c / 3]).T
-
-
-def neuron(y: Tensor, t: Tensor | None = None) -> Tensor:
-    a, b = y.T
-    return torch.stack([(a - b - a**3) / 0.1, 1.5 * a - b + 0.8]).T
-
-
-class System(NamedTuple):
-    drift: Callable[..., Tensor]
-    noise: list[float]
-    mean: list[float]
-    sd: float
-    end: float
-    columns: int  # a series measures this many of the first coordinates,
-    every: float  # this often,
-    count: int  # this many times,
-    noise_std: float  # with this noise
-
-    def problem(self, end: float, data: hj.Observations | None = None) -> hj.Problem:
-        process = hj.SDE(self.drift, len(self.mean), 1.0, np.diag(self.noise))
-        return hj.Problem(process, hj.Gaussian(self.mean, self.sd), (0, end), data)
-
-    def advance(self, y: Tensor, span: float) -> Tensor:
-        steps = round(span / 0.01)
-        h, noise = span / steps, torch.tensor(self.noise)
-        for _ in range(steps):
-            slope, jolt = self.drift(y), h**0.5 * noise * torch.randn(y.T.shape).T
-            y = y + jolt + h / 2 * (slope + self.drift(y + jolt + h * slope))
-        return y
-
-    def starts(self, n: int) -> Tensor:
-        return torch.tensor(self.mean) + self.sd * torch.randn(len(self.mean), n).T
+SITES = 24_000  # of all the truths of a field together
+DRAWS = 19  # whose range is then a 90% interval
+LORENZ96 = replace(SYSTEMS["lorenz96"], lowest=(1.29, 0.559))
+SMALL = {name: system for name, system in SYSTEMS.items() if name != "lorenz96"}
+REACTION_DIFFUSION = replace(
+    SYSTEMS["allen_cahn"],
+    process={"drift": "4 * (y[i+1] - 2*y[i] + y[i-1]) + y[i] - y[i]^3", "dim": 32, "eps": 0.25},
+    seen_at=1,
+    dt=0.005,
+)
 
 
-SYSTEMS = {
-    "lorenz63": System(lorenz, [1.0, 1.0, 1.0], [1.509, -1.531, 25.46], 2**0.5, 1.0, 3, 0.25, 20, 2**0.5),
-    "fitzhugh_nagumo": System(neuron, [0.0, 0.3], [-0.5, -0.6], 0.3, 2.0, 1, 0.2, 30, 0.2),
+def trained(work: Workspace, name: str, problem: hj.Problem, limit: float | None) -> tuple[hj.Score, list[Row]]:
+    """The model, which `work` keeps, and the cost and the verdict of its training."""
+    path, record = work.folder / f"{name}.ckpt", work.folder / f"{name}.training"
+    if not record.exists():
+        clock, wall = time.process_time(), time.perf_counter()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", hj.HJWarning)
+            hj.train(problem, seed=work.seed, out=path, device=work.device, progress=False)
+        doubts = [str(warning.message) for warning in caught if warning.category is hj.HJWarning]
+        print(*doubts, sep="\n", end="\n" * bool(doubts), file=sys.stderr)
+        write_text(record, json.dumps([time.process_time() - clock, time.perf_counter() - wall, len(doubts)]))
+    cpu, wall, doubts = json.loads(record.read_text())
+    rows = [Row("CPU seconds of training", cpu, limit), Row("its wall seconds", wall), Row("its warnings", doubts, 0)]
+    return hj.load(path, problem), rows
+
+
+def small(name: str, part: Any, limit: float, work: Workspace) -> Iterator[Row]:
+    rows: list[Row] = []
+
+    def draw(problem: hj.Problem, y_obs: Any, **options: Any) -> tuple[hj.Posterior, Row]:
+        score, rows[:] = trained(work, f"{name}_{part.__name__}", problem, limit)
+        clock = time.process_time()
+        posterior = hj.sample(score, y_obs, seed=0, device=work.device, progress=False, **options)
+        return posterior, Row("CPU seconds of sampling", time.process_time() - clock)
+
+    measured = list(part(SMALL[name], work, draw))
+    yield from rows + measured
+
+
+def field(name: str, system: System, limit: float | None, slack: float, work: Workspace) -> Iterator[Row]:
+    """Each site is a case, so that a few truths and draws do. The error is that of the mean of infinitely many."""
+    problem, times = system.problem(system.seen_at), [0, system.seen_at / 2, system.seen_at]
+    score, rows = trained(work, name, problem, limit)
+    yield from rows
+    torch.manual_seed(work.seed + 1)
+    truths, clock = true_paths(system, problem, times, SITES // problem.dim), time.process_time()
+    options = {"times": times[:2], "num_samples": DRAWS, "seed": 0, "device": work.device, "progress": False}
+    draws = hj.sample(score, truths[:, 2], **options).samples.double()
+    yield Row("CPU seconds of sampling", time.process_time() - clock)
+    for k, when in enumerate(("at 0", "halfway")):
+        (low, high), variance = draws[:, :, k].aminmax(dim=1), float(draws[:, :, k].var(1).mean())
+        error = math.sqrt((draws[:, :, k].mean(1) - truths[:, k]).square().mean() - variance / DRAWS)
+        covered = float(((low < truths[:, k]) & (truths[:, k] < high)).double().mean())
+        yield Row(f"{when}: coverage of 90% intervals", covered, 0.94, 0.86)
+        yield Row(f"{when}: rms error", error, system.lowest and slack * system.lowest[k])
+        yield Row(f"{when}: spread over error", math.sqrt(variance) / error, 1.1, 0.9)
+    farthest = (draws[:, :, 0] - system.prior["mean"]).abs().max() / system.prior["std"]
+    yield Row("farthest start, in prior sds", float(farthest), 6)
+    yield Row("peak GB of this process", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, 4)
+
+
+def large_ring(work: Workspace) -> Iterator[Row]:
+    errors = [row.measured for row in work.rows("lorenz96_field", PARTS["lorenz96_field"]) if "rms" in row.case]
+    system = replace(LORENZ96, process=LORENZ96.process | {"dim": 1024}, lowest=tuple(errors))
+    yield from field("lorenz96_1024", system, 1200, 1.1, work)
+
+
+def double_well(work: Workspace) -> Iterator[Row]:
+    """Ten thousand paths from each of a thousand simulated observations."""
+    problem = hj.Problem(hj.SDE(lambda y, t: y - y**3, 1, 0.5), hj.Gaussian([0.0], 1), (0, 1))
+    score, rows = trained(work, "double_well", problem, None)
+    yield from rows
+    torch.manual_seed(work.seed + 1)
+    y_obs = hj.simulate(problem, 1000, [1])[:, 0]
+    starts = hj.sample(score, y_obs, times=[0], seed=0, device=work.device, progress=False).samples
+    yield Row("paths that arrive", float(starts.isfinite().sum()), at_least=1e7)
+    yield Row("farthest start, in prior sds", float(starts.abs().max()), 6)
+
+
+PARTS: dict[str, Part] = {
+    **{
+        f"{name}_{part.__name__}": partial(small, name, part, limit)
+        for name in SMALL
+        for part, limit in ((once, 120), (series, 180))
+    },
+    "lorenz96_field": partial(field, "lorenz96_field", LORENZ96, 300, 1.05),
+    "lorenz96_1024": large_ring,
+    "reaction_diffusion": partial(field, "reaction_diffusion", REACTION_DIFFUSION, None, 1),
+    "double_well": double_well,
 }
 
-
-def trained(problem: hj.Problem, steps: int | None) -> hj.Score:
-    began = time.process_time()
-    score = hj.train(problem, max_steps=steps, progress=False)
-    print(f"  trained in {time.process_time() - began:.0f} CPU seconds")
-    return score
-
-
-def seen_once(system: System, steps: int | None) -> None:
-    problem = system.problem(system.end)
-    score, times = trained(problem, steps), [0.0, system.end / 2]
-    truths = hj.simulate(problem, 600, [*times, system.end])
-    draws = hj.sample(score, truths[:, 2], times=times, num_samples=500, seed=0).samples.double()
-    low, high = draws.quantile(torch.tensor([0.05, 0.95], dtype=torch.float64), dim=1)
-    for k, t in enumerate(times):
-        covered = ((low < truths[:, :2]) & (truths[:, :2] < high))[:, k].double().mean()
-        error = (draws[:, :, k].mean(1) - truths[:, k]).square().mean().sqrt()
-        spread = draws[:, :, k].var(1).mean().sqrt()
-        print(f"  t = {t:g}: 90% intervals hold {covered:.1%}, rms error {error:.3f}, spread {spread:.3f}")
-    print(f"  farthest start: {((draws[:, :, 0] - torch.tensor(system.mean)) / system.sd).abs().max():.1f} prior sds")
-
-
-def series(system: System, steps: int | None, particles: int = 500_000) -> None:
-    truth, y, values = system.starts(1), system.starts(particles), []
-    states, parents = [y], []
-    for _ in range(system.count):
-        middle = system.advance(y, system.every / 2)
-        truth, y = system.advance(truth, system.every), system.advance(middle, system.every / 2)
-        values.append(truth[0, : system.columns] + system.noise_std * torch.randn(system.columns))
-        log_weights = -((y[:, : system.columns] - values[-1]) / system.noise_std).square().sum(1) / 2
-        positions = (torch.arange(particles) + torch.rand(())).double() / particles
-        parents.append(
-            torch.searchsorted(log_weights.double().softmax(0).cumsum(0), positions).clamp(max=particles - 1)
-        )
-        states += [middle, y]
-        y = y.T[:, parents[-1]].T
-    line, moments = torch.arange(particles), []
-    for k in reversed(range(len(states))):
-        line = parents[k // 2 - 1][line] if k and k % 2 == 0 else line
-        moments.insert(0, torch.stack(torch.std_mean(states[k][line], 0)))
-    sd, mean = torch.stack(moments, 1)
-
-    times = system.every / 2 * np.arange(len(states))
-    data = hj.Observations(times[2::2], torch.stack(values), system.noise_std, np.eye(system.columns, len(system.mean)))
-    draws = hj.sample(trained(system.problem(times[-1], data), steps), times=times, seed=0).samples[0]
-    print(f"  means are off by {((draws.mean(0) - mean) / sd).abs().mean():.3f} sd on average,", end=" ")
-    print(f"and sds by {(draws.std(0) / sd - 1).abs().mean():.1%}")
-
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=[*SYSTEMS, *(f"{name}_series" for name in SYSTEMS)])
-    parser.add_argument("--steps", type=int)
-    arguments = parser.parse_args()
-    for name in arguments.names:
-        print(name)
-        torch.manual_seed(0)
-        (series if name.endswith("_series") else seen_once)(SYSTEMS[name.removesuffix("_series")], arguments.steps)
+    workspace, chosen = command_line(__doc__, PARTS, "learned")
+    sys.exit(bool(report(workspace, PARTS, chosen)))

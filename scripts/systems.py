@@ -10,7 +10,7 @@ import math
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
@@ -132,12 +132,12 @@ def timed_sample(problem: hj.Problem, y_obs: Any, **options: Any) -> tuple[hj.Po
     return posterior, Row("seconds, both stages", time.perf_counter() - clock, SECONDS)
 
 
-def once(system: System, work: Workspace) -> Iterator[Row]:
+def once(system: System, work: Workspace, draw: Callable[..., Any] = timed_sample) -> Iterator[Row]:
     torch.manual_seed(work.seed + 1)
     problem, times = system.problem(system.seen_at), [0, system.seen_at / 2, system.seen_at]
     truths = true_paths(system, problem, times, TRUTHS)
     with warnings.catch_warnings(action="ignore"):  # among 600 observations, one or two are unusual
-        posterior, seconds = timed_sample(problem, truths[:, 2], times=times[:2], num_samples=400)
+        posterior, seconds = draw(problem, truths[:, 2], times=times[:2], num_samples=400)
     yield seconds
     draws = posterior.samples.double()
     for k, when in enumerate(("at 0", "halfway")):
@@ -197,9 +197,9 @@ def kalman_smoother(system: System, problem: hj.Problem, members: int = 4000, la
     return torch.stack(states, 1)
 
 
-def series(system: System, work: Workspace) -> Iterator[Row]:
+def series(system: System, work: Workspace, draw: Callable[..., Any] = timed_sample) -> Iterator[Row]:
     problem, truth = measured_series(system, work.seed + 2)
-    posterior, seconds = timed_sample(problem, None, times=problem.edges)
+    posterior, seconds = draw(problem, None, times=problem.edges)
     yield seconds
     sd, mean = torch.std_mean(posterior.samples[0].double(), 0)
     if problem.dim > 20:
