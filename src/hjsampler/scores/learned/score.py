@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from hjsampler import checks
 from hjsampler.model.coefficients import Field
 from hjsampler.model.problem import Problem
 from hjsampler.nn.base import Network, NetworkSettings
