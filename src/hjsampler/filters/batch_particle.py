@@ -6,6 +6,7 @@ Its estimate of the evidence, the product over measurements of the mean likeliho
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -55,7 +56,9 @@ def particle_filter(
     table, (count, n, _) = models.table, y.shape
     evidence = torch.zeros(count, table.rounds + bool(last), dtype=torch.float64, device=y.device)
     every, nodes = torch.arange(count, device=y.device), table.nodes_for(rounds)
-    kept = (table.slots[models.subjects.unique()] >= 0).any(0).tolist()
+    kept = (table.slots[models.subjects.unique()] >= 0).any(0)
+    eventful = (kept | (models.rows >= 0).any(0))[:nodes]
+    eventful[-1 - bool(last) :] = True  # the last step to an observation is taken apart
 
     def weigh(node: int, which: Tensor | slice, rank: Tensor | int, log_weights: Tensor) -> None:
         evidence[every[which], rank] = log_weights.logsumexp(1).double() - math.log(n)
@@ -66,8 +69,8 @@ def particle_filter(
                 line = genealogy.parents.setdefault(node, torch.arange(n, device=y.device).repeat(count, 1))
                 line[which] = line[which].gather(1, parents)
 
-    for node in range(nodes):
-        before, y = y, models.advance(y, node) if node else y
+    for since, node in pairwise([0, *eventful.nonzero()[:, 0].tolist()]):
+        before, y = y, models.advance(y, node, since)
         if last and node == table.times.shape[1] - 1 and (rounds is None or rounds > table.rounds):
             y, log_weights = _observed(models, before, y, node, last)
             weigh(node, slice(None), table.rounds, log_weights)

@@ -77,7 +77,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "min": (_min, 2),
     "max": (_max, 2),
 }
-_OPERATIONS: dict[str, tuple[Callable[..., Any], int]] = {
+OPERATIONS: dict[str, tuple[Callable[..., Any], int]] = {
     **FUNCTIONS,
     "+": (operator.add, 2),
     "-": (operator.sub, 2),
@@ -128,7 +128,7 @@ class Term:
 
 def combine(name: str, *terms: Term) -> Term:
     """The operation `name` applied to `terms`, which it uses up. Constants are folded in float64."""
-    operation = _OPERATIONS[name]
+    operation = OPERATIONS[name]
     if all(term.constant is not None for term in terms):
         values = (torch.tensor(term.constant, dtype=torch.float64, device="cpu") for term in terms)
         return Term([float(operation[0](*values))])
@@ -147,7 +147,7 @@ def combine(name: str, *terms: Term) -> Term:
     for term in terms[1:]:
         switches.extend(term.switches)
     if name in SHARP_LEVELS and uses_time and not degree:
-        argument = [step for term in terms for step in term.steps] + [_OPERATIONS["-"]] * (len(terms) - 1)
+        argument = [step for term in terms for step in term.steps] + [OPERATIONS["-"]] * (len(terms) - 1)
         switches.append((name, Term(argument)))
     steps = terms[0].steps  # Extended in place, so that a long sum is built in linear time.
     for term in terms[1:]:

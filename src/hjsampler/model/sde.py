@@ -106,6 +106,12 @@ class SDE(Process):
         return self.dim * (self._noise_dim or self.dim) * (self.state_dependent and not self.diagonal)
 
     @property
+    def fixed_sigma(self) -> Tensor:
+        """The diagonal or the matrix of a `sigma` that is no function."""
+        assert isinstance(self._sigma, Tensor)
+        return self._sigma
+
+    @property
     def coefficients(self) -> list[Coefficient]:
         return [function for function in (self.drift, self._sigma) if isinstance(function, Coefficient)]
 

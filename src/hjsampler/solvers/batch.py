@@ -11,11 +11,11 @@ from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.priors.parametric import ParametricPrior
 from hjsampler.model.problem import Problem
 from hjsampler.solvers.dormand_prince import Slopes, integrate
+from hjsampler.solvers.kernel import MAX_EVENTS, Kernel, kernel_for
 from hjsampler.solvers.timetable import Timetable
 
 # Over the whole span. Fewer could pass over a feature in time, and more would take minutes for each batch.
 MIN_ODE_STEPS, MAX_ODE_STEPS = 16, 50_000
-MAX_EVENTS = 20_000  # of one path in one step; a path with more counts as exploded
 
 
 class Step(NamedTuple):
@@ -33,11 +33,19 @@ class Models:
     Args:
         subjects: Shape `(model,)`: each model's place in `table`.
         parameters: The unknown ones, `(model,)` each.
+        repeats: About how many such batches there will be. With many, a kernel repays its start.
     """
 
     def __init__(
-        self, problem: Problem, table: Timetable, subjects: Tensor, parameters: Mapping[str, Tensor], like: Tensor
+        self,
+        problem: Problem,
+        table: Timetable,
+        subjects: Tensor,
+        parameters: Mapping[str, Tensor],
+        like: Tensor,
+        repeats: int = 1,
     ) -> None:
+        self.repeats, self._kernels = repeats, dict[torch.Size, Kernel | None]()
         self.problem, self.table, self.subjects, self.like = problem, table, subjects, like
         self.process, self.host_parameters = problem.varied_process, parameters
         # Models of one subject share their times, which then broadcast.
@@ -100,9 +108,20 @@ class Models:
     def coefficients(self, t: Tensor, step: Step) -> Coefficients:
         return self.process.varied(t, step.values, self.like)  # type: ignore[attr-defined]
 
-    def advance(self, y: Tensor, node: int) -> Tensor:
-        """The states at `node` from those at the one before."""
-        step = self.step_to(node)
+    def advance(self, y: Tensor, node: int, since: int | None = None) -> Tensor:
+        """The states at `node` from those at the node `since`, by default the one before."""
+        since = node - 1 if since is None else since
+        if y.shape not in self._kernels:
+            work = self.repeats * self.times.shape[1]
+            self._kernels[y.shape] = None if self.process.is_deterministic else kernel_for(self.problem, y, work)
+        if (kernel := self._kernels[y.shape]) and since < node:
+            inputs = {name: self.columns[name][self.held[:, since:node]] for name in self.problem.context.inputs}
+            return kernel.walk(y, self.times[:, since : node + 1], self.parameters | inputs)
+        for k in range(since, node):
+            y = self._stepped(y, self.step_to(k + 1))
+        return y
+
+    def _stepped(self, y: Tensor, step: Step) -> Tensor:
         if isinstance(self.process, JumpProcess):
             return self._gillespie(self.process, y, step)
         return self.problem.confined(self._ode(y, step) if self.process.is_deterministic else self._heun(y, step))

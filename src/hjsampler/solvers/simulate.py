@@ -1,6 +1,7 @@
 """Forward simulation of a process from its prior."""
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
@@ -21,6 +22,7 @@ from hjsampler.model.sde import SDE
 from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.solvers.batch import Models
 from hjsampler.solvers.compiled import Graph, by_coordinate
+from hjsampler.solvers.kernel import kernel_for
 from hjsampler.solvers.step_control import Pilot, divergence, even_grid, float32_too_coarse, run_pilot
 from hjsampler.solvers.steppers import STEPPERS
 from hjsampler.solvers.timetable import Timetable
@@ -94,11 +96,25 @@ class Simulator:
     def walk(self, y: Tensor, times: Sequence[float], kept: Iterable[float]) -> Iterator[Tensor]:
         """The states at those of `kept` that follow the first of `times`, stepping through all of `times`."""
         wanted = set(kept)
-        for t, state in zip(times[1:], self._steps(y, times), strict=True):
-            if t in wanted:
-                if not math.isfinite(state.square().sum()):  # looked at only here, since it waits for the device
-                    raise self._divergence(y, times)
-                yield state
+        ends = [k for k, t in enumerate(times) if k and t in wanted]
+        for state in self._through(y, times, ends):
+            if not math.isfinite(state.square().sum()):  # looked at only here, since it waits for the device
+                raise self._divergence(y, times)
+            yield state
+
+    def _through(self, y: Tensor, times: Sequence[float], ends: list[int]) -> Iterator[Tensor]:
+        """The states after each of the rising numbers of steps `ends`, by the fused kernel if there is one."""
+        problem, plain = self.problem, self.solver == "heun" and self.arrange is None and not self.compile
+        # A filter comes back for each gap between measurements, so the work is that of the whole span.
+        steps = (len(times) - 1) * (len(problem.edges) - 1)
+        kernel = kernel_for(problem, y, steps) if plain else None
+        for first, last in pairwise([0, *ends]):
+            if kernel:
+                part = torch.tensor(times[first : last + 1], dtype=torch.float64)
+                y = kernel.walk(y[None], part, problem.context.at(part[:-1]))[0]
+            else:
+                y = deque(self._steps(y, times[first : last + 1]), maxlen=1)[0]
+            yield y
 
     def _steps(self, y: Tensor, times: Sequence[float]) -> Iterator[Tensor]:
         problem, sde = self.problem, self.problem.sde

@@ -15,6 +15,7 @@ from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
 from hjsampler.scores.particles.unknowns import Unknowns
 from hjsampler.solvers.batch import Models
+from hjsampler.solvers.kernel import LANES
 from hjsampler.solvers.simulate import Simulator, prior_starts
 from hjsampler.solvers.step_control import float32_too_coarse
 from hjsampler.solvers.timetable import Timetable
@@ -30,6 +31,7 @@ MIN_PARTICLES, MAX_PARTICLES = 32, 8192
 # The variance of the estimated log likelihood that costs least for a given accuracy (Pitt and others, 2012).
 TARGET_VARIANCE = 0.8
 REPLICATES = 48
+BATCHES_OF_A_FIT = 1000  # roughly, counted in the smallest ones
 MAX_LOST_SHARE = 0.002  # of the likelihood, in candidates that the steps make explode: a cut 3 sds out
 
 
@@ -73,11 +75,9 @@ class Evidence:
             stop = min(first + size, total if mixed else (first // len(u) + 1) * len(u))
             models = torch.arange(first, stop)
             own = u[models % len(u)]
-            yield (
-                slice(first, stop),
-                own,
-                Models(self.problem, table, models // len(u), self.unknowns.parameters(own), self.like),
-            )
+            repeats = math.ceil(total / len(own)) * (BATCHES_OF_A_FIT if self.unknowns.size else 1)
+            parameters = self.unknowns.parameters(own)
+            yield slice(first, stop), own, Models(self.problem, table, models // len(u), parameters, self.like, repeats)
             first = stop
 
     def of_subjects(self, u: Tensor, rounds: int | None = None) -> Tensor:
@@ -135,7 +135,8 @@ class Evidence:
             if self.variance < 1.6 * TARGET_VARIANCE or self.particles >= most:
                 break
             # The variance falls like 1 / particles, and faster where it is large.
-            self.configure(self.steps, min(int(self.particles * min(self.variance / TARGET_VARIANCE, 3)), most))
+            wanted = LANES * round(self.particles * min(self.variance / TARGET_VARIANCE, 3) / LANES)
+            self.configure(self.steps, min(wanted, most))
         return before != (self.steps, self.particles)
 
     def stabilise(self, u: Tensor, log_likelihoods: Tensor) -> bool:

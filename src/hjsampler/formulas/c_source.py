@@ -1,0 +1,91 @@
+"""Writes formulas as C. Only operations of the allow-list and numbered slots appear there, never a user's text."""
+
+import math
+from collections.abc import Sequence
+
+from hjsampler.formulas.expressions import Expressions
+from hjsampler.formulas.terms import INDICES, OPERATIONS, TIME, Step
+
+_NAMES = {function: name for name, (function, _) in reversed(OPERATIONS.items())}
+_SPELLINGS = {
+    **{sign: f"{{0}} {sign} {{1}}" for sign in "+-*/"},
+    "negate": "-{0}",
+    "abs": "fabs{f}({0})",
+    "sigmoid": "1 / (1 + exp{f}(-{0}))",
+    "sign": "({0} > 0) - ({0} < 0)",
+    "step": "{0} < 0 ? 0 : 1",
+    "min": "({0} < {1}) | ({0} != {0}) ? {0} : {1}",  # NaN wins, as it does in torch
+    "max": "({0} > {1}) | ({0} != {0}) ? {0} : {1}",
+    "pow": "pow{f}({0}, {1})",
+    "atan2": "atan2{f}({0}, {1})",
+}
+MAX_PRODUCT = 8  # a whole power up to this is written as a product
+
+
+class Translator:
+    """Turns `Expressions` into statements that fill `out[entry][k]` from the states `y[coordinate][k]`.
+
+    What does not depend on the state is worked out once, in double precision, before the loop `EACH` over `k`.
+
+    Attributes:
+        constants: The numbers of all formulas so far. They are read from `c`, so that other numbers give the same code.
+        names: The parameters and inputs, in the order in which they are read from `v`.
+    """
+
+    def __init__(self, single: bool) -> None:
+        self.suffix = "f" * single
+        self.constants: list[float] = []
+        self.names: list[str] = []
+
+    def slots(self, values: Sequence[float]) -> int:
+        """Where `values` start among the constants."""
+        self.constants.extend(values)
+        return len(self.constants) - len(values)
+
+    def statements(self, formulas: Expressions, each: str = "EACH") -> str:
+        ring, blocks = formulas.scope.ring, []
+        for entry, term in enumerate(formulas.terms):
+            shared, own, value = self._program(term.steps, ring)
+            sites = f"for (int i = 0; i < {math.prod(ring)}; i++) " * bool(ring)
+            blocks.append(f"{{ {shared} {sites}{each} {{ {own} out[{'i' if ring else entry}][k] = {value}; }} }}")
+        return " ".join(blocks)
+
+    def _program(self, steps: Sequence[Step], ring: tuple[int, ...]) -> tuple[str, str, str]:
+        """The statements that all paths share, those of one path, and the name of the result."""
+        lines: dict[bool, list[str]] = {False: [], True: []}
+        stack: list[tuple[str, bool]] = []
+        for number, step in enumerate(steps):
+            if isinstance(step, tuple):
+                operands, stack = stack[-step[1] :], stack[: -step[1]]
+                varies = any(own for _, own in operands)
+                names = [name if own or not varies else f"(real){name}" for name, own in operands]
+                text = _spelling(_NAMES[step[0]], steps[number - 1]).format(*names, f=self.suffix * varies)
+            else:
+                text, varies = self._operand(step, ring)
+            lines[varies].append(f"const {'real' if varies else 'double'} a{number} = {text};")
+            stack.append((f"a{number}", varies))
+        return " ".join(lines[False]), " ".join(lines[True]), stack[0][0]
+
+    def _operand(self, step: float | int | str, ring: tuple[int, ...]) -> tuple[str, bool]:
+        if isinstance(step, float):
+            return f"c[{self.slots([step])}]", False
+        if isinstance(step, int):
+            return f"y[{step}][k]", True
+        if step == TIME:
+            return "t", False
+        strides = [math.prod(ring[axis + 1 :]) for axis in range(len(ring))]
+        if step in INDICES[: len(ring)]:
+            return f"i / {strides[INDICES.index(step)]} % {ring[INDICES.index(step)]}", True
+        if step[0] in "+-":
+            axes = zip(map(int, step.split(",")), strides, ring, strict=True)
+            return "y[{}][k]".format("+".join(f"(i / {a} + {by % n}) % {n} * {a}" for by, a, n in axes)), True
+        self.names += [step] * (step not in self.names)
+        return f"v[{self.names.index(step)}]", False
+
+
+def _spelling(name: str, last_operand: Step) -> str:
+    if name == "pow" and last_operand in range(2, MAX_PRODUCT + 1) and isinstance(last_operand, float):
+        return " * ".join(["{0}"] * int(last_operand))
+    if name == "pow" and last_operand == 0.5:
+        name = "sqrt"
+    return _SPELLINGS.get(name, name.replace("arc", "a") + "{f}({0})")

@@ -1,0 +1,53 @@
+/* What the kernels share. `fused.py` puts the sizes before this, and the formulas after it. */
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* Paths are stepped in blocks that stay in a core's first cache. Each loop over a block becomes vector code. */
+#define EACH for (int k = 0; k < LANES; k++)
+#define ALL(count) for (int i = 0; i < (count); i++) EACH
+typedef real Row[LANES];
+
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+/* glibc has vector versions of these, but declares them only under -ffast-math. */
+#define VECTOR(name, ...) __attribute__((simd("notinbranch"), const)) double name(double, ##__VA_ARGS__);
+#define VECTOR_FLOAT(name, ...) __attribute__((simd("notinbranch"), const)) float name(float, ##__VA_ARGS__);
+VECTOR(exp) VECTOR(log) VECTOR(sin) VECTOR(cos) VECTOR(pow, double)
+VECTOR_FLOAT(expf) VECTOR_FLOAT(logf) VECTOR_FLOAT(sinf) VECTOR_FLOAT(cosf) VECTOR_FLOAT(powf, float)
+#if __GLIBC_PREREQ(2, 35)
+VECTOR(tanh) VECTOR_FLOAT(tanhf)
+#endif
+#endif
+
+/* One stream of xoshiro128++ for each path (Blackman and Vigna, 2021), so that threads do not change the draws. */
+typedef struct { uint32_t a[LANES], b[LANES], c[LANES], d[LANES]; } Streams;
+
+static inline uint64_t split_mix(uint64_t x) {
+    x = (x ^ x >> 30) * 0xbf58476d1ce4e5b9;
+    x = (x ^ x >> 27) * 0x94d049bb133111eb;
+    return x ^ x >> 31;
+}
+
+static void start_streams(Streams *s, uint64_t seed, uint64_t block) {
+    EACH {
+        const uint64_t first = split_mix(seed + (block * LANES + k) * 0x9e3779b97f4a7c15), second = split_mix(~first);
+        s->a[k] = first, s->b[k] = first >> 32, s->c[k] = second, s->d[k] = second >> 32;
+    }
+}
+
+static inline uint32_t bits(Streams *s, int k) {
+    const uint32_t sum = s->a[k] + s->d[k], result = (sum << 7 | sum >> 25) + s->a[k], shifted = s->b[k] << 9;
+    s->c[k] ^= s->a[k], s->d[k] ^= s->b[k], s->b[k] ^= s->c[k], s->a[k] ^= s->d[k], s->c[k] ^= shifted;
+    s->d[k] = s->d[k] << 11 | s->d[k] >> 21;
+    return result;
+}
+
+/* A standard exponential, -log(u). With u = 2^e m and m near 1, log(m) = 2 atanh((m - 1) / (m + 1)). */
+static inline float exponential(uint32_t random) {
+    union { float value; int32_t bits; } u = {((int32_t)(random >> 1) + 0.5f) * 0x1p-31f};
+    const int32_t e = (u.bits - 0x3f3504f3) >> 23;
+    u.bits -= e * (1 << 23);
+    const float x = (u.value - 1) / (u.value + 1), xx = x * x;
+    return -e * 0.69314718f - x * (2 + xx * (2.0f / 3 + xx * (2.0f / 5 + xx * (2.0f / 7))));
+}
