@@ -78,9 +78,8 @@ def particle_filter(
             which, cells, t, values = found
             if watch:
                 watch(node, y)
-            weigh(
-                node, which, models.ranks[which, node], models.problem.likelihood.log_prob(cells, y[which], t, values)
-            )
+            log_weights = models.problem.likelihood.log_prob(cells, y[which].double(), t, values)
+            weigh(node, which, models.ranks[which, node], log_weights)
         if genealogy is not None and kept[node]:
             genealogy.states[node] = y
     return evidence.cpu()

@@ -34,13 +34,27 @@ class PositiveNormal(Distribution):
         return (self.whole.loc - self.whole.scale * torch.special.ndtri((1 - uniform) * self.log_mass.exp())).abs()
 
 
-def _poisson(mean: Tensor, **options: Any) -> Distribution:
-    return distributions.Poisson(mean.clamp(min=0), **options)
+class Poisson(distributions.Poisson):
+    """torch's own would take the factorial of the count once for every particle, which is most of a filter's time."""
+
+    def __init__(self, mean: Tensor, validate_args: bool = False) -> None:
+        super().__init__(mean.clamp(min=0), validate_args=validate_args)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return value * self.rate.where(value > 0, 1.0).log() - self.rate - (value + 1).lgamma()
 
 
-def _negative_binomial(mean: Tensor, shape: Tensor, **options: Any) -> Distribution:
-    logits = mean.clamp(min=torch.finfo(mean.dtype).tiny).log() - shape.log()
-    return distributions.NegativeBinomial(shape, logits=logits, **options)
+class NegativeBinomial(distributions.NegativeBinomial):
+    """By its mean and its shape. It too takes factorials only once for all particles."""
+
+    def __init__(self, mean: Tensor, shape: Tensor, validate_args: bool = False) -> None:
+        logits = mean.clamp(min=torch.finfo(mean.dtype).tiny).log() - shape.log()
+        super().__init__(shape, logits=logits, validate_args=validate_args)
+        self.shape = shape
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        choices = (self.shape + value).lgamma() - self.shape.lgamma() - (value + 1).lgamma()
+        return choices + value * self.logits - (value + self.shape) * torch.nn.functional.softplus(self.logits, 1, 40)
 
 
 def _binomial(n: Tensor, p: Tensor, **options: Any) -> Distribution:
@@ -77,8 +91,8 @@ DISTRIBUTIONS = {
     "exponential": Family(distributions.Exponential, ("rate",), ("rate",), "a number of at least 0"),
     "gamma": Family(distributions.Gamma, ("shape", "rate"), ("shape", "rate"), _POSITIVE),
     "beta": Family(distributions.Beta, ("a", "b"), ("a", "b"), "a number between 0 and 1"),
-    "poisson": Family(_poisson, ("mean",), (), _COUNT),
-    "negative_binomial": Family(_negative_binomial, ("mean", "shape"), ("shape",), _COUNT),
+    "poisson": Family(Poisson, ("mean",), (), _COUNT),
+    "negative_binomial": Family(NegativeBinomial, ("mean", "shape"), ("shape",), _COUNT),
     "binomial": Family(_binomial, ("n", "p"), (), "a whole number from 0 to n"),
     "bernoulli": Family(_bernoulli, ("p",), (), "0 or 1"),
 }
@@ -116,6 +130,8 @@ class DistributionFormula(Expressions):
     def distribution(self, y: Tensor, t: Tensor | float, values: Values) -> tuple[Distribution, Tensor]:
         """The distribution at states `(..., dim)`, and where its arguments are valid. Elsewhere they are set to 1."""
         arguments, valid = self.arguments(y, t, values), y.new_ones(y.shape[:-1], dtype=torch.bool)
-        for name, argument in zip(self.family.arguments, arguments, strict=True):
-            valid = valid & (argument < math.inf) & (argument > (0 if name in self.family.positive else -math.inf))
-        return self.family.build(*(argument.where(valid, 1.0) for argument in arguments), validate_args=False), valid
+        for k, name in enumerate(self.family.arguments):
+            fine = (arguments[k] < math.inf) & (arguments[k] > (0 if name in self.family.positive else -math.inf))
+            arguments[k], valid = arguments[k].where(fine, 1.0), valid & fine
+        arguments[0] = arguments[0].expand(valid.shape)  # one law for each state
+        return self.family.build(*arguments, validate_args=False), valid

@@ -53,11 +53,11 @@ class Models:
         self.rows, self.held, self.ranks = table.rows[own], table.held[own], table.ranks[own]
         self.times = table.times[own].to(like.device)
         every = problem.row_values()
-        self.columns = {name: value.to(like) for name, value in every.items() if value.ndim}
+        self.columns = {name: value.to(like.device) for name, value in every.items() if value.ndim}
         self.parameters = {name: value for name, value in every.items() if not value.ndim}
-        self.parameters |= {name: value[:, None].to(like) for name, value in parameters.items()}
+        self.parameters |= {name: value[:, None].to(like.device) for name, value in parameters.items()}
         self._next_steps = self.times.new_full((len(subjects), 1), torch.inf)  # of an ODE
-        self.measured = problem.data.values.to(like) if problem.data else like
+        self.measured = problem.data.values.to(like.device) if problem.data else like
 
     def __len__(self) -> int:
         return len(self.subjects)
@@ -65,12 +65,14 @@ class Models:
     def step_to(self, node: int) -> Step:
         first, last = self.times[:, node - 1 : node], self.times[:, node : node + 1]
         inputs = {name: self.columns[name][self.held[:, node - 1], None] for name in self.problem.context.inputs}
-        return Step(
-            first.nextafter(last), last.nextafter(first), (last - first).to(self.like), self.parameters | inputs
-        )
+        values = {name: v.to(self.like) if v.ndim else v for name, v in (self.parameters | inputs).items()}
+        return Step(first.nextafter(last), last.nextafter(first), (last - first).to(self.like), values)
 
     def measurement(self, node: int) -> tuple[Tensor | slice, Tensor, Tensor, dict[str, Tensor]] | None:
-        """The models that are measured at a node, and for them the cells `(model, 1, p)`, the time and the values."""
+        """The models that are measured at a node, and for them the cells `(model, 1, p)`, the time and the values.
+
+        All are float64: the log density of a large count is a small difference of large terms.
+        """
         rows = self.rows[:, node]
         if not (rows >= 0).any():
             return None

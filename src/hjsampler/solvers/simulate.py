@@ -35,6 +35,10 @@ FORWARD_FACTOR = {"heun": 1.5, "euler": 10.0}
 REFLECTED_FACTOR = 4  # reflection at a bound is of first order only
 
 
+def forward_factor(pilot: Pilot, solver: str = "heun") -> float:
+    return FORWARD_FACTOR[solver] * (REFLECTED_FACTOR if pilot.reflects else 1)
+
+
 class Simulator:
     """Carries states forward: exactly for a linear SDE, else by Heun's scheme on adaptive steps.
 
@@ -74,8 +78,8 @@ class Simulator:
             )
             dynamics = partial(problem.sde.at, like=cloud)
             self._pilots[first, last] = run_pilot(dynamics, cloud[None], stops, confine=problem.confined)
-        factor = density * FORWARD_FACTOR[self.solver] * (REFLECTED_FACTOR if self._pilots[first, last].reflects else 1)
-        return self._pilots[first, last].grid([*knots, *stops], factor=factor)
+        pilot = self._pilots[first, last]
+        return pilot.grid([*knots, *stops], factor=density * forward_factor(pilot, self.solver))
 
     def advance(self, y: Tensor, knots: Sequence[float]) -> Iterator[Tensor]:
         """The states at each of the rising `knots`, from `y` at the first. Data play no part."""

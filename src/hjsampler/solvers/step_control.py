@@ -102,6 +102,7 @@ def run_pilot(
     singular_end: bool = False,
     end_spread: Tensor | float = math.inf,
     confine: Field | None = None,
+    repeats: float = 1.0,
 ) -> Pilot:
     """Carry `cloud` through `stops`, comparing each Heun step with two half steps under the same noise.
 
@@ -112,13 +113,15 @@ def run_pilot(
         singular_end: Whether the drift must not be evaluated at the last time.
         end_spread: A bound on each coordinate's spread at the last time.
         confine: Reflects states at the bounds.
+        repeats: How many such stretches follow one another. Their errors add up until the noise has renewed the spread.
     """
     run = _Run(dynamics, cloud, stops[0], stops[-1], end_spread, confine)
+    repeats = min(repeats, run.memory)
     for stop in stops[1:]:
         run.advance(stop, singular_end and stop == stops[-1])
     errors, stiffness = np.transpose(run.found)
     # Heun's scheme is stable up to a stiffness of 2.
-    least = np.maximum(stiffness, math.sqrt(run.path_error / PATH_TOLERANCE))
+    least = np.maximum(stiffness, math.sqrt(repeats * run.path_error / PATH_TOLERANCE))
     refinement = np.maximum(_splits(errors, abs(np.diff(run.times))), least).clip(1, MAX_REFINEMENT)
     awkward_time = not 1e-6 < run.duration < 1e9 or max(abs(stops[0]), abs(stops[-1])) > 300 * run.duration
     needs_double = run.needs_double or awkward_time
@@ -168,7 +171,10 @@ class _Run:
         start = dynamics(math.nextafter(first, last))
         # A coordinate with no spread and no noise of its own grows like a power of time, with the same
         # relative error at any step size. It is judged once a thousandth of the time has passed.
-        self.noiseless = self._noise_size(start) == 0
+        noise = self._noise_size(start)
+        self.noiseless = noise == 0
+        renewals = (self.peak / noise).square().nan_to_num(0.0, 0.0).amax(-1).median() / self.duration
+        self.memory = max(float(renewals), 1.0) if renewals else math.inf  # in units of the duration
         self.spreadless = self.noiseless & (self.peak == 0)
         self.h = self.duration * (1e-3 if self.spreadless.any() else 1 / MIN_STEPS)
 

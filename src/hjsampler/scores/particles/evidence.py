@@ -13,10 +13,11 @@ from hjsampler.filters.batch_particle import Genealogy, particle_filter
 from hjsampler.model.measurements import LinearMeasurement
 from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
+from hjsampler.scores.particles.steps import steps_needed
 from hjsampler.scores.particles.unknowns import Unknowns
 from hjsampler.solvers.batch import Models
 from hjsampler.solvers.kernel import LANES
-from hjsampler.solvers.simulate import Simulator, prior_starts
+from hjsampler.solvers.simulate import prior_starts
 from hjsampler.solvers.step_control import float32_too_coarse
 from hjsampler.solvers.timetable import Timetable
 
@@ -25,8 +26,6 @@ HELD_VALUES = 2**25  # states that are kept at once while paths are traced
 FIRST_STEPS, MAX_STEPS = 64, 2**15  # over the whole span
 # Steps are halved until that changes the log likelihood of nine candidates in ten by less than this.
 STEP_TOLERANCE = 0.02
-# An SDE takes this share of the default steps, which suit a million draws and not a few thousand.
-STEP_DENSITY = 0.45
 MIN_PARTICLES, MAX_PARTICLES = 32, 8192
 # The variance of the estimated log likelihood that costs least for a given accuracy (Pitt and others, 2012).
 TARGET_VARIANCE = 0.8
@@ -125,7 +124,7 @@ class Evidence:
         """Take the steps and the particles that the candidates `u` need over `rounds`. Returns whether any changed."""
         before = self.steps, self.particles
         if self.kind == "particle" and self.noisy:
-            self._steps_for(u.median(0).values, effort)
+            self._steps_for(u.median(0).values[None], rounds, effort)
         elif self.stepped and self.kind == "kalman":
             self._halve_steps(u[torch.randperm(len(u))[:64]], rounds)
         while self.kind == "particle" and u.shape[1]:
@@ -151,14 +150,16 @@ class Evidence:
         self._least_steps = self.steps if unstable else self._least_steps
         return unstable
 
-    def _steps_for(self, u: Tensor, effort: float) -> None:
-        """Take the steps that a pilot run of the SDE under one candidate asks for."""
+    def _steps_for(self, u: Tensor, rounds: int, effort: float) -> None:
+        """Take the steps that one candidate needs. If they are far more, the trial that found them is repeated."""
+        parameters, first = self.unknowns.parameters(u), torch.zeros(1, dtype=torch.long)
         with suppress(HJError):  # under this candidate the paths may explode
-            typical = self.problem.subject(0).with_parameters(self.unknowns.parameters(u[None]))
-            density = STEP_DENSITY * max(effort, 1) ** 0.25 * (3 if typical.sde.state_dependent else 1)
-            steps = len(Simulator(typical).grid(prior_starts(typical, 256), typical.t_span, density))
-            if not self.steps / 2 < steps < 1.25 * self.steps:
-                self.configure(min(max(steps, self._least_steps), MAX_STEPS), self.particles)
+            typical, before = self.problem.subject(0).with_parameters(parameters), 0
+            while self.steps > 4 * before:
+                models = Models(self.problem, self.table, first, parameters, self.like, BATCHES_OF_A_FIT)
+                before, steps = self.steps, steps_needed(typical, models, rounds, effort)
+                if not before / 2 < steps < 1.25 * before:
+                    self.configure(min(max(steps, self._least_steps), MAX_STEPS), self.particles)
 
     def _halve_steps(self, u: Tensor, rounds: int) -> None:
         coarse = self(u, rounds).sum(1)
