@@ -1,27 +1,88 @@
-"""Count where the numbers of a training run are made, on the fake accelerator of the tests. It says nothing of speed.
+"""Count where the numbers of a run are made, and its peak bytes, on the tests' fake accelerator.
 
-PYTHONPATH=tests python scripts/training_counts.py [steps]
+    python scripts/training_counts.py              # all parts
+    python scripts/training_counts.py memory
+
+The counts say nothing of speed.
 """
 
 import sys
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
 
 import torch
+from harness import ROOT, Part, Row, Workspace, command_line, report
+
+sys.path.append(str(ROOT / "tests"))
 from strict_device import DEVICE, strict
 
 import hjsampler as hj
+from hjsampler.model.spec import build_problem
 
+STEPS, DRAWS, BUDGET = 300, 100_000, 2**28
 PENDULUM = hj.SDE(lambda y, t: torch.stack([y[:, 1], -y[:, 0].sin() - 0.3 * y[:, 1]], 1), 2, 0.1)
 ONCE = hj.Problem(PENDULUM, hj.Gaussian([1.0, 0.0], 0.5), (0, 2))
 PROBLEMS = {
     "ou2d": hj.load_problem("ou2d"),
-    "pendulum, seen once": ONCE,
-    "pendulum, as a series": ONCE.with_data(hj.Observations([0.5, 1, 1.5, 2], [0.9, 0.6, 0.2, -0.2], 0.2, [[1, 0]])),
+    "pendulum_once": ONCE,
+    "pendulum_series": ONCE.with_data(hj.Observations([0.5, 1, 1.5, 2], [0.9, 0.6, 0.2, -0.2], 0.2, [[1, 0]])),
+}
+OPTIONS = {"seed": 0, "progress": False}
+
+
+def rows(case: str, counts: Counter[str]) -> Iterator[Row]:
+    share = counts["values"] / (counts["values"] + counts["cpu_values"])
+    yield Row(f"{case}: per cent of the numbers on the device", 100 * share, at_least=97)
+    yield Row(f"{case}: waits and copies", counts["syncs"] + counts["h2d"])
+    yield Row(f"{case}: peak MB", counts["peak"] / 1e6)
+
+
+def disagreement(here: hj.Posterior, there: hj.Posterior) -> float:
+    """The largest gap between the means or the sds of independent draws, in standard errors."""
+    a, b = (posterior.samples.double() for posterior in (here, there))
+    gaps = []
+    for x, y in ((a, b), ((a - a.mean(1, keepdim=True)) ** 2, (b - b.mean(1, keepdim=True)) ** 2)):
+        gaps.append((x.mean(1) - y.mean(1)).abs() / (x.var(1) / x.shape[1] + y.var(1) / y.shape[1]).sqrt())
+    return float(torch.stack(gaps).max())
+
+
+def counted(name: str, method: str, work: Workspace) -> Iterator[Row]:
+    problem = PROBLEMS[name]
+    with strict() as counts:
+        if method == "learned":
+            score = hj.train(problem, max_steps=STEPS, device=DEVICE, trainer={"validations": 0}, **OPTIONS)
+        else:
+            score = hj.solve(problem, method, device=DEVICE)
+    yield from rows("stage 1", counts)
+    draw = partial(hj.sample, score, [0.1, -0.4], obs_noise=0.2, times=[0, problem.end / 2], **OPTIONS)
+    with strict() as counts:
+        there = draw(num_samples=DRAWS, device=DEVICE)
+        yield from rows("draws for a noisy observation", counts)
+        here = draw(num_samples=DRAWS // 10, device="cpu", seed=1)
+    yield Row("gap to the CPU's draws, in standard errors", disagreement(here, there), 4)
+
+
+def memory(work: Workspace) -> Iterator[Row]:
+    """Draws that would not fit at once, on a device of `BUDGET` bytes that raises an error beyond them."""
+    process = {"dim": 100, "drift": "-y[i]", "sigma": "sqrt(1 + y[i]^2)", "eps": 0.1}
+    noisy = build_problem({"process": process, "prior": {"mean": 0, "std": 1}, "t_span": [0, 0.2]})
+    scores = {
+        "field100d": hj.load(ROOT / "checkpoints" / "pretrained" / "field100d.ckpt"),
+        "state-dependent noise in 100 dimensions": hj.train(noisy, max_steps=1, trainer={"validations": 0}, **OPTIONS),
+    }
+    for name, score in scores.items():
+        y_obs = hj.simulate(score.problem, 1, [score.problem.end])[0]
+        with strict(BUDGET) as counts:
+            hj.sample(score, y_obs, times=[0], num_samples=DRAWS // 2, steps=2, device=DEVICE, **OPTIONS)
+        yield Row(f"{name}: peak MB", counts["peak"] / 1e6, BUDGET / 1e6)
+
+
+PARTS: dict[str, Part] = {
+    **{f"{name}_{method}": partial(counted, name, method) for method in ("learned", "ensemble") for name in PROBLEMS},
+    "memory": memory,
 }
 
 if __name__ == "__main__":
-    steps = int(sys.argv[1]) if len(sys.argv) > 1 else 300
-    for name, problem in PROBLEMS.items():
-        with strict() as counts:
-            hj.train(problem, max_steps=steps, device=DEVICE, trainer={"validations": 0}, progress=False)
-        share = counts["values"] / (counts["values"] + counts["cpu_values"])
-        print(f"{name}: {share:.1%} of the numbers on the device, {counts['syncs']} waits, {counts['h2d']} copies")
+    workspace, chosen = command_line(__doc__, PARTS, "counts")
+    sys.exit(bool(report(workspace, PARTS, chosen)))
