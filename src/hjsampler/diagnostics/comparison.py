@@ -9,7 +9,7 @@ from scipy.stats import norm
 from hjsampler.diagnostics.distances import wasserstein
 from hjsampler.diagnostics.references import OutOfReach, Reference
 from hjsampler.diagnostics.report import FALSE_ALARM, Check
-from hjsampler.diagnostics.trials import SHARES, Candidate, Window, time_label, window_labels
+from hjsampler.diagnostics.trials import SHARES, Candidate, Window, case_size, patches, time_label, window_labels
 from hjsampler.numerics import inverse_root, mean_and_covariance
 from hjsampler.scores.base import Score
 
@@ -114,14 +114,15 @@ def score_bound_check(score: Score, windows: Sequence[Window], tolerance: float,
     """
     gains, sizes = [], []
     for window in windows:
-        half, dim = len(window.truths) // 2, score.problem.dim
-        count = min(half // 60, MAX_WAVES)
-        each = []
+        dim, each = case_size(score), []
         for k in range(1, len(SHARES)):
-            y = torch.from_numpy(window.truths[:, k])
+            states = window.truths[:, k]
+            y, slopes = (torch.from_numpy(patches(x, dim)) for x in (states, score(states, window.times[k]).numpy()))
+            half = len(y) // 2
+            count = min(half // 60, MAX_WAVES)
             mean, covariance = mean_and_covariance(y)
             whiten = inverse_root(covariance)
-            u, slope = ((y - mean) @ whiten.T).numpy(), (score(y, window.times[k]) @ whiten.inverse()).numpy()
+            u, slope = ((y - mean) @ whiten.T).numpy(), (slopes @ whiten.inverse()).numpy()
             frequencies = rng.standard_normal((dim, count)) * rng.uniform(0.5, 4, count) / np.sqrt(dim)
             phases = (u @ frequencies + rng.uniform(0, 2 * np.pi, count)).astype(np.float32)
             waves, turns = np.cos(phases).astype(float), -np.sin(phases).astype(float)

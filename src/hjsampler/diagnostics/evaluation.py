@@ -25,7 +25,7 @@ from hjsampler.diagnostics.paths import path_check, spread_check, tail_check
 from hjsampler.diagnostics.references import OutOfReach, reference_for
 from hjsampler.diagnostics.report import Check, Report
 from hjsampler.diagnostics.series import series_cases
-from hjsampler.diagnostics.trials import Candidate, Cases, Window, simulate_windows
+from hjsampler.diagnostics.trials import Candidate, Cases, Window, case_size, simulate_windows
 from hjsampler.errors import DivergenceError, HJWarning, InputError
 from hjsampler.model.problem import SUBJECTS, UNKNOWN_PARAMETERS, Problem
 from hjsampler.numerics import torch_defaults
@@ -140,12 +140,15 @@ class _Trial:
     def __init__(self, score: Solution, seed: int, tolerance: float, effort: float) -> None:
         self.score, self.problem, self.seed, self.tolerance = score, score.problem, seed, tolerance
         # Many coordinates cost more, and each tells something, so fewer draws are taken.
-        self.effort = effort * min(1, (2 / self.problem.dim) ** 0.7)
+        self.effort = effort * min(1, (2 / case_size(score)) ** 0.7)
         self.notes: list[str] = []
         self.simulate(effort)
 
     def simulate(self, effort: float) -> None:
-        paths = max(int(40_000 * min(1, 10 / self.problem.dim) * max(1, effort)), 2000)
+        size = case_size(self.score)
+        paths = max(int(40_000 * min(1, 10 / size) * max(1, effort)), 2000) * size // self.problem.dim
+        if size < self.problem.dim:
+            self.notes.append(f"The field was judged in patches of {size} sites, so a fault at one site may not show.")
         self.windows = simulate_windows(self.problem, paths, np.random.default_rng([self.seed, 0]))
         self.reference = reference_for(self.problem)
         if self.reference is None:

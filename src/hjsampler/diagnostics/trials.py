@@ -19,6 +19,24 @@ from hjsampler.solvers.simulate import simulate
 # Posteriors are judged at these shares of the way from a window's start to its end.
 SHARES = (0.0, 0.1, 0.3, 0.6, 0.9)
 MAX_WINDOWS = 10
+# Beyond the first number of sites, a field is judged in patches of the second. A few fields then give many cases.
+MAX_WHOLE_FIELD, PATCH, MIN_FIELDS = 64, 16, 8
+
+
+def case_size(score: Solution) -> int:
+    """The coordinates of one case."""
+    problem = score.problem
+    return (
+        PATCH if score.method == "learned" and problem.process.shape and problem.dim > MAX_WHOLE_FIELD else problem.dim
+    )
+
+
+def patches(y: np.ndarray, size: int) -> np.ndarray:
+    """Cuts `(n, ..., dim)` into `(n * patch, ..., size)`, state by state. Patches overlap a little if they must."""
+    if size == y.shape[-1]:
+        return y
+    firsts = np.linspace(0, y.shape[-1] - size, -(-y.shape[-1] // size)).astype(int)
+    return np.moveaxis(y[..., firsts[:, None] + np.arange(size)], -2, 1).reshape(-1, *y.shape[1:-1], size)
 
 
 @dataclass(frozen=True)
@@ -123,11 +141,14 @@ class Candidate:
 
     def cases(self, windows: Sequence[Window], count: int, draws: int, rng: np.random.Generator) -> list[Cases]:
         """`count` cases in all, shared among the windows."""
-        problem, groups = self.score.problem, []
+        problem, size, groups = self.score.problem, case_size(self.score), []
+        names = problem.names if size == problem.dim else [f"site {i} of a patch" for i in range(size)]
+        count = max(count * size // problem.dim, MIN_FIELDS)
         for window in windows:
             y_obs = window.y_obs[: count // len(windows)]
             drawn = self.draw(y_obs, window.t_obs, window.times, draws, rng)
-            groups.append(Cases.of(window.truths, drawn, y_obs, Labels(window_labels(problem), problem.names), rng))
+            truths, drawn, y_obs = (patches(x, size) for x in (window.truths, drawn, y_obs))
+            groups.append(Cases.of(truths, drawn, y_obs, Labels(window_labels(problem), names), rng))
         return groups
 
     def draw(

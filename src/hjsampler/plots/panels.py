@@ -23,7 +23,8 @@ def add_legend(figure: Figure) -> None:
     found = {label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
     labels = [label for label in LEGEND if label in found]
     columns = max(1, int(figure.get_figwidth() / 1.4))
-    figure.legend([found[label] for label in labels], labels, loc="outside lower center", ncols=columns)
+    if labels:
+        figure.legend([found[label] for label in labels], labels, loc="outside lower center", ncols=columns)
 
 
 def bands(ax: Axes, x: np.ndarray, draws: np.ndarray, paths: int, discrete: bool = False) -> None:

@@ -12,6 +12,7 @@ from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.io.atomic import PathLike
 from hjsampler.plots import panels
+from hjsampler.plots.images import grid_shape, images
 from hjsampler.plots.style import DARK, POSTERIOR, PRIOR, plain, save_figure, styled_figure
 from hjsampler.plots.tracks import (
     count_measured,
@@ -40,6 +41,7 @@ def plot_posterior(
     coordinates: Any = None,
     paths: int = 5,
     title: str | None = None,
+    truth: Any = None,
 ) -> Figure:
     """Paths with bands over time, and the posterior at the earliest kept time against the prior.
 
@@ -48,6 +50,7 @@ def plot_posterior(
         observations: The rows to show. By default all of up to four; else two, and an overview of all.
         coordinates: The coordinates to show, by name or index; by default all.
         paths: How many single paths to draw.
+        truth: For a field on a grid, the true states `(observation, time, dim)` to show beside the posterior.
     """
     count = len(posterior.samples)
     overview = observations is None and count > SHOWN_OBSERVATIONS
@@ -58,9 +61,14 @@ def plot_posterior(
         raise InputError(f"A picture holds from 1 to {MAX_OBSERVATIONS} observations, not {len(rows)}.")
     slot = slot_to_compare(posterior)
     chosen, paths = chosen_coordinates(posterior, coordinates), checks.integer(paths, "paths", 0, 1000)
-    scene = _Scene(posterior, chosen, paths, slot, prior_at(posterior, slot))
+    on_grid = coordinates is None and len(chosen) > MAX_COORDINATES and grid_shape(posterior) is not None
+    if truth is not None:
+        if not on_grid:
+            raise InputError("truth is shown only for a whole field on a 2-D grid.")
+        truth = checks.shaped(truth, "truth", count, *posterior.samples.shape[2:]).numpy()
+    scene = _Scene(posterior, chosen, paths, slot, None if on_grid else prior_at(posterior, slot))
 
-    width, height = scene.size(rows[0])
+    width, height = (11, 6) if on_grid else scene.size(rows[0])
     across = 1 if len(rows) == 1 or (width > 7 and height < 4) else 2
     down = math.ceil(len(rows) / across)
     heights = [height] * down + [3.2] * overview
@@ -69,7 +77,10 @@ def plot_posterior(
         for k, row in enumerate(rows):
             block = figure.add_subfigure(grid[divmod(k, across)])
             block.suptitle(heading(posterior, row), color=DARK, fontsize=12)
-            (scene.field if len(chosen) > MAX_COORDINATES else scene.coordinates)(block, row)
+            if on_grid:
+                images(block, posterior, row, slot, None if truth is None else truth[row, slot])
+            else:
+                (scene.field if len(chosen) > MAX_COORDINATES else scene.coordinates)(block, row)
         if overview:
             scene.overview(figure.add_subfigure(grid[-1, :]))
         if title is not None:
