@@ -6,7 +6,7 @@ QUIET := --quiet --no-compile --disable-pip-version-check
 PIP := $(BIN)/python -m pip install $(QUIET)
 CODE := $(wildcard src tests scripts examples *.py)
 
-.PHONY: install test test-lowest docs demo reproduce bench
+.PHONY: install test test-lowest docs demo reproduce bench gpu-check
 
 install: $(VENV)/.installed
 
@@ -47,6 +47,11 @@ demo: install
 
 reproduce: install
 	$(BIN)/python scripts/reproduce.py
+
+# For someone who has a GPU. device=cpu and device=fake try the command itself.
+gpu-check: install
+	$(BIN)/pytest tests/test_*devices.py
+	$(BIN)/python scripts/gpu_check.py device=$(or $(device),cuda) $(OPTIONS)
 
 # particles pins an old NumPy, though it runs on the new one, so the extra names what it needs.
 bench: install

@@ -38,10 +38,9 @@ def rows(case: str, counts: Counter[str]) -> Iterator[Row]:
     yield Row(f"{case}: peak MB", counts["peak"] / 1e6)
 
 
-def disagreement(here: hj.Posterior, there: hj.Posterior) -> float:
+def disagreement(here: torch.Tensor, there: torch.Tensor) -> float:
     """The largest gap between the means or the sds of independent draws, in standard errors."""
-    a, b = (posterior.samples.double() for posterior in (here, there))
-    gaps = []
+    a, b, gaps = here.double(), there.double(), []
     for x, y in ((a, b), ((a - a.mean(1, keepdim=True)) ** 2, (b - b.mean(1, keepdim=True)) ** 2)):
         gaps.append((x.mean(1) - y.mean(1)).abs() / (x.var(1) / x.shape[1] + y.var(1) / y.shape[1]).sqrt())
     return float(torch.stack(gaps).max())
@@ -60,7 +59,7 @@ def counted(name: str, method: str, work: Workspace) -> Iterator[Row]:
         there = draw(num_samples=DRAWS, device=DEVICE)
         yield from rows("draws for a noisy observation", counts)
         here = draw(num_samples=DRAWS // 10, device="cpu", seed=1)
-    yield Row("gap to the CPU's draws, in standard errors", disagreement(here, there), 4)
+    yield Row("gap to the CPU's draws, in standard errors", disagreement(here.samples, there.samples), 4)
 
 
 def memory(work: Workspace) -> Iterator[Row]:
