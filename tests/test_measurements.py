@@ -81,6 +81,8 @@ def test_a_degenerate_filter_warns():
     problem = hj.Problem(hj.Brownian(1, 1), hj.Gaussian([0], 1), (0, 1), hj.Observations([0.5], [12.0], 0.1))
     with pytest.warns(hj.HJWarning, match="filter degenerated at t = 0.5"):
         quick_train(problem, 1)
+    with pytest.raises(hj.InputError, match=r"degenerated at t = 0\.5.*give trainer\.max_steps"):
+        hj.train(problem)
 
 
 def test_weights_give_the_evidence_and_repair_a_wrong_score(ou2d):

@@ -104,7 +104,7 @@ def test_the_whitening_follows_a_dose_that_is_shorter_than_its_knots():
         assert float(score([mean + 1], t)) == pytest.approx(-1 / (1 + 0.05 * t), abs=0.03)
 
 
-def test_a_default_run_that_fails_goes_on_once_and_then_warns(monkeypatch, tmp_path, capsys):
+def test_a_default_run_that_fails_goes_on_while_it_improves_and_then_warns(monkeypatch, tmp_path, capsys):
     from hjsampler.training import fit
 
     monkeypatch.setattr(fit, "default_steps", lambda score: 2)
@@ -112,6 +112,11 @@ def test_a_default_run_that_fails_goes_on_once_and_then_warns(monkeypatch, tmp_p
     monkeypatch.setattr(fit, "VERDICT_EFFORT", 0.02)
     with pytest.warns(hj.HJWarning, match="FAILED its evaluation.*score=ensemble"):
         hj.train(hj.load_problem("bm1d_mixture"), trainer={"validations": 1}, out=tmp_path / "m.ckpt", progress=False)
-    assert torch.load(tmp_path / "m.ckpt")["training"]["step"] == 4
+    assert torch.load(tmp_path / "m.ckpt")["training"]["step"] == 8
     hj.train(hj.load_problem("bm1d_gaussian"), trainer={"validations": 1})
     assert "passed a short evaluation" in capsys.readouterr().err
+    monkeypatch.setattr(fit, "_objection", lambda *_: "FAILED its evaluation")
+    with pytest.warns(hj.HJWarning, match="FAILED its evaluation"):  # too slow to improve, so it is not prolonged
+        trainer = {"validations": 2, "learning_rate": 1e-30}
+        hj.train(hj.load_problem("bm1d_mixture"), trainer=trainer, out=tmp_path / "m.ckpt", progress=False)
+    assert torch.load(tmp_path / "m.ckpt")["training"]["step"] == 2

@@ -5,7 +5,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import Distorted, brownian_posterior, floor, normal_error
+from helpers import Distorted, brownian_posterior, floor, normal_error, quick_train
 from stepped import Stepped
 from strict_device import DEVICE, strict
 
@@ -87,8 +87,19 @@ def test_chunks_fit_the_free_memory_and_halve_when_they_do_not(monkeypatch):
     assert normal_error(draws, *brownian_posterior(1, 0, 1)) < floor(8192)
 
 
+def test_learned_transitions_halve_their_batch_on_a_small_device(monkeypatch):
+    score = quick_train(BROWNIAN.problem, 1, loss="backward")
+    draw = functools.partial(hj.sample, score, 1.0, times=[0], num_samples=20_000)
+    monkeypatch.setattr(devices, "free_memory", lambda device: 2**40)
+    with strict(memory=8_000_000) as counts:
+        there = draw(seed=0, device=DEVICE).samples
+    here = draw(seed=1, device="cpu").samples
+    assert counts["peak"] > 4_000_000 and abs(there.mean() - here.mean()) < 5 * here.std() * (2 / 20_000) ** 0.5
+
+
 def test_a_jump_process_says_that_it_stays_on_the_host():
-    score = hj.solve(hj.load_problem("poisson"), "grid")
+    with strict(), pytest.warns(hj.HJWarning, match="solved on the CPU"):
+        score = hj.solve(hj.load_problem("poisson"), "grid", device=DEVICE)
     with strict(), pytest.warns(hj.HJWarning, match="drawn on the CPU"):
         hj.sample(score, score.draw_marginal(1, score.problem.end), num_samples=5, device=DEVICE)
 

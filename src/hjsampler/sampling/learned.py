@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from hjsampler.devices import NETWORK_VALUES, STATE_COPIES, halving, paths_that_fit
 from hjsampler.errors import warn
 from hjsampler.nn.backward import BackwardNetwork, Moment
 from hjsampler.nn.mixture import Mixture
@@ -21,7 +22,6 @@ from hjsampler.sampling.weights import PathWeights
 from hjsampler.scores.learned.backward import TransitionScore
 
 CPU_PATHS = 8192  # in one batch, so that a layer's values stay in the cache
-DEVICE_PATHS = 262_144
 
 
 def _bisection(low: int, high: int) -> Iterator[tuple[int, int, int]]:
@@ -131,16 +131,20 @@ def walk_back(
     samples = torch.empty(count, draws, len(query.times), dim, dtype=dtype, device="cpu")
     network, generator = copy.deepcopy(score.network).to(query.device), torch.Generator(query.device)
     generator.manual_seed(query.seed)
-    batch = CPU_PATHS if query.device.type == "cpu" else DEVICE_PATHS
-    width = min(draws, batch)
-    for first in range(0, count, batch // width):
-        rows = slice(first, first + batch // width)
-        for start in range(0, draws, width):
-            part = rows, slice(start, start + width)
-            own = score.fixed_features() if given is None else given[part]
-            walk = BackwardWalk(score, network, series[rows], query.t_obs, generator, own)
-            paths = walk.paths(units.standard(last[part]).to(query.device), query.times)
-            samples[part] = score.problem.confined(units.natural(paths, dtype)).cpu()
+
+    def fill(batch: int) -> None:
+        width = min(draws, batch)
+        for first in range(0, count, batch // width):
+            rows = slice(first, first + batch // width)
+            for start in range(0, draws, width):
+                part = rows, slice(start, start + width)
+                own = score.fixed_features() if given is None else given[part]
+                walk = BackwardWalk(score, network, series[rows], query.t_obs, generator, own)
+                paths = walk.paths(units.standard(last[part]).to(query.device), query.times)
+                samples[part] = score.problem.confined(units.natural(paths, dtype)).cpu()
+
+    values = 2 * dim * (score.knots.times.shape[1] + 2 * len(query.times)) + STATE_COPIES * dim**2 + NETWORK_VALUES
+    halving(fill, CPU_PATHS if query.device.type == "cpu" else paths_that_fit(query.device, 4 * values))
     if query.times[-1] == query.t_obs:
         samples[:, :, -1] = score.problem.confined(last).cpu()
     return samples

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjsampler.devices import STATE_COPIES, paths_that_fit
+from hjsampler.devices import NETWORK_VALUES, STATE_COPIES, halving, paths_that_fit
 from hjsampler.numerics import mix_seed
 from hjsampler.progress import progress_bar
 from hjsampler.sampling.query import Query
@@ -20,7 +20,6 @@ from hjsampler.solvers.step_control import divergence
 
 # Past this many threads, they mostly wait for each other's Python.
 MAX_THREADS = 8
-NETWORK_VALUES = 1024  # that a path holds in two or three layers of a network
 
 
 class Paths(NamedTuple):
@@ -146,12 +145,7 @@ def roll_out(method: BackwardStep, starts: Paths, query: Query, like: Tensor, no
     count, draws, dim = starts.y.shape
     values = 2 * len(query.times) * dim + STATE_COPIES * (dim + method.noise_dim + noise_values) + NETWORK_VALUES
     size = min(chunk_size(count * draws, dim, like.device, values * like.element_size()), count * draws)
-    while size > 1:
-        try:
-            return _in_chunks(method, starts, query, like, size)
-        except torch.OutOfMemoryError:
-            size //= 2
-    return _in_chunks(method, starts, query, like, size)
+    return halving(lambda size: _in_chunks(method, starts, query, like, size), size)
 
 
 def _in_chunks(method: BackwardStep, starts: Paths, query: Query, like: Tensor, size: int) -> Paths:

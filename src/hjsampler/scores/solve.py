@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import torch
 
 from hjsampler import checks
-from hjsampler.devices import pick_device
+from hjsampler.devices import pick_device, stays_on_host
 from hjsampler.errors import HJError, HJWarning, InputError
 from hjsampler.filters.batch_kalman import is_linear_gaussian
 from hjsampler.model.problem import SUBJECTS, Problem
@@ -106,6 +106,8 @@ def solve(
         raise InputError(
             f"score={method} does not fit this problem: {reason}. What fits: {', '.join(fitting) or 'nothing'}."
         )
+    if chosen[0] is GridScore:
+        stays_on_host("A grid is solved", device)
     if problem.subjects and SUBJECTS not in chosen[0].takes:
         return BySubject(problem, method, effort)
     if chosen[0] is GridScore and len(chosen) > 1:

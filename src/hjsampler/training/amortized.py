@@ -23,7 +23,6 @@ from hjsampler.solvers.simulate import batch_step
 from hjsampler.training.batches import HOST
 from hjsampler.training.settings import TrainerSettings
 from hjsampler.training.transitions import (
-    POOL_VALUES,
     TIME_SCALES,
     PathBatch,
     PathBatches,
@@ -132,7 +131,8 @@ class SeriesBatches(PathBatches):
         # Inputs change at the rows of a series, so with inputs those are chosen before the paths are simulated.
         self.rows = [self.example.times(design.coverage, design.horizon) for _ in range(GROUPS if score.inputs else 1)]
         n = min(
-            max(POOL_PATHS, POOL_STATES // len(drawn)), POOL_VALUES // (len(drawn) * (model.dim + len(score.inputs)))
+            max(POOL_PATHS, POOL_STATES // len(drawn)),
+            self.pool_values // (len(drawn) * (model.dim + len(score.inputs))),
         )
         n -= n % len(self.rows)
         cohort = self.population.drawn(

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from hjsampler.devices import pool_values
 from hjsampler.model.priors import Prior
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import mix_seed, seeded
@@ -45,7 +46,7 @@ class Batches(ABC, Generic[B]):
     kind: str
 
     def __init__(self, problem: Problem, seed: int, like: Tensor) -> None:
-        self.like, self.device = like, like.device
+        self.like, self.device, self.pool_values = like, like.device, pool_values(like.device)
         self.seed, (self.prior, self.held_out) = seed, problem.prior.split()
         self._pool: tuple[int, int] | None = None
 

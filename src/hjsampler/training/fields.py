@@ -21,7 +21,6 @@ from hjsampler.training.settings import LossSettings, TrainerSettings
 MIN_PATHS, PATH_VALUES = 2048, 2**20
 MIN_KNOTS, MAX_KNOTS = 64, 256
 USES = 4  # of one path in training, each at another time
-POOL_VALUES = 30_000_000
 TIMES = 16  # in a batch
 
 
@@ -105,7 +104,7 @@ class FieldBatches(Batches[Batch]):
         self.contexts = torch.stack([whitening.context(0, t, problem.sde.eps) for t in self.knots[1:]]).to(self.device)
         self.times = min(TIMES, settings.batch)
         self.points = settings.batch // self.times
-        most = POOL_VALUES // (len(self.knots) * problem.dim)
+        most = self.pool_values // (len(self.knots) * problem.dim)
         self.paths = max(16, min(STEPS_PER_POOL * settings.batch // USES, most))
         self.simulator = Simulator(problem, settings.solver, settings.dt, compile=settings.compile)
         with seeded_on(self.device, 2):  # this fixes the steps, so that they do not depend on which pool comes first

@@ -1,17 +1,18 @@
 """The entry to training."""
 
 import sys
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from hjsampler import checks
 from hjsampler.devices import pick_device
-from hjsampler.errors import HJError, InputError, warn
+from hjsampler.errors import HJError, HJWarning, InputError, warn
 from hjsampler.io.atomic import PathLike, check_writable
 from hjsampler.model.problem import Problem
 from hjsampler.nn.table import kind_of
@@ -26,6 +27,8 @@ from hjsampler.training.recipe import Progress, Recipe, Section, read_progress, 
 # No default run is shorter. One that is can only be a trial, which should not wait for a verdict.
 MIN_JUDGED_STEPS = 500
 VERDICT_EFFORT = 0.25  # of a full evaluation, which keeps it to a few seconds
+MAX_DOUBLINGS = 2  # of a default run whose model fails
+MIN_GAIN = 1e-5  # of a loss, which has no units; less than this changes no posterior
 
 
 @dataclass
@@ -34,6 +37,7 @@ class _Run:
 
     Attributes:
         leads: After `fit`, whether this process is rank 0.
+        validated: By step, the losses of the validation batches, which are the same batches each time.
     """
 
     recipe: Recipe
@@ -43,6 +47,7 @@ class _Run:
     logger: Any
     progress: bool
     leads: bool = True
+    validated: dict[int, list[Tensor]] = field(default_factory=dict)
 
     def say(self, text: str) -> None:
         if self.progress:
@@ -72,7 +77,27 @@ class _Run:
             if out is not None and self.leads:
                 save(out)
                 unfinished_path(out).unlink(missing_ok=True)
+        self.validated |= module.validated
         return module.snapshot(), reached()
+
+    def improves(self) -> bool:
+        """False if the second half of the run lowered the validation loss by less than its standard error."""
+        last = max(self.validated, default=0)
+        earlier = [step for step in self.validated if step <= last / 2]
+        if not earlier:
+            return True
+        gains = torch.stack(self.validated[max(earlier)]) - torch.stack(self.validated[last])
+        return bool(gains.mean() > MIN_GAIN + gains.std() / len(gains) ** 0.5)
+
+
+def _untrained_unless_degenerate(*arguments: Any) -> Trained[Any]:
+    """Training on the paths of a filter that has collapsed would only learn its error."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The particle filter degenerated", HJWarning)
+        try:
+            return untrained(*arguments)
+        except HJWarning as doubt:
+            raise InputError(f"{doubt} To train all the same, give trainer.max_steps.") from None
 
 
 def _objection(score: Trained[Any], device: torch.device) -> str | None:
@@ -111,7 +136,8 @@ def train(
     Args:
         seed: By default 0, or that of the resumed run.
         max_steps: Short for `trainer={"max_steps": ...}`. It counts the steps before a resume too. By default
-            it suits the problem, and is doubled once if the model then fails a short evaluation.
+            it suits the problem, and is doubled up to twice while the model fails a short evaluation and its
+            validation loss still falls.
         network, loss, trainer: The keys of these config sections, or just the name of a kind. `network` may also
             be a module of your own, as `register_network` describes it. A copy of it is trained.
         amortize: Train one network for any series like `problem.data`, for `sample(score, data=...)`. A mapping
@@ -152,9 +178,10 @@ def train(
     if out is not None:
         check_writable(out)
 
-    score = score or untrained(problem, recipe, amortize, place)
+    by_default = settings.max_steps is None
+    score = score or (_untrained_unless_degenerate if by_default else untrained)(problem, recipe, amortize, place)
     # Only rank 0 judges, so several processes could not agree to go on.
-    may_extend = settings.max_steps is None and settings.devices * settings.num_nodes == 1
+    doublings = MAX_DOUBLINGS if by_default and settings.devices * settings.num_nodes == 1 else 0
     settings.max_steps = settings.max_steps or default_steps(score)
     settings.batch_size = settings.batch_size or default_batch(score, place)
     if start.step > settings.max_steps:
@@ -168,10 +195,12 @@ def train(
     if not (judged and run.leads):
         return score
     objection = _objection(score, place)
-    if objection and may_extend:
+    for _ in range(doublings):
+        if not (objection and run.improves()):
+            break
         run.say(f"The model does not pass after {settings.max_steps:,} steps, so training goes on for as many again.")
         settings.max_steps *= 2
-        score, _ = run.fit(score, reached)
+        score, reached = run.fit(score, reached)
         objection = _objection(score, place)
     if objection:
         warn(objection)

@@ -46,6 +46,7 @@ class ScoreMatching(LightningModule):
         self.first_step, self.max_steps, self.optimizer_state = first_step, settings.max_steps, optimizer_state
         self.stream = batches_for(score, loss, settings, seed, device)
         self._losses: list[Tensor] = []
+        self.validated: dict[int, list[Tensor]] = {}  # by step, the loss of each validation batch
 
     @property
     def steps_done(self) -> int:
@@ -117,16 +118,17 @@ class ScoreMatching(LightningModule):
             logger.log_metrics(metrics, step)
 
     def validation_step(self, batch: Any, index: int) -> None:
-        self._log_loss("val/loss", batch)
+        self.validated.setdefault(self.steps_done, []).append(self._log_loss("val/loss", batch))
 
     def test_step(self, batch: Any, index: int) -> None:
         self._log_loss("test/loss", batch)
 
-    def _log_loss(self, name: str, batch: Any) -> None:
+    def _log_loss(self, name: str, batch: Any) -> Tensor:
         loss = self.stream.loss(self.network, batch)
         # `validate` and `test` return only what goes to a logger. During `fit`, `_record` sends it.
         logged = False if self.trainer.state.fn == "fit" else None
         self.log(name, loss, batch_size=1, prog_bar=True, logger=logged, sync_dist=True)
+        return loss
 
     def on_validation_epoch_end(self) -> None:
         from hjsampler.diagnostics.evaluation import quick_check  # SciPy is slow to import

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from hjsampler.devices import pool_values
 from hjsampler.errors import InputError
 from hjsampler.filters.forward import ForwardPass
 from hjsampler.model.priors import Prior
@@ -18,7 +19,6 @@ from hjsampler.training.settings import TrainerSettings
 from hjsampler.training.stratification import SURPLUS, arranged, even_draws
 
 POOL_PATHS = 32_768
-POOL_VALUES = 30_000_000
 # The step of the transition loss, as a share of the gap between two knots.
 SHORT_STEP = 0.05
 
@@ -36,7 +36,7 @@ class Source(ABC):
     metrics: Tensor
 
     def __init__(self, whitening: DenseWhitening, levels: list[float], loss: str, like: Tensor) -> None:
-        self.like, self.zero = like, torch.zeros((), device=like.device)
+        self.like, self.zero, self.pool_values = like, torch.zeros((), device=like.device), pool_values(like.device)
         self.whitening, self.problem, self.loss = whitening, whitening.problem, loss
         # The prior itself is left out: it may have no score, and then the loss has no minimum there.
         self.nodes = [
@@ -86,7 +86,7 @@ class ExactSource(Source):
 
     def refresh(self, prior: Prior) -> None:
         if not self.like.is_cpu:  # a prior draws on the host, so a device keeps a pool
-            count = min(8 * POOL_PATHS, POOL_VALUES // self.problem.dim)
+            count = min(8 * POOL_PATHS, self.pool_values // self.problem.dim)
             self.pool = self.columns(prior, count).float().to(self.like.device)
 
     def starts(self, prior: Prior, nodes: int, n: int) -> Tensor:
@@ -139,7 +139,7 @@ class PoolSource(Source):
 
     def _simulate(self, prior: Prior, paths: int) -> None:
         parts, size = 3 if self.loss == "transition" else 1, self.whitening.size
-        kept = min(paths, max(64, POOL_VALUES // (len(self.nodes) * parts * size)))
+        kept = min(paths, max(64, self.pool_values // (len(self.nodes) * parts * size)))
         self.pool = torch.empty(len(self.nodes), kept, parts, size, dtype=torch.float32, device=self.like.device)
         for k, (node, t, y) in enumerate(self._states(prior, paths)):
             frame, y = self.frames[node], y[torch.randperm(paths, device=y.device)[:kept]] if kept < paths else y

@@ -27,7 +27,7 @@ from hjsampler.training.settings import TrainerSettings
 # pass more of each error on to the next.
 TIME_SCALES = 3.0
 MAX_EXTRA_KNOTS = 128
-PARTICLES, POOL_VALUES = 16_384, 30_000_000
+PARTICLES = 16_384
 POOL_TIMES = 10  # in each interval, its ends included
 GROUP = 16  # states that share their times
 
@@ -181,7 +181,7 @@ class FilteredBatches(PathBatches):
         # One time in each of equal parts, so that no two coincide.
         inner = (torch.arange(POOL_TIMES - 2) + 0.01 + 0.98 * torch.rand(count, POOL_TIMES - 2)) / (POOL_TIMES - 2)
         times = _between(score.times, torch.cat([0 * inner[:, :1], inner, 1 + 0 * inner[:, :1]], 1).double())
-        kept = max(64, POOL_VALUES // (times.numel() * score.problem.dim))
+        kept = max(64, self.pool_values // (times.numel() * score.problem.dim))
         paths = _filtered(self.filter, prior.sample(PARTICLES).to(self.like), times)
         self.pool = torch.stack([score.units.standard(each[:, :kept]) for each in paths])
         knots = torch.arange(count).repeat_interleave(POOL_TIMES)
