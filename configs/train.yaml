@@ -10,4 +10,6 @@ defaults:
 
 seed: null  # the experiment's, or else 0
 resume: null
+device: auto  # as trainer.accelerator says
+compile: null  # as trainer.compile says
 save_every: 15  # seconds

@@ -133,6 +133,8 @@ def test_observations_are_read_as_meant(words, meant):
         (train, ["experiment=ou2d", "loss=slice"], "Did you mean 'sliced'"),
         (train, ["experiment=ou2d", "launcher=local"], "Add -m"),
         (train, ["experiment=ou2d", "out=."], "folder"),
+        (train, ["experiment=ou2d", "device=abacus"], "abacus"),
+        (train, ["experiment=ou2d", "compile=maybe"], "compile must"),
         (train, ["experiment=ou2d", "trainer.num_nodes=2"], "launcher=slurm"),
         (train, ["experiment=ou2d", "trainer.accelerator=abacus"], "trainer.accelerator"),
         (train, ["-m", "experiment=ou2d", "seed=range(0,1000000000)"], "limit"),

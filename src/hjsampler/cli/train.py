@@ -40,6 +40,7 @@ network         default or paper; network.width, network.depth
 loss            implicit, sliced, denoising, transition, target or backward
 amortize        true trains one network for any series like the problem's data
 trainer         default or paper; trainer.max_steps, trainer.devices
+device, compile any device that torch knows; true runs steps through torch.compile
 logger, seed    csv, wandb or none (csv); the seed (0)
 -m              sweep over values: in turn, or with launcher=local or slurm
 --cfg           print every setting, and stop
@@ -150,7 +151,7 @@ def job(config: Config, run: Run) -> Figures | None:
     with _naming_out(config, out), run_loggers(settings, run.folder, run_id, name, run.sweep, config, run.say) as log:
         score = train(
             problem,
-            **{key: config[key] for key in ("seed", "amortize", *SECTIONS)},
+            **{key: config[key] for key in ("seed", "amortize", "device", "compile", *SECTIONS)},
             out=model,
             resume=resume,
             save_every=save_every,
