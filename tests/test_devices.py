@@ -5,6 +5,7 @@ import torch
 from helpers import GeometricScore, quick_train
 
 import hjsampler as hj
+from hjsampler.numerics import seeded
 from hjsampler.sampling.diffusion import STEPS
 from hjsampler.sampling.reverse import intervals_along
 from hjsampler.sampling.rollout import Paths, walk
@@ -56,3 +57,17 @@ def test_cuda_draws_agree_with_the_cpu(kind):
 def test_cuda_training_agrees_with_the_cpu():
     cpu, cuda = (quick_train(hj.load_problem("ou2d"), 20, trainer={"accelerator": name}) for name in ("cpu", "cuda"))
     torch.testing.assert_close(cpu([[0.3, 0.1]], 0.1), cuda([[0.3, 0.1]], 0.1), atol=1e-2, rtol=0)
+
+
+def test_a_seed_reaches_the_generator_of_a_gpu_and_leaves_it_as_it_was(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "default_generators", (generator := torch.Generator(),))
+    before = generator.get_state()
+    with seeded(7):
+        assert generator.initial_seed() == torch.initial_seed()
+    assert torch.equal(generator.get_state(), before)
+
+
+@needs_cuda
+def test_a_seed_fixes_the_ensemble_on_cuda():
+    scores = (hj.solve(hj.load_problem("ou2d"), "ensemble", device="cuda") for _ in range(2))
+    torch.testing.assert_close(*(hj.sample(s, [0.3, 0.1], seed=0, device="cuda").samples for s in scores))

@@ -75,9 +75,9 @@ def stencil(knots: Sequence[float], x: float, points: int = 4) -> tuple[slice, T
     return slice(first, first + len(near)), torch.tensor(weights, dtype=torch.float64)
 
 
-def standard_normal(*shape: int) -> Tensor:
+def standard_normal(*shape: int, device: torch.device | None = None) -> Tensor:
     """Float64 normals, drawn in float32 because that is several times faster."""
-    return torch.randn(shape, dtype=torch.float32).double()
+    return torch.randn(shape, dtype=torch.float32, device=device).double()
 
 
 def effective_size(log_weights: Tensor) -> Tensor:
@@ -114,16 +114,19 @@ def torch_defaults() -> Iterator[None]:
 
 @contextmanager
 def seeded(*parts: int) -> Iterator[None]:
-    """Seed the global CPU generators for a block, then put them back.
+    """Seed the global generators for a block, those of any GPU in use too, then put them back.
 
     Users' priors draw from the global generators of torch or NumPy, so a private one would not do.
     """
     seed = mix_seed(*parts)
-    torch_state, numpy_state = torch.get_rng_state(), np.random.get_state()
-    torch.default_generator.manual_seed(seed)
+    generators = [torch.default_generator, *torch.cuda.default_generators, *torch.xpu.default_generators]
+    states, numpy_state = [generator.get_state() for generator in generators], np.random.get_state()
+    for generator in generators:
+        generator.manual_seed(seed)
     np.random.seed(seed % 2**32)
     try:
         yield
     finally:
-        torch.set_rng_state(torch_state)
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_state(state)
         np.random.set_state(numpy_state)

@@ -80,7 +80,7 @@ def unexplained(t: float, subject: str | None = None) -> InputError:
 
 def filtered(problem: Problem, n: int, t: float, like: Tensor | None = None) -> Tensor:
     """`n` draws of `Y_t` given the measurements up to and at `t`, as `(n, dim)`; float64 unless `like` says."""
-    simulator, y = ForwardPass(problem), prior_starts(problem, n)
+    simulator, y = ForwardPass(problem), prior_starts(problem, n, "cpu" if like is None else like.device)
     y = y if like is None else y.to(like)
     for state in simulator.run(y, list(pairwise([*(edge for edge in problem.edges if edge < t), t]))):
         y = state

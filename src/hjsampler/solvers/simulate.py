@@ -161,11 +161,11 @@ class Simulator:
         return (normal if self.arrange is None else torch.stack([normal, -normal], 2).flatten(1)[:, : len(like)]).T
 
 
-def prior_starts(problem: Problem, n: int) -> Tensor:
+def prior_starts(problem: Problem, n: int, device: torch.device | str = "cpu") -> Tensor:
     """Float64 draws `(n, dim)` of the state at the start."""
-    process = problem.process
+    process, prior, like = problem.process, problem.prior, torch.empty(0, dtype=torch.float64, device=device)
     return problem.confined(
-        process.starts(problem.prior, n) if isinstance(process, JumpProcess) else problem.prior.sample(n)
+        process.starts(prior, n).to(device) if isinstance(process, JumpProcess) else prior.sample_on(n, like)
     )
 
 
@@ -204,7 +204,8 @@ def simulate(problem: Problem, n: int, times: Any, *, device: Any = "cpu", compi
         stays_on_host("A jump process is simulated", device)
         path = Simulator(problem).advance(prior_starts(problem, n), knots)
     else:
-        starts = prior_starts(problem, n).to(states_like(problem, like.device))
+        working = states_like(problem, like.device)
+        starts = prior_starts(problem, n, working.device).to(working)
         path = Simulator(problem, compile=compile).advance(starts, knots)
     states = dict(zip(knots, path, strict=True))
     return torch.stack([states[t] for t in times], dim=1).to(like)

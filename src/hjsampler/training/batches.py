@@ -1,8 +1,6 @@
 """The stream of training batches. Each depends only on the seed, the rank and the step."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -12,7 +10,7 @@ from torch.utils.data import Dataset
 from hjsampler.devices import pool_values
 from hjsampler.model.priors import Prior
 from hjsampler.model.problem import Problem
-from hjsampler.numerics import mix_seed, seeded
+from hjsampler.numerics import seeded
 
 STEPS_PER_POOL = 150  # with more, the network starts to learn the noise of one pool
 VALIDATION_BATCHES = 16
@@ -20,19 +18,6 @@ _POOL, _BATCH, _VALIDATION = range(3)  # separate streams of random numbers
 
 B = TypeVar("B")
 HOST = torch.empty(0, dtype=torch.float64, device="cpu")
-
-
-@contextmanager
-def seeded_on(device: torch.device, *parts: int) -> Iterator[None]:
-    """`seeded`, for the generator of `device` too."""
-    module: Any = getattr(torch, device.type, None)
-    with ExitStack() as stack:
-        stack.enter_context(seeded(*parts))
-        if hasattr(module, "default_generators"):
-            generator = module.default_generators[module.current_device() if device.index is None else device.index]
-            stack.callback(generator.set_state, generator.get_state())
-            generator.manual_seed(mix_seed(*parts))
-        yield
 
 
 class Batches(ABC, Generic[B]):
@@ -64,15 +49,15 @@ class Batches(ABC, Generic[B]):
     def batch(self, rank: int, step: int) -> B:
         if self._pool != (rank, step // STEPS_PER_POOL):
             self._pool = rank, step // STEPS_PER_POOL
-            with seeded_on(self.device, self.seed, _POOL, *self._pool):
+            with seeded(self.seed, _POOL, *self._pool):
                 self.refresh(self.prior)
-        with seeded_on(self.device, self.seed, _BATCH, rank, step):
+        with seeded(self.seed, _BATCH, rank, step):
             return self.draw(self.prior)
 
     def validation(self) -> list[B]:
         """Batches from paths that training never sees, and from the prior's held-out draws if it has any."""
         self._pool = None
-        with seeded_on(self.device, self.seed, _VALIDATION):
+        with seeded(self.seed, _VALIDATION):
             self.refresh(self.held_out)
             return [self.draw(self.held_out) for _ in range(VALIDATION_BATCHES)]
 

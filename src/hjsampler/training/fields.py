@@ -8,11 +8,11 @@ from hjsampler.model.priors import Prior
 from hjsampler.model.problem import Problem
 from hjsampler.nn.base import Network
 from hjsampler.nn.convolutional import Sites
-from hjsampler.numerics import RANK_TOLERANCE
+from hjsampler.numerics import RANK_TOLERANCE, seeded
 from hjsampler.scores.learned.spectral import SpectralWhitening, filtered_by, modes, sites_of
 from hjsampler.solvers.simulate import Simulator
 from hjsampler.solvers.step_control import float32_too_coarse
-from hjsampler.training.batches import STEPS_PER_POOL, Batches, seeded_on
+from hjsampler.training.batches import STEPS_PER_POOL, Batches
 from hjsampler.training.losses import Batch, sliced
 from hjsampler.training.moments import graded_knots
 from hjsampler.training.settings import LossSettings, TrainerSettings
@@ -59,7 +59,7 @@ def _is_homogeneous(problem: Problem, y: Tensor) -> bool:
 
 def fit_spectral(problem: Problem, settings: TrainerSettings, like: Tensor) -> SpectralWhitening:
     simulator, rows = Simulator(problem, settings.solver, settings.dt), []
-    with seeded_on(like.device, 1):
+    with seeded(1):
         y = problem.prior.sample(max(MIN_PATHS, PATH_VALUES // problem.dim))
         sites = sites_of(problem, _is_homogeneous(problem, problem.sde.probe_points(y[:4])))
         _, variance, u = _standardised(y, sites.homogeneous)
@@ -107,11 +107,11 @@ class FieldBatches(Batches[Batch]):
         most = self.pool_values // (len(self.knots) * problem.dim)
         self.paths = max(16, min(STEPS_PER_POOL * settings.batch // USES, most))
         self.simulator = Simulator(problem, settings.solver, settings.dt, compile=settings.compile)
-        with seeded_on(self.device, 2):  # this fixes the steps, so that they do not depend on which pool comes first
+        with seeded(2):  # this fixes the steps, so that they do not depend on which pool comes first
             self.simulator.grid(self.prior.sample(MIN_PATHS), self.knots)
 
     def refresh(self, prior: Prior) -> None:
-        _, *states = self.simulator.advance(prior.sample(self.paths).to(self.like), self.knots)
+        _, *states = self.simulator.advance(prior.sample_on(self.paths, self.like), self.knots)
         self.pool = torch.stack(states).sub_(self.means[:, None]).div_(self.sds[:, None]).float()
 
     def draw(self, prior: Prior) -> Batch:

@@ -13,7 +13,7 @@ from hjsampler.filters.forward import ForwardPass
 from hjsampler.model.linear import LinearSDE
 from hjsampler.model.problem import Problem
 from hjsampler.model.spread import check_spread
-from hjsampler.numerics import RANK_TOLERANCE, correlation_spectrum, inverse_root, mean_and_covariance, root
+from hjsampler.numerics import RANK_TOLERANCE, correlation_spectrum, inverse_root, mean_and_covariance, root, seeded
 from hjsampler.scores.learned.whitening import (
     DenseWhitening,
     LinearWhitening,
@@ -21,7 +21,7 @@ from hjsampler.scores.learned.whitening import (
     TabulatedWhitening,
     noise_levels,
 )
-from hjsampler.training.batches import HOST, seeded_on
+from hjsampler.training.batches import HOST
 from hjsampler.training.settings import TrainerSettings
 
 MAX_SEGMENTS = 1000
@@ -98,7 +98,7 @@ def fit_whitening(
         raise InputError(f"The ends of a range of eps may differ by a factor of at most {MAX_EPS_RATIO:g}.")
     if problem.data and len(levels) > 1:
         raise InputError("A range of eps cannot be combined with data. Train or solve for each value of eps.")
-    with seeded_on(like.device, 0):
+    with seeded(0):
         knots = _knots(problem.with_eps(levels[-1]), like)
     if whiten and isinstance(problem.process, LinearSDE) and not problem.data:
         mean, covariance = problem.prior.moments
@@ -113,8 +113,8 @@ def fit_whitening(
     paths = min(200_000, max(20 * dim, 1_000_000 // dim // math.isqrt(len(levels)) // 2))
     for eps in levels:
         simulator = ForwardPass(problem.with_eps(eps), settings.solver, settings.dt)
-        with seeded_on(like.device, 1):  # the same noise at every level keeps the table smooth in eps
-            for y in simulator.run(problem.prior.sample(paths).to(like), knots.tolist()):
+        with seeded(1):  # the same noise at every level keeps the table smooth in eps
+            for y in simulator.run(problem.prior.sample_on(paths, like), knots.tolist()):
                 mean, covariance = mean_and_covariance(y.double())
                 moments.append((mean.cpu(), covariance.cpu()))
                 reach = max(reach, float((inverse_root(covariance) @ (y - mean).T).square().sum(0).max().sqrt()))

@@ -11,10 +11,9 @@ from hjsampler.devices import pool_values
 from hjsampler.errors import InputError
 from hjsampler.filters.forward import ForwardPass
 from hjsampler.model.priors import Prior
-from hjsampler.numerics import inverse, inverse_root, is_singular, root
+from hjsampler.numerics import inverse, inverse_root, is_singular, root, seeded
 from hjsampler.scores.learned.whitening import DenseWhitening, Frame, LinearWhitening, noise_levels
 from hjsampler.solvers.steppers import add_noise
-from hjsampler.training.batches import seeded_on
 from hjsampler.training.settings import TrainerSettings
 from hjsampler.training.stratification import SURPLUS, arranged, even_draws
 
@@ -129,7 +128,7 @@ class PoolSource(Source):
         early = torch.cat([knots[:, :1], knots[:, 1:] - SHORT_STEP * knots.diff(), knots[:, -1:]], dim=1)
         self.stops = (early if loss == "transition" else knots).tolist()
         self.pool = torch.empty(0)
-        with seeded_on(like.device, 2):
+        with seeded(2):
             # This also fixes the simulators' steps, so that they do not depend on which pool comes first.
             self._simulate(problem.prior, 4096)
 

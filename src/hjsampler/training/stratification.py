@@ -58,8 +58,7 @@ def arranged(y: Tensor) -> Tensor:
 def even_draws(prior: Prior, n: int, like: Tensor | None = None) -> Tensor:
     """`n` equally weighted draws, spread more evenly than independent ones. They are float64 unless `like` says."""
     surplus = SURPLUS.get(prior.dim, 1)
-    draws = prior.sample(n * surplus)
-    draws = draws if like is None else draws.to(like)
+    draws = prior.sample(n * surplus) if like is None else prior.sample_on(n * surplus, like)
     if surplus == 1:
         return draws
     cells = torch.randperm(n, device=draws.device)

@@ -20,7 +20,7 @@ from hjsampler.nn.base import NetworkSettings
 from hjsampler.numerics import mean_and_covariance, seeded
 from hjsampler.scores.learned.backward import BackwardScore, TransitionScore, Units, chebyshev_shares, folded_log_prob
 from hjsampler.scores.learned.design import subdivided
-from hjsampler.training.batches import Batches, seeded_on
+from hjsampler.training.batches import Batches
 from hjsampler.training.settings import TrainerSettings
 
 # An interval lasts this many of the drift's fastest time scales. Longer steps are harder to learn, and shorter ones
@@ -81,9 +81,9 @@ def untrained_backward(
     longest = max(TIME_SCALES / max(drift_rates(problem)[0], 1 / span), span / MAX_EXTRA_KNOTS)
     knots = torch.tensor(subdivided(sorted({*problem.edges, *problem.breaks}), longest), dtype=torch.float64)
     filter, moments, some = ForwardPass(problem, trainer.solver, trainer.dt), [], []
-    with seeded_on(like.device, 1):
+    with seeded(1):
         for paths in _filtered(
-            filter, problem.prior.sample(2 * PARTICLES).to(like), _between(knots, chebyshev_shares())
+            filter, problem.prior.sample_on(2 * PARTICLES, like), _between(knots, chebyshev_shares())
         ):
             corners = torch.stack(paths[0].aminmax(dim=0)).to(knots)
             moments.append((paths.mean(1).to(knots), (paths - paths[:, :1]).var(1).to(knots), corners))
@@ -171,9 +171,7 @@ class FilteredBatches(PathBatches):
             score,
             ForwardPass(score.problem, settings.solver, settings.dt, compile=settings.compile),
         )
-        with seeded_on(
-            self.device, 2
-        ):  # this fixes the filter's steps, so that they do not depend on which pool comes first
+        with seeded(2):  # this fixes the filter's steps, so that they do not depend on which pool comes first
             self.refresh(self.prior)
 
     def refresh(self, prior: Prior) -> None:
@@ -182,7 +180,7 @@ class FilteredBatches(PathBatches):
         inner = (torch.arange(POOL_TIMES - 2) + 0.01 + 0.98 * torch.rand(count, POOL_TIMES - 2)) / (POOL_TIMES - 2)
         times = _between(score.times, torch.cat([0 * inner[:, :1], inner, 1 + 0 * inner[:, :1]], 1).double())
         kept = max(64, self.pool_values // (times.numel() * score.problem.dim))
-        paths = _filtered(self.filter, prior.sample(PARTICLES).to(self.like), times)
+        paths = _filtered(self.filter, prior.sample_on(PARTICLES, self.like), times)
         self.pool = torch.stack([score.units.standard(each[:, :kept]) for each in paths])
         knots = torch.arange(count).repeat_interleave(POOL_TIMES)
         self.moments = [part.to(self.device) for part in score.moment(knots, (times - times[:, :1]).flatten())]

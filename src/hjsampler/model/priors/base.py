@@ -30,6 +30,10 @@ class Prior(ABC):
     def sample(self, n: int) -> Tensor:
         """Draws `(n, dim)` from torch's global generator."""
 
+    def sample_on(self, n: int, like: Tensor) -> Tensor:
+        """`sample`, with the dtype and device of `like`. A prior that can do so draws there."""
+        return self.sample(n).to(like)
+
     def log_prob(self, y: Tensor) -> Tensor:
         """The log density `(batch,)` at `(batch, dim)`; minus infinity outside the support."""
         raise InputError(f"A {type(self).__name__} prior has no density.")
@@ -67,7 +71,9 @@ def checked_weights(weights: Any, count: int) -> Tensor:
 
 def pick_components(weights: Tensor, n: int) -> Tensor:
     cumulative = weights.cumsum(0)
-    return torch.searchsorted(cumulative / cumulative[-1], torch.rand(n, dtype=torch.float64), right=True)
+    return torch.searchsorted(
+        cumulative / cumulative[-1], torch.rand(n, dtype=torch.float64, device=weights.device), right=True
+    )
 
 
 def mixture_moments(weights: Tensor, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:

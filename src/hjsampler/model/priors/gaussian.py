@@ -65,7 +65,14 @@ class GaussianMixture(Prior):
 
     @torch_defaults()
     def sample(self, n: int) -> Tensor:
-        return sample_mixture(self.weights, self.means, self._factors, n)
+        return self._draw(n, self.means.device)
+
+    def sample_on(self, n: int, like: Tensor) -> Tensor:
+        replaced = type(self).sample is not GaussianMixture.sample  # by a user's subclass
+        return (self.sample(n) if replaced else self._draw(n, like.device)).to(like)
+
+    def _draw(self, n: int, device: torch.device) -> Tensor:
+        return sample_mixture(self.weights.to(device), self.means.to(device), self._factors.to(device), n)
 
     def log_prob(self, y: Tensor) -> Tensor:
         if not self.has_density:
@@ -114,11 +121,11 @@ class Gaussian(GaussianMixture):
         assert self._std is not None
         return self._std.square().diag()[None]
 
-    @torch_defaults()
-    def sample(self, n: int) -> Tensor:
+    def _draw(self, n: int, device: torch.device) -> Tensor:
         if self._std is None:
-            return super().sample(n)
-        return torch.addcmul(self.means.T, self._std[:, None], standard_normal(self.dim, n)).T.contiguous()
+            return super()._draw(n, device)
+        normal = standard_normal(self.dim, n, device=device)
+        return torch.addcmul(self.means.T.to(device), self._std[:, None].to(device), normal).T.contiguous()
 
     def spec(self) -> dict[str, Any]:
         return super().spec() if self._std is None else {"kind": "gaussian", "mean": self.means[0], "std": self._std}
@@ -126,7 +133,7 @@ class Gaussian(GaussianMixture):
 
 def sample_mixture(weights: Tensor, means: Tensor, factors: Tensor, n: int) -> Tensor:
     """Draws `(n, dim)`, given a root of each component's covariance."""
-    normal = standard_normal(means.shape[1], n)
+    normal = standard_normal(means.shape[1], n, device=means.device)
     if len(means) == 1:
         return torch.addmm(means.T, factors[0], normal).T.contiguous()
     picked, draws = pick_components(weights, n), torch.zeros_like(normal)

@@ -112,7 +112,7 @@ class EnsembleScore(Score):
         checks.fits_in_memory(needed, "score=ensemble", "Lower effort, or split the series.")
         bar = progress_bar(len(problem.edges) - 1, True, 5, desc="Filtering", unit=" gaps", leave=False)
         with bar:
-            y = forward.assimilate(prior_starts(problem, self.particles).to(device), problem.start)
+            y = forward.assimilate(prior_starts(problem, self.particles, device), problem.start)
             for first, last in pairwise(problem.edges):
                 for steps, later in intervals(forward, y, first, last, effort):
                     update = forward.update(torch.cat([later, y], 1), steps[-1])
@@ -172,7 +172,7 @@ class EnsembleScore(Score):
         """Draws of the filter at the start of an interval."""
         if index > 0:
             return self.problem.confined(self.intervals[index - 1].pairs.first(self.problem.dim).sample(n))
-        starts = prior_starts(self.problem, max(n, self.particles)).to(self.device)
+        starts = prior_starts(self.problem, max(n, self.particles), self.device)
         return ForwardPass(self.problem).assimilate(starts, self.problem.start)[:n]
 
     def simulated(self, index: int, y: Tensor, times: list[float]) -> list[Tensor]:
