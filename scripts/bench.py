@@ -14,23 +14,21 @@ from functools import partial
 from statistics import fmean, median
 
 import bench_alone as alone
+import bench_series as series
 import numpy as np
 import peers
-from harness import PRETRAINED, Part, Row, Workspace, command_line, draws_at, exact, relative_errors, report, write_text
+from harness import PRETRAINED, Part, Row, Workspace, command_line, draws_at, exact, report
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
-from other_problems import switching_well
 from paper_cells import OU2D, model_draws
-from timing import python_process, timed
+from timing import TURNS, Curve, keep_curves, timed
 from torch import Tensor
 
 import hjsampler as hj
 from hjsampler.diagnostics.distances import wasserstein
 from hjsampler.plots.style import INK, OBSERVED, POSTERIOR, PRIOR, save_figure, styled_figure
 
-Curve = list[tuple[float, float]]  # seconds and error
 PEER_PATHS = 100_000
-TURNS = 5
 JUDGED_PATHS = 500_000  # errors are averaged over seeds up to this many paths, or noise would choose the peer's grid
 NPE_PATIENCE = 15  # a peer that has trained this many times as long as we did is stopped
 
@@ -45,12 +43,8 @@ def until(limit: float, points: Iterable[tuple[float, float]]) -> Curve:
     return curve
 
 
-def keep_curves(work: Workspace, name: str, title: str, error: str, curves: dict[str, Curve]) -> None:
-    write_text(work.folder / f"{name}.curves", json.dumps([title, error, curves]))
-
-
 def against_torchsde(
-    work: Workspace, score: hj.Score, y: list[float], n: int, limit: float | None, factor: float
+    work: Workspace, score: hj.Score, y: list[float], n: int, limit: float | None, factors: dict[str, float]
 ) -> tuple[list[Row], dict[str, Curve]]:
     """Ours with defaults, and torchsde on the coarsest even grid within `limit`; by default, 1.2 times our error.
 
@@ -94,7 +88,7 @@ def against_torchsde(
         rows += [
             Row(f"torchsde, {steps} {method} steps: seconds{scaled}", theirs),
             Row("sliced W1 of those paths", wasserstein(draws, truth, 20), floor=floor),
-            Row("times as long as ours", ratio, at_least=factor if method == "euler" else None),
+            Row("times as long as ours", ratio, at_least=factors.get(method)),
         ]
         if relative and method == "euler":
             finer = steps * 3 // 2
@@ -105,7 +99,7 @@ def against_torchsde(
 
 def ou2d_draws(work: Workspace) -> Iterator[Row]:
     y = OU2D[0][2]
-    rows, curves = against_torchsde(work, hj.load(PRETRAINED / "ou2d.ckpt"), y, 1_000_000, 0.005, 30)
+    rows, curves = against_torchsde(work, hj.load(PRETRAINED / "ou2d.ckpt"), y, 1_000_000, 0.005, {"euler": 30})
     keep_curves(work, "ou2d_draws", "1e6 draws of Y(0), ou2d", "sliced W1", curves)
     seconds = 100 * timed(partial(peers.paper_recipe, y, 1_000_000, 10, work.device))[0]
     yield from rows
@@ -115,7 +109,9 @@ def ou2d_draws(work: Workspace) -> Iterator[Row]:
 
 def mixture_draws(work: Workspace) -> Iterator[Row]:
     score = work.model("mixture5d", alone.mixture(5))[0]
-    rows, curves = against_torchsde(work, score, model_draws(score.problem, 1)[0].tolist(), 100_000, None, 10)
+    rows, curves = against_torchsde(
+        work, score, model_draws(score.problem, 1)[0].tolist(), 100_000, None, {"euler": 10, "heun": 6}
+    )
     keep_curves(work, "mixture_draws", "1e5 draws of Y(0), 5-D mixture", "sliced W1", curves)
     yield from rows
 
@@ -156,66 +152,6 @@ def training(work: Workspace) -> Iterator[Row]:
     keep_curves(work, "training", "Training on ou2d", "worst sliced W1 of four", curves)
 
 
-def series(work: Workspace) -> Iterator[Row]:
-    """Paths of the measured double well, to a W1 of 3% of the sd, averaged over 41 times."""
-    problem, times = switching_well(), np.linspace(0, 10, 41)
-    truth, sizes = exact(problem).draw(None, None, times, 100_000), [1000 * 2**k for k in range(6)]
-
-    def point(run: Callable[[], np.ndarray], before: float = 0) -> tuple[float, float]:
-        seconds, draws = timed(run)
-        return before + seconds, float(relative_errors(draws, truth).mean())
-
-    def ours(score: hj.Score, n: int) -> np.ndarray:
-        return (
-            hj.sample(score, times=times, num_samples=n, seed=0, device=work.device, progress=False).samples[0].numpy()
-        )
-
-    def theirs(n: int) -> tuple[float, float]:
-        return min((point(partial(peers.backward_sampling, problem, n, k)) for k in (4, 8, 16)), key=lambda x: x[1])
-
-    peers.backward_sampling(problem, 100, 1)  # compiles its resampling
-    stages = {
-        "ours, grid": partial(hj.solve, problem, "grid"),
-        "ours, learned": partial(hj.train, problem, 0, trainer={"validations": 0}),
-    }
-    curves = {}
-    for name, stage in stages.items():
-        seconds, score = timed(stage)
-        curves[name] = until(0.03, (point(partial(ours, score, n), seconds) for n in sizes))
-    curves["particles"] = until(0.03, map(theirs, sizes))
-    keep_curves(work, "series", "Double well, 20 measurements", "W1 in sds", curves)
-    for name, curve in curves.items():
-        yield Row(f"{name}: seconds, both stages", curve[-1][0])
-        yield Row("its W1 in sds", curve[-1][1])
-
-
-def local_level(work: Workspace) -> Iterator[Row]:
-    """1,000 whole paths of a random walk with 20,000 measurements, from the raw numbers. Both sides are exact."""
-    program = """
-import sys, numpy as np, hjsampler as hj
-times, rng = np.arange(20_000.0), np.random.default_rng(0)
-values = rng.normal(size=len(times)).cumsum() + 3 * rng.normal(size=len(times))
-def ours(count=len(times)):
-    data = hj.Observations(times[:count], values[:count], 3.0)
-    score = hj.solve(hj.Problem(hj.Brownian(1, 1.0), hj.Gaussian([0.0], 3), (0, count - 1), data), "riccati")
-    return hj.sample(score, times=times[:count], num_samples=1000, seed=0, device="cpu").samples[0, :, :, 0].numpy()
-"""
-    # The same text runs here for its time, and in a fresh process for its memory.
-    exec(program, names := {})
-    theirs = partial(peers.local_level_paths, names["values"], 1000, 3.0, 3.0)
-    mine, other = names["ours"](), theirs()
-    turns = np.array([(timed(names["ours"])[0], timed(theirs)[0]) for _ in range(2 * TURNS)])
-    small, large = (python_process(work.folder, "-c", f"{program}ours({count})")[1] for count in (10, 20_000))
-    gap = (mine.mean(0) - other.mean(0)) / other.std(0)
-    yield Row("ours: seconds, both stages", float(np.median(turns[:, 0])))
-    yield Row("statsmodels, cfa: seconds", float(np.median(turns[:, 1])))
-    yield Row("times as long as ours", float(np.median(turns[:, 1] / turns[:, 0])), at_least=1.2)
-    yield Row(
-        "rms difference of the two means, in sds", float(np.sqrt(np.mean(gap**2))), 0.05, floor=math.sqrt(2 / 1000)
-    )
-    yield Row("our memory over that of the result", (large - small) / (mine.nbytes / 1e6), 3)
-
-
 def error_against_time(work: Workspace) -> Figure:
     panels = [json.loads(path.read_text()) for path in sorted(work.folder.glob("*.curves"))]
     with styled_figure(3.4 * len(panels), 3.6) as figure:
@@ -233,7 +169,8 @@ def error_against_time(work: Workspace) -> Figure:
 PARTS: dict[str, Part] = {
     part.__name__: part
     for part in (
-        *(ou2d_draws, mixture_draws, training, series, local_level, alone.matrix_rate, alone.many_observations),
+        *(ou2d_draws, mixture_draws, training, series.local_level, series.well_paths, series.lorenz_paths),
+        *(series.lynx_hare, series.well_parameters, alone.simulation, alone.matrix_rate, alone.many_observations),
         *(alone.whole_command, alone.more_draws, alone.dimensions, alone.long_series, alone.shortcuts),
     )
 }

@@ -1,16 +1,18 @@
 """The parts of the benchmark that need no peer: how near the machine's limit we run, and how cost grows."""
 
 import copy
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from statistics import median
+from unittest.mock import patch
 
 import numpy as np
 import torch
 from harness import PRETRAINED, ROOT, Row, Workspace
 from paper_cells import model_draws
-from timing import python_process, timed
+from timing import TURNS, python_process, timed
 
 import hjsampler as hj
 from hjsampler.nn.perceptron import ACTIVATIONS
@@ -19,6 +21,7 @@ from hjsampler.sampling.query import Query
 from hjsampler.sampling.reduction import Reduction, reduction_of
 from hjsampler.sampling.reverse import intervals_along
 from hjsampler.sampling.rollout import Paths, chunk_size, roll_out
+from hjsampler.solvers.simulate import Simulator
 
 STEPS = 30
 MEMORY_RUNS = 9  # the allocator moves a run's peak by about 10 MB either way
@@ -50,6 +53,20 @@ def rollout(score: hj.Score, n: int, device: torch.device, reduction: Reduction 
         return partial(roll_out, method, Paths(starts), query, like)
     firsts = Paths(reduction.project(starts, 1.0))
     return lambda: reduction.lift(roll_out(method, firsts, query, like).y, starts, query, like)
+
+
+def simulation(work: Workspace) -> Iterator[Row]:
+    """All of `simulate`, with its pilot run, against torch drawing as many float32 normals."""
+    problem, n = hj.load_problem("lorenz63"), 100_000
+    steps = len(Simulator(problem).grid(problem.prior.sample(n), [0, 5])) - 1
+    ours, noise = partial(hj.simulate, problem, n, [5], device=work.device), torch.empty(3, n, device=work.device)
+    turns = np.array(
+        [(timed(ours)[0], timed(lambda: [noise.normal_() for _ in range(steps)])[0]) for _ in range(TURNS)]
+    )
+    yield Row(f"Lorenz 63, {n:,} paths of about {steps} steps: seconds", float(np.median(turns[:, 0])))
+    yield Row("over the time to draw their noise", float(np.median(turns[:, 0] / turns[:, 1])), 3)
+    with patch.dict(os.environ, CC=""):
+        yield Row("the same with no C compiler", timed(ours)[0] / float(np.median(turns[:, 1])))
 
 
 def matrix_rate(work: Workspace) -> Iterator[Row]:

@@ -105,8 +105,8 @@ def well_problem(times: np.ndarray, counts: np.ndarray, parameters: dict[str, An
 WELL_PRIORS = {"barrier": "lognormal(0, 0.5)", "sd": "lognormal(-0.3, 0.4)"}
 
 
-def double_well(work: Workspace) -> Iterator[Row]:
-    rng, x = np.random.default_rng(work.seed), np.linspace(-4, 4, 241)
+def counted_well(seed: int) -> tuple[hj.Problem, Truth]:
+    rng, x = np.random.default_rng(seed), np.linspace(-4, 4, 241)
     counts = rng.poisson(5 * np.exp(well_paths(rng, 1.2, 0.8, 50, 0.4)[:, 0]))
 
     def log_posterior(barrier: float, sd: float) -> float:
@@ -118,7 +118,11 @@ def double_well(work: Workspace) -> Iterator[Row]:
         return total
 
     truth = quadrature(np.vectorize(log_posterior), barrier=np.linspace(-2, 2, 21), sd=np.linspace(-1.3, 0.9, 23))
-    return against(well_problem(0.4 * np.arange(1, 51), counts, WELL_PRIORS), truth, range(work.seed, work.seed + 2))
+    return well_problem(0.4 * np.arange(1, 51), counts, WELL_PRIORS), truth
+
+
+def double_well(work: Workspace) -> Iterator[Row]:
+    return against(*counted_well(work.seed), range(work.seed, work.seed + 5))
 
 
 def shared_by_subjects(work: Workspace) -> Iterator[Row]:
@@ -159,7 +163,7 @@ def shared_by_subjects(work: Workspace) -> Iterator[Row]:
             "series": subjects,
         },
     })  # fmt: skip
-    return against(problem, truth, range(work.seed, work.seed + 2))
+    return against(problem, truth, range(work.seed, work.seed + 5))
 
 
 def hard(sections: dict[str, Any], truths: Mapping[str, float], seed: int) -> Iterator[Row]:

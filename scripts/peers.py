@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -88,49 +87,3 @@ def npe(problem: hj.Problem, kind: str, device: torch.device) -> Iterator[tuple[
             yield seconds, sampler
             if trainer.epoch <= last_epoch:  # its own rule has stopped it
                 return
-
-
-def backward_sampling(problem: hj.Problem, n: int, substeps: int) -> np.ndarray:
-    """The double well by `particles`: a bootstrap filter, then its O(n) backward sampler. Paths `(n, 41, 1)`.
-
-    Args:
-        substeps: Euler steps between two of the 41 times.
-    """
-    import particles
-    from particles import distributions, state_space_models
-
-    h, data = 0.25 / substeps, problem.data
-    readings: list[float | None] = [None] * (40 * substeps + 1)
-    for t, value in zip(data.times.tolist(), data.values[:, 0].tolist(), strict=True):
-        readings[round(t / h)] = value
-
-    class Well(state_space_models.StateSpaceModel):
-        def PX0(self) -> Any:
-            return distributions.Normal()
-
-        def PX(self, t: int, y: np.ndarray) -> Any:
-            return distributions.Normal(y + h * y * (1 - y * y), math.sqrt(problem.sde.eps * h))
-
-    class Filter(state_space_models.Bootstrap):
-        def logG(self, t: int, before: np.ndarray, y: np.ndarray) -> np.ndarray:
-            reading = self.data[t]
-            return np.zeros_like(y) if reading is None else -(((y - reading) / float(data.noise_std[0, 0])) ** 2) / 2
-
-    np.random.seed(0)
-    run = particles.SMC(fk=Filter(ssm=Well(), data=readings), N=n, store_history=True)
-    run.run()
-    return np.stack(run.hist.backward_sampling_mcmc(n)[::substeps], 1)[:, :, None]
-
-
-def local_level_paths(values: np.ndarray, n: int, noise_std: float, prior_std: float) -> np.ndarray:
-    """Paths `(n, time)` of a unit random walk by statsmodels' banded Cholesky smoother, which factorises once."""
-    from statsmodels.tsa.statespace.structural import UnobservedComponents
-
-    model = UnobservedComponents(values, "local level")
-    model.initialize_known([0.0], [[prior_std**2]])
-    model.update([noise_std**2, 1.0])
-    smoother, rng, paths = model.simulation_smoother(method="cfa"), np.random.default_rng(0), np.empty((n, len(values)))
-    for k in range(n):
-        smoother.simulate(rng.standard_normal((1, len(values))), update_posterior=k == 0)
-        paths[k] = smoother.simulated_state[0]
-    return paths

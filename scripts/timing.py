@@ -1,5 +1,6 @@
 """Timers for the benchmark."""
 
+import json
 import statistics
 import subprocess
 import sys
@@ -9,8 +10,11 @@ from pathlib import Path
 from typing import TypeVar
 
 import torch
+from harness import Workspace, write_text
 
 Result = TypeVar("Result")
+Curve = list[tuple[float, float]]  # seconds and error
+TURNS = 5
 
 # A child's peak memory starts from its parent's, so the parent must be a small process.
 LAUNCHER = """
@@ -37,3 +41,7 @@ def python_process(folder: Path, *arguments: object) -> tuple[float, float]:
     command = [sys.executable, "-c", LAUNCHER, sys.executable, *map(str, arguments)]
     seconds, peak = map(float, subprocess.check_output(command, cwd=folder).split())
     return seconds, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+def keep_curves(work: Workspace, name: str, title: str, error: str, curves: dict[str, Curve]) -> None:
+    write_text(work.folder / f"{name}.curves", json.dumps([title, error, curves]))
