@@ -11,8 +11,10 @@ from scipy import linalg, stats
 import hjsampler as hj
 from hjsampler.formulas.terms import FUNCTIONS
 from hjsampler.model.spec import build_problem
+from hjsampler.solvers.batch import Models
 from hjsampler.solvers.kernel import kernel_for
 from hjsampler.solvers.steppers import heun
+from hjsampler.solvers.timetable import Timetable
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 N = 400_000
@@ -58,11 +60,12 @@ def test_neighbours_on_a_ring_and_a_torus(dim, drift):
 
 @needs_compiler
 def test_its_noise_is_normal_and_independent():
-    z = walked(problem_of({"drift": ["1e-30 * y[0]^2", "0", "0"], "eps": 1}, [0, 0, 0]), 1, 2_000_000).numpy()
+    z = walked(problem_of({"drift": ["1e-30 * y[0]^2", "0", "0"], "eps": 1}, [0, 0, 0]), 1, 700_000).numpy()
     assert min(stats.kstest(column, "norm").pvalue for column in z.T) > 1e-3
     assert stats.binomtest(int((abs(z) > 4).sum()), z.size, 2 * stats.norm.sf(4)).pvalue > 1e-3
-    columns = np.concatenate([z[1:], z[:-1], z[1:] ** 2], 1)
-    assert abs(np.corrcoef(columns.T) - np.eye(9)).max() < 4.5 / len(z) ** 0.5
+    for lag in (1, 16, 32):  # the next path, the other half of a pair, and the next block
+        columns = np.concatenate([z[lag:], z[:-lag], z[lag:] ** 2, z[:-lag] ** 2], 1)
+        assert abs(np.corrcoef(columns.T) - np.eye(12)).max() < 5.5 / len(z) ** 0.5
 
 
 @needs_compiler
@@ -136,3 +139,19 @@ def test_small_work_and_python_functions_stay_in_torch():
     y = torch.zeros(1000, 1, dtype=torch.float64)
     assert kernel_for(problem_of(WELL, [0], parameters={"k": 1}), y, 100) is None
     assert kernel_for(hj.Problem(hj.SDE(lambda y, t: -(y**3), 1, 1), hj.Gaussian([0], 1), (0, 1)), y, math.inf) is None
+
+
+@pytest.mark.parametrize("compiler", ["cc", ""])
+def test_each_ode_takes_its_own_steps_however_stiff_and_one_that_explodes_is_lost(compiler, monkeypatch):
+    monkeypatch.setenv("CC", compiler)
+    process = {"drift": ["-k * (y[0] - cos(t))", "a * y[1]^2", "-1e6 * y[2]^2"], "eps": 0}
+    data = {"times": [0.3, 1], "values": [[0, 0, 0]] * 2, "noise_std": 1}
+    problem = problem_of(process, [0, 1, 1], parameters={"k": "exponential(1)", "a": "normal(0, 1)"}, data=data)
+    k, a = torch.tensor([[0.1, 5, 1000, 1], [-3, 0.5, 0.9, 2]], dtype=torch.float64)
+    models = Models(problem, Timetable.of(problem, 1, math.inf), torch.zeros(4, dtype=int), {"k": k, "a": a}, k, 10**6)
+    y = models.advance(models.starts(1), 2, 0)[:, 0]
+    exact = torch.stack(
+        [k * (k * math.cos(1) + math.sin(1) - k * (-k).exp()) / (k**2 + 1), 1 / (1 - a), 0 * a + 1 / (1 + 1e6)], 1
+    )
+    torch.testing.assert_close(y[:3], exact[:3], rtol=1e-4, atol=0)
+    assert y[3].isnan().all()

@@ -60,41 +60,50 @@ def particle_filter(
     eventful = (kept | (models.rows >= 0).any(0))[:nodes]
     eventful[-1 - bool(last) :] = True  # the last step to an observation is taken apart
 
-    def weigh(node: int, which: Tensor | slice, rank: Tensor | int, log_weights: Tensor) -> None:
-        evidence[every[which], rank] = log_weights.logsumexp(1).double() - math.log(n)
-        if n > 1:
-            parents = _systematic(log_weights)
-            y[which] = y[which].gather(1, parents[..., None].expand(-1, -1, y.shape[2]))
-            if genealogy is not None:
-                line = genealogy.parents.setdefault(node, torch.arange(n, device=y.device).repeat(count, 1))
-                line[which] = line[which].gather(1, parents)
+    def weigh(y: Tensor, node: int, which: Tensor | slice, rank: Tensor | int, log_weights: Tensor) -> Tensor:
+        if n == 1:
+            evidence[every[which], rank] = log_weights[:, 0].double()
+            return y
+        evidence[every[which], rank], parents = _systematic(log_weights)
+        if genealogy is not None:
+            line = genealogy.parents.get(node, torch.arange(n, device=y.device).expand(count, n))
+            genealogy.parents[node] = _resampled(line, which, parents)
+        return _resampled(y.movedim(2, 0), which, parents).movedim(0, 2)
 
     for since, node in pairwise([0, *eventful.nonzero()[:, 0].tolist()]):
         before, y = y, models.advance(y, node, since)
         if last and node == table.times.shape[1] - 1 and (rounds is None or rounds > table.rounds):
             y, log_weights = _observed(models, before, y, node, last)
-            weigh(node, slice(None), table.rounds, log_weights)
+            y = weigh(y, node, slice(None), table.rounds, log_weights)
         if (found := models.measurement(node)) is not None:
             which, cells, t, values = found
             if watch:
                 watch(node, y)
             log_weights = models.problem.likelihood.log_prob(cells, y[which].double(), t, values)
-            weigh(node, which, models.ranks[which, node], log_weights)
+            y = weigh(y, node, which, models.ranks[which, node], log_weights)
         if genealogy is not None and kept[node]:
             genealogy.states[node] = y
     return evidence.cpu()
 
 
-def _systematic(log_weights: Tensor) -> Tensor:
-    """Systematic resampling along the last axis. A model whose particles are all impossible keeps them."""
-    count, n = log_weights.shape
-    cumulative = log_weights.softmax(1).nan_to_num(1 / n).double().cumsum(1)
+def _systematic(log_weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The log of each model's mean weight, and parents by systematic resampling."""
+    (count, n), peak = log_weights.shape, log_weights.amax(1, keepdim=True)
+    # The floor keeps all particles of a model that is impossible, and avoids slow subnormal numbers.
+    weights = (log_weights - peak.nan_to_num()).float().clamp_(min=-80).exp_()
+    cumulative = weights.cumsum(1, dtype=torch.float64)
+    mean = cumulative[:, -1:] / n
     # Particle i has as many children as there are points (k + u) / n in its part of [0, 1].
-    ends = (cumulative / cumulative[:, -1:] * n + torch.rand_like(cumulative[:, :1])).long().clamp_(max=n)
-    passed = torch.zeros(count, n + 1, dtype=torch.long, device=ends.device).scatter_add_(
-        1, ends, torch.ones_like(ends)
-    )
-    return passed[:, :n].cumsum(1)
+    ends = torch.addcmul(torch.rand_like(mean), cumulative, 1 / mean).long().clamp_(max=n)
+    ends[:, -1] = n
+    passed = ends.new_zeros(count, n + 1).scatter_add_(1, ends, ends.new_ones(()).expand_as(ends))
+    return (peak + mean.log())[:, 0], passed[:, :n].cumsum(1)
+
+
+def _resampled(x: Tensor, which: Tensor | slice, parents: Tensor) -> Tensor:
+    """`x` `(..., model, particle)`, with each particle of the models `which` replaced by its parent."""
+    picked = x[..., which, :].gather(-1, parents.expand(*x.shape[:-2], -1, -1))
+    return picked if isinstance(which, slice) else x.index_copy(-2, which.to(x.device), picked)
 
 
 def _observed(models: Models, before: Tensor, y: Tensor, node: int, seen: LinearMeasurement) -> tuple[Tensor, Tensor]:

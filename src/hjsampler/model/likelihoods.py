@@ -73,8 +73,8 @@ class LinearGaussian(Likelihood):
 
     def log_prob(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
         std = self.linear_form(y, t, values).std
-        each = -0.5 * ((measured - y @ self.matrix.T.to(y)) / std).square() - (math.sqrt(2 * math.pi) * std).log()
-        return _total(each, measured, std > 0)
+        white = (measured - (self.matrix.to(y) @ y.mT).mT) / std  # stored coordinate by coordinate, as states are
+        return _total(torch.addcmul(-(math.sqrt(2 * math.pi) * std).log(), white, white, value=-0.5), measured, std > 0)
 
     def sample(self, y: Tensor, t: Time, values: Values) -> Tensor:
         mean = y @ self.matrix.T.to(y)
@@ -222,8 +222,8 @@ def as_likelihood(stated: Any, columns: Sequence[str], **scope: Any) -> Likeliho
 
 def _total(each: Tensor, measured: Tensor, valid: Tensor) -> Tensor:
     """The sum over the measured cells. A cell is impossible where its distribution is undefined."""
-    each = each.where(valid & (each < math.inf), -math.inf)
-    return each.where(~measured.isnan(), 0.0).sum(-1)
+    each = each.where(valid, -math.inf).nan_to_num(-math.inf, -math.inf, -math.inf).where(~measured.isnan(), 0.0)
+    return each[..., 0] if each.shape[-1] == 1 else each.sum(-1)
 
 
 def _supports(law: Distribution, cells: Tensor) -> Tensor:

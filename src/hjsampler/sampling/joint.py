@@ -54,7 +54,7 @@ def _known(evidence: Evidence, query: Query, samples: Tensor, effort: float) -> 
     evidence.tune(nothing, evidence.rounds, effort)
     if evidence.kind == "particle":
         wanted = PARTICLES_PER_PATH * min(n, DISTINCT_PATHS) * evidence.rounds
-        evidence.configure(2 * evidence.steps, int(effort * min(max(wanted, MIN_PARTICLES), MAX_PARTICLES)))
+        evidence.configure(evidence.steps, int(effort * min(max(wanted, MIN_PARTICLES), MAX_PARTICLES)))
     log_evidence, distinct = torch.zeros(2, evidence.count, dtype=torch.float64)
     labels = evidence.problem.subjects
     with progress_bar(evidence.count, query.progress, desc="Sampling", unit=" subjects") as bar:

@@ -14,9 +14,6 @@ from hjsampler.solvers.dormand_prince import Slopes, integrate
 from hjsampler.solvers.kernel import MAX_EVENTS, Kernel, kernel_for
 from hjsampler.solvers.timetable import Timetable
 
-# Over the whole span. Fewer could pass over a feature in time, and more would take minutes for each batch.
-MIN_ODE_STEPS, MAX_ODE_STEPS = 16, 50_000
-
 
 class Step(NamedTuple):
     """The way to a node from the one before. Each part is `(model, 1)`; the times lie one float inside the step."""
@@ -33,7 +30,7 @@ class Models:
     Args:
         subjects: Shape `(model,)`: each model's place in `table`.
         parameters: The unknown ones, `(model,)` each.
-        repeats: About how many such batches there will be. With many, a kernel repays its start.
+        repeats: About how many such batches there will be, which decides whether a kernel repays its start.
     """
 
     def __init__(
@@ -43,7 +40,7 @@ class Models:
         subjects: Tensor,
         parameters: Mapping[str, Tensor],
         like: Tensor,
-        repeats: int = 1,
+        repeats: float = 1,
     ) -> None:
         self.repeats, self._kernels = repeats, dict[torch.Size, Kernel | None]()
         self.problem, self.table, self.subjects, self.like = problem, table, subjects, like
@@ -113,15 +110,18 @@ class Models:
     def advance(self, y: Tensor, node: int, since: int | None = None) -> Tensor:
         """The states at `node` from those at the node `since`, by default the one before."""
         since = node - 1 if since is None else since
-        if y.shape not in self._kernels:
-            work = self.repeats * self.times.shape[1]
-            self._kernels[y.shape] = None if self.process.is_deterministic else kernel_for(self.problem, y, work)
-        if (kernel := self._kernels[y.shape]) and since < node:
+        if since < node and (kernel := self.kernel(y)):
             inputs = {name: self.columns[name][self.held[:, since:node]] for name in self.problem.context.inputs}
             return kernel.walk(y, self.times[:, since : node + 1], self.parameters | inputs)
         for k in range(since, node):
             y = self._stepped(y, self.step_to(k + 1))
         return y
+
+    def kernel(self, y: Tensor) -> Kernel | None:
+        if y.shape not in self._kernels:
+            work, adaptive = self.repeats * self.times.shape[1], self.process.is_deterministic
+            self._kernels[y.shape] = kernel_for(self.problem, y, work, adaptive)
+        return self._kernels[y.shape]
 
     def _stepped(self, y: Tensor, step: Step) -> Tensor:
         if isinstance(self.process, JumpProcess):
@@ -136,8 +136,8 @@ class Models:
             return lambda y, t: problem.varied_process.drift.varied(y, t, values)  # type: ignore[attr-defined]
 
         # A Python function takes one time for all states.
-        limits, together = (span / MAX_ODE_STEPS, span / MIN_ODE_STEPS), not problem.is_in_formulas
-        return integrate(slopes_of, y, (step.first, step.last.maximum(step.first)), self._next_steps, limits, together)
+        together = not problem.is_in_formulas
+        return integrate(slopes_of, y, (step.first, step.last.maximum(step.first)), self._next_steps, span, together)
 
     def _heun(self, y: Tensor, step: Step) -> Tensor:
         """Of weak order 2 for additive noise, and else of order 1. The noise is taken halfway along the drift."""

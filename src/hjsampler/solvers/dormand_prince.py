@@ -24,6 +24,10 @@ STAGES = (
 ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 TOLERANCE = 1e-6  # relative to each coordinate
 NEGLIGIBLE = 1e-6  # a coordinate that is this small against the largest is judged by that size
+# Over the whole span. Fewer could pass over a feature in time, and more would take minutes for each batch.
+MIN_STEPS, MAX_STEPS = 16, 50_000
+# Until a gap has had its share of `MAX_STEPS`, and this many more, a fast transient may take steps as short as this.
+SPARE_STEPS, SHORTEST = 300, 1e-8
 
 # The slopes `(model, particle, dim)` at such states and at times `(model, 1)`.
 Slopes = Callable[[Tensor, Tensor], Tensor]
@@ -34,7 +38,7 @@ def integrate(
     y: Tensor,
     ends: tuple[Tensor, Tensor],
     h: Tensor,
-    limits: tuple[float, float],
+    span: float,
     together: bool,
 ) -> Tensor:
     """The states `(model, particle, dim)` at the later of `ends` `(model, 1)`, from `y` at the earlier.
@@ -42,15 +46,17 @@ def integrate(
     Args:
         slopes_of: Gives the right-hand side of the models with these indices.
         h: Shape `(model, 1)`: the steps to try first. They are replaced by those to try next.
-        limits: The shortest and the longest step. A path that needs a shorter one has exploded, and becomes NaN.
+        span: Of the problem. A path that needs more or shorter steps than it may take has exploded, and becomes NaN.
         together: Whether all models must take the same steps.
     """
-    (t, end), (shortest, longest), result = (each.expand_as(h) for each in ends), limits, y.clone()
+    (t, end), result = (each.expand_as(h) for each in ends), y.clone()
+    allowance = SPARE_STEPS + MAX_STEPS * float((end - t).max()) / span
     active = torch.arange(len(y), device=y.device)
     slopes, wanted = slopes_of(active), h.clone()
     first = slopes(y, t)
     while True:
-        wanted = wanted.clamp(shortest, longest)
+        shortest = span * SHORTEST if (allowance := allowance - 1) > 0 else span / MAX_STEPS
+        wanted = wanted.clamp(shortest, span / MIN_STEPS)
         step = (wanted.amin().expand_as(wanted) if together else wanted).minimum(end - t)
         length, stages = step.to(y)[..., None], [first]
         for node, weights in zip(NODES, STAGES, strict=True):
@@ -82,3 +88,19 @@ def _combined(weights: tuple[float, ...], stages: list[Tensor]) -> Tensor:
     for weight, stage in zip(weights[1:], stages[1:], strict=True):
         total = total.add_(stage, alpha=weight) if weight else total
     return total
+
+
+def method_constants(span: float) -> list[float]:
+    """The tableau and the settings, as the kernel reads them."""
+    stages = [weight for row in STAGES for weight in (*row, *[0.0] * (len(STAGES) - len(row)))]
+    return [
+        *NODES,
+        *stages,
+        *ERROR,
+        TOLERANCE,
+        NEGLIGIBLE,
+        SPARE_STEPS,
+        span * SHORTEST,
+        span / MAX_STEPS,
+        span / MIN_STEPS,
+    ]

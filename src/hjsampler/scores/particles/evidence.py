@@ -22,6 +22,7 @@ from hjsampler.solvers.step_control import float32_too_coarse
 from hjsampler.solvers.timetable import Timetable
 
 CHUNK_VALUES = 2**17  # states that are stepped at once, so that they stay in the cache; a GPU takes 128 times more
+MIN_OWN_BATCH = 2048  # a subject with this many paths goes alone, and then stops only at its own measurements
 HELD_VALUES = 2**25  # states that are kept at once while paths are traced
 FIRST_STEPS, MAX_STEPS = 64, 2**15  # over the whole span
 # Steps are halved until that changes the log likelihood of nine candidates in ten by less than this.
@@ -30,7 +31,6 @@ MIN_PARTICLES, MAX_PARTICLES = 32, 8192
 # The variance of the estimated log likelihood that costs least for a given accuracy (Pitt and others, 2012).
 TARGET_VARIANCE = 0.8
 REPLICATES = 48
-BATCHES_OF_A_FIT = 1000  # roughly, counted in the smallest ones
 MAX_LOST_SHARE = 0.002  # of the likelihood, in candidates that the steps make explode: a cut 3 sds out
 
 
@@ -68,15 +68,20 @@ class Evidence:
     def _chunks(self, table: Timetable, u: Tensor, most: int) -> Iterator[tuple[slice, Tensor, Models]]:
         """The models, subject by subject. A Python function takes one time, so it gets one subject at once."""
         size, total = max(most // (self.particles * self.problem.dim), 1), self.count * len(u)
-        mixed = self.problem.is_in_formulas
+        mixed = self.problem.is_in_formulas and len(u) * self.particles < MIN_OWN_BATCH * (
+            1 if self.like.is_cpu else 128
+        )
         first = 0
         while first < total:
             stop = min(first + size, total if mixed else (first // len(u) + 1) * len(u))
             models = torch.arange(first, stop)
             own = u[models % len(u)]
-            repeats = math.ceil(total / len(own)) * (BATCHES_OF_A_FIT if self.unknowns.size else 1)
             parameters = self.unknowns.parameters(own)
-            yield slice(first, stop), own, Models(self.problem, table, models // len(u), parameters, self.like, repeats)
+            yield (
+                slice(first, stop),
+                own,
+                Models(self.problem, table, models // len(u), parameters, self.like, math.inf),
+            )
             first = stop
 
     def of_subjects(self, u: Tensor, rounds: int | None = None) -> Tensor:
@@ -123,9 +128,8 @@ class Evidence:
     def tune(self, u: Tensor, rounds: int, effort: float) -> bool:
         """Take the steps and the particles that the candidates `u` need over `rounds`. Returns whether any changed."""
         before = self.steps, self.particles
-        if self.kind == "particle" and self.noisy:
-            self._steps_for(u.median(0).values[None], rounds, effort)
-        elif self.stepped and self.kind == "kalman":
+        self.choose_steps(u, rounds, effort)
+        if self.stepped and self.kind == "kalman":
             self._halve_steps(u[torch.randperm(len(u))[:64]], rounds)
         while self.kind == "particle" and u.shape[1]:
             estimates = self(u[torch.randint(len(u), (REPLICATES // 4,))].repeat(4, 1), rounds).sum(1)
@@ -150,13 +154,15 @@ class Evidence:
         self._least_steps = self.steps if unstable else self._least_steps
         return unstable
 
-    def _steps_for(self, u: Tensor, rounds: int, effort: float) -> None:
-        """Take the steps that one candidate needs. If they are far more, the trial that found them is repeated."""
-        parameters, first = self.unknowns.parameters(u), torch.zeros(1, dtype=torch.long)
+    def choose_steps(self, u: Tensor, rounds: int, effort: float) -> None:
+        """For a particle filter, by the median of the candidates `u`. If it needs far more, the trial is repeated."""
+        if self.kind != "particle" or not self.noisy:
+            return
+        parameters, first = self.unknowns.parameters(u.median(0).values[None]), torch.zeros(1, dtype=torch.long)
         with suppress(HJError):  # under this candidate the paths may explode
             typical, before = self.problem.subject(0).with_parameters(parameters), 0
             while self.steps > 4 * before:
-                models = Models(self.problem, self.table, first, parameters, self.like, BATCHES_OF_A_FIT)
+                models = Models(self.problem, self.table, first, parameters, self.like, math.inf)
                 before, steps = self.steps, steps_needed(typical, models, rounds, effort)
                 if not before / 2 < steps < 1.25 * before:
                     self.configure(min(max(steps, self._least_steps), MAX_STEPS), self.particles)

@@ -26,12 +26,13 @@ def steps_needed(typical: Problem, models: Models, rounds: int, effort: float) -
     """
     span, breaks = typical.end - typical.start, typical.breaks
     window, clouds = span, [prior_starts(typical, PARTICLES)]
-    if typical.data and not (breaks or varies_smoothly(typical) or typical.context.inputs):
+    if typical.data and not (breaks or varies_smoothly(typical)):
         window, found = float(torch.tensor(typical.edges, dtype=torch.float64).diff().max()), list[Tensor]()
         particle_filter(models, models.starts(PARTICLES), rounds, watch=lambda _, y: found.append(y[0].cpu().clone()))
         found = [y.double() for y in found if y.isfinite().all() and y.std(0).any()]
         clouds = [y[torch.randperm(PARTICLES)[:PATHS]] for y in clouds + found[:: math.ceil(len(found) / CLOUDS) or 1]]
     dynamics, stops = partial(typical.sde.at, like=clouds[0]), [typical.start, *breaks, typical.start + window]
     pilot = run_pilot(dynamics, torch.stack(clouds), stops, confine=typical.confined, repeats=span / window)
-    density = STEP_DENSITY * max(effort, 1) ** 0.25 * (3 if typical.sde.state_dependent else 1)
+    first_order = typical.sde.state_dependent and not models.kernel(models.starts(PARTICLES))
+    density = STEP_DENSITY * max(effort, 1) ** 0.25 * (3 if first_order else 1)
     return math.ceil(pilot.refinement.sum() * density * forward_factor(pilot) * span / window)

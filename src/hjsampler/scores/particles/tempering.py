@@ -52,6 +52,7 @@ class Population:
         size, self.moves = SIZES[evidence.kind]
         size = max(int(size * math.sqrt(effort) * max(1, self.unknowns.size / 4) ** 0.5), 100)
         self.u, self.position = self.unknowns.draw(RUNS * size).view(RUNS, size, -1), 0.0
+        evidence.choose_steps(self.u.flatten(0, 1), 1, effort)
         self.increments = self._evaluate(self.u, evidence.rounds)
         while (self.increments[..., 0] == -math.inf).double().mean() > 0.2 and evidence.stabilise(
             self.u.flatten(0, 1), self.increments.sum(-1).flatten()

@@ -1,4 +1,4 @@
-/* What the kernels share. `fused.py` puts the sizes before this, and the formulas after it. */
+/* What the kernels share. `fused.py` defines the sizes and the formulas before this. */
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
@@ -19,6 +19,21 @@ VECTOR_FLOAT(expf) VECTOR_FLOAT(logf) VECTOR_FLOAT(sinf) VECTOR_FLOAT(cosf) VECT
 VECTOR(tanh) VECTOR_FLOAT(tanhf)
 #endif
 #endif
+
+/* Formulas read the time, the parameters and inputs `v`, and the constants `c`, which start with the bounds. */
+static inline real clamped(real x, real low, real high) { return x < low ? low : x > high ? high : x; }
+
+static inline real reflected(real y, int i, const double *c) {
+    return BOUNDED ? clamped(2 * clamped(y, c[i], c[DIM + i]) - y, c[i], c[DIM + i]) : y;
+}
+
+static inline Row *inside(Row *restrict spare, Row *restrict y, const double *c) {
+    if (!BOUNDED) return y;
+    ALL(DIM) spare[i][k] = clamped(y[i][k], c[i], c[DIM + i]);
+    return spare;
+}
+
+#define AT(function, out, y, when) function(out, inside(b->inside, y, c), when, v, c)
 
 /* One stream of xoshiro128++ for each path (Blackman and Vigna, 2021), so that threads do not change the draws. */
 typedef struct { uint32_t a[LANES], b[LANES], c[LANES], d[LANES]; } Streams;

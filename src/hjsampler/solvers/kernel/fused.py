@@ -15,6 +15,7 @@ from hjsampler.formulas.c_source import Translator
 from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
+from hjsampler.solvers.dormand_prince import method_constants
 from hjsampler.solvers.kernel.build import library_of
 
 LANES = 32  # paths of one model that are stepped together
@@ -61,13 +62,22 @@ class Kernel:
         return state.permute(1, 2, 0)
 
 
-def kernel_for(problem: Problem, y: Tensor, steps: float) -> Kernel | None:
+def kernel_for(problem: Problem, y: Tensor, steps: float, adaptive: bool = False) -> Kernel | None:
     """The kernel for states like `y` `(..., path, dim)`, if there is one, and `steps` of them in all repay its start.
 
     That depends on the sizes alone, not on what is cached, so that a seed always gives the same draws.
+
+    Args:
+        adaptive: For an ODE: let each path take its own steps between the given times.
     """
     process, single = problem.varied_process, y.dtype == torch.float32
-    if not y.is_cpu or y.dtype not in (torch.float32, torch.float64) or y.shape[-2] < LANES // 2:
+    lanes = 1 if adaptive else LANES
+    if (
+        not y.is_cpu
+        or y.dtype not in (torch.float32, torch.float64)
+        or y.shape[-2] < lanes // 2
+        or (adaptive and single)
+    ):
         return None
     formulas = [each.formulas for each in process.coefficients if each.formulas]
     if y.numel() * steps < MIN_WORK or not formulas or len(formulas) < len(process.coefficients):
@@ -76,10 +86,13 @@ def kernel_for(problem: Problem, y: Tensor, steps: float) -> Kernel | None:
         return None
     translator = Translator(single)
     translator.slots(torch.cat(problem.bounds.ends(y)).tolist() if problem.bounds else [0.0] * 2 * problem.dim)
-    sizes = {"real": "float" if single else "double", "LANES": LANES, "DIM": problem.dim}
+    sizes = {"real": "float" if single else "double", "LANES": lanes, "DIM": problem.dim}
     sizes |= {"BOUNDED": int(bool(problem.bounds)), "TIMED": int(any(each.scope.uses("t") for each in formulas))}
     if isinstance(process, JumpProcess):
         scheme, setting, parts = "gillespie.c", float(MAX_EVENTS), _jump_parts(process, translator)
+    elif adaptive:
+        translator.slots(method_constants(problem.end - problem.start))
+        scheme, setting, parts = "dormand_prince.c", 0.0, {"DRIFT": translator.statements(formulas[0])}
     else:
         scheme, setting, parts = "heun.c", problem.sde.eps, _sde_parts(process, translator)  # type: ignore[arg-type]
     header = "".join(f"#define {name} {value}\n" for name, value in (sizes | parts).items())

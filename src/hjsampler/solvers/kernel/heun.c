@@ -5,12 +5,11 @@ typedef real NoiseRow[ADDITIVE ? 1 : LANES];
 
 typedef struct {
     Row y[DIM], drifted[DIM], guess[DIM], slope[DIM], other[DIM], inside[BOUNDED ? DIM : 1];
-    Row normal[NOISES + 1], weights[NOISES], signs[ADDITIVE ? 1 : COLUMNS * COLUMNS];
+    Row normal[NOISES], weights[NOISES], signs[ADDITIVE ? 1 : COLUMNS * COLUMNS];
     NoiseRow sigma[DIM * COLUMNS], moved[DIM * COLUMNS];
     Streams streams;
 } Block;
 
-/* Formulas read the time, the parameters and inputs `v`, and the constants `c`, which start with the bounds. */
 static __attribute__((noinline)) void drift(Row *restrict out, Row *restrict y, double t, const double *v, const double *c) {
     DRIFT
 }
@@ -19,25 +18,15 @@ static __attribute__((noinline)) void noise(NoiseRow *restrict out, Row *restric
     NOISE
 }
 
-static inline real clamped(real x, real low, real high) { return x < low ? low : x > high ? high : x; }
-
-static Row *inside(Block *b, Row *restrict y, const double *c) {
-    if (!BOUNDED) return y;
-    ALL(DIM) b->inside[i][k] = clamped(y[i][k], c[i], c[DIM + i]);
-    return b->inside;
-}
-
-#define AT(function, out, y, when) function(out, inside(b, y, c), when, v, c)
-
 /* Box and Muller's pairs (1958). Taylor's series give a point on a half circle, and one more bit picks the half. */
 static void draw_normals(Row *restrict normal, Streams *restrict streams) {
-    for (int j = 0; j < NOISES; j += 2) EACH {
+    for (int j = 0; j < NOISES; j++) for (int k = 0; k < LANES / 2; k++) {
         const uint32_t first = bits(streams, k);
         const float radius = sqrtf(2 * exponential(first)), x = (int32_t)bits(streams, k) * 7.3145904e-10f, xx = -x * x;
         const float sine = 1 + xx * (1 / 6.f + xx * (1 / 120.f + xx * (1 / 5040.f + xx * (1 / 362880.f + xx * (1 / 39916800.f)))));
         const float cosine = 1 + xx * (1 / 2.f + xx * (1 / 24.f + xx * (1 / 720.f + xx * (1 / 40320.f + xx * (1 / 3628800.f)))));
         normal[j][k] = radius * sine * x;
-        normal[j + 1][k] = (first & 1 ? radius : -radius) * cosine;
+        normal[j][LANES / 2 + k] = (first & 1 ? radius : -radius) * cosine;
     }
 }
 
@@ -88,8 +77,5 @@ static void step(Block *restrict b, double from, double to, double eps, const do
         add_ito_terms(b, root, first, v, c);
     }
     AT(drift, b->other, guess, last);
-    ALL(DIM) {
-        const real y = b->drifted[i][k] + h / 2 * (b->other[i][k] - b->slope[i][k]);
-        b->y[i][k] = BOUNDED ? clamped(2 * clamped(y, c[i], c[DIM + i]) - y, c[i], c[DIM + i]) : y;
-    }
+    ALL(DIM) b->y[i][k] = reflected(b->drifted[i][k] + h / 2 * (b->other[i][k] - b->slope[i][k]), i, c);
 }
