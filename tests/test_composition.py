@@ -49,7 +49,9 @@ def test_a_score_takes_a_kind_of_problem_or_refuses_it_by_name(tmp_path, method,
         with pytest.raises(hj.InputError, match=f"score={method} does not fit.*({REFUSED[method][kind]})"):
             hj.solve(problem_of(kind), method)
         return
-    hj.save(hj.solve(problem_of(kind), method, effort=0.3), tmp_path / "score.ckpt")
+    hj.save(
+        hj.solve(problem_of(kind), method, effort=0.3 if method in ("ensemble", "auto") else 1), tmp_path / "score.ckpt"
+    )
     assert_is_right(hj.sample(hj.load(tmp_path / "score.ckpt"), times=[0, 0.5], num_samples=4000, seed=0))
 
 
@@ -135,3 +137,8 @@ def test_the_import_paths_of_the_first_release_work(path):
     with pytest.raises(ModuleNotFoundError):
         importlib.import_module(f"hjsampler.{module}_typo")
     assert {"train", "evaluate"} <= set(dir(hj))
+
+
+def test_an_effort_that_changes_nothing_is_pointed_out():
+    with pytest.warns(hj.HJWarning, match="effort changes nothing"):
+        hj.solve(problem_of("linear data"), "riccati", effort=4)

@@ -8,7 +8,7 @@ import torch
 
 from hjsampler import checks
 from hjsampler.devices import pick_device, stays_on_host
-from hjsampler.errors import HJError, HJWarning, InputError
+from hjsampler.errors import HJError, HJWarning, InputError, warn
 from hjsampler.filters.batch_kalman import is_linear_gaussian
 from hjsampler.model.problem import SUBJECTS, Problem
 from hjsampler.model.sde import SDE
@@ -108,6 +108,8 @@ def solve(
         )
     if chosen[0] is GridScore:
         stays_on_host("A grid is solved", device)
+    if effort != 1 and method in ("analytic", "riccati", "grid"):
+        warn(f"score={method} simulates nothing, so effort changes nothing.")
     if problem.subjects and SUBJECTS not in chosen[0].takes:
         return BySubject(problem, method, effort)
     if chosen[0] is GridScore and len(chosen) > 1:
