@@ -40,3 +40,12 @@ def test_format_1_opens_with_the_same_score_and_resumes(kind):
     further = hj.train(score.problem, resume=path, max_steps=70, progress=False)
     before, after = (torch.nn.utils.parameters_to_vector(x.network.parameters()) for x in (score, further))
     assert 0 < (after - before).abs().max() < 10 * 0.004  # ten steps, each of about the learning rate at most
+
+
+@pytest.mark.parametrize("method", ["ensemble", "particles"])
+def test_a_solved_score_of_format_2_still_gives_its_posterior(method):
+    """Brownian motion from N(0, 1), seen at 1 with the sd 1 at t = 1. For `particles` the start is a parameter."""
+    score = hj.load(DATA / f"{method}_format2.ckpt")
+    start = hj.sample(score, times=[0], num_samples=4000, seed=0).samples
+    assert score.method == method
+    assert (float(start.mean()), float(start.var())) == pytest.approx((1 / 3, 2 / 3), abs=0.09)
