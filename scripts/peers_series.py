@@ -97,8 +97,12 @@ def _counted_well(gap: float, substeps: int) -> dict[str, Any]:
         def PY(self, t: int, before: np.ndarray, y: np.ndarray) -> Any:
             return Counts(y)
 
+    class Prior(distributions.StructDist):
+        def logpdf(self, theta: np.ndarray) -> np.ndarray:
+            return np.squeeze(super().logpdf(theta))  # NumPy 2 no longer takes an array of one for a number
+
     priors = {"barrier": distributions.Normal(0, 0.5), "sd": distributions.Normal(-0.3, 0.4)}
-    return {"ssm_cls": Well, "prior": distributions.StructDist(priors)}
+    return {"ssm_cls": Well, "prior": Prior(priors)}
 
 
 def pmmh(counts: np.ndarray, gap: float, substeps: int, size: int, iterations: int) -> tuple[float, dict[str, Any]]:
