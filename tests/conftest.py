@@ -23,8 +23,9 @@ def graph_runs(monkeypatch):
     counts = []
 
     def backend(graph, inputs):
+        traced = torch._dynamo.lookup_backend("aot_eager")(graph, inputs)  # which turns floats into constants
         counts.append(calls := [])
-        return lambda *arguments: calls.append(1) or graph(*arguments)
+        return lambda *arguments: calls.append(1) or traced(*arguments)
 
     torch.compiler.reset()
     monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend))

@@ -6,6 +6,9 @@ from helpers import quick_train
 from strict_device import DEVICE, SITES, strict
 
 import hjsampler as hj
+from hjsampler.nn.base import NetworkSettings
+from hjsampler.nn.convolutional import Sites
+from hjsampler.nn.table import build_network
 from hjsampler.training.methods import batches_for
 from hjsampler.training.settings import LossSettings, TrainerSettings
 
@@ -54,6 +57,19 @@ def test_mixed_precision_learns_the_score():
     scores = quick_train(problem, 1), quick_train(problem, 200, trainer={"precision": "bf16-mixed"})
     before, after = ((score(y, 0.2) - exact(y, 0.2)).std() for score in scores)
     assert after < 0.35 * before
+
+
+@pytest.mark.parametrize("network", [{"activation": "ramp"}, {"kind": "convolutional"}, {"kind": "plain"}])
+def test_mixed_precision_keeps_each_network_close_to_float32(network):
+    built = build_network(NetworkSettings(**network), 6, 1, 0, *[Sites((6,), True, True)] * ("conv" in str(network)))
+    for parameter in built.parameters():
+        parameter.data += 0.05 * torch.randn_like(parameter)
+    (v, tangent), context = torch.randn(2, 2, 8, 6), torch.rand(2, 4)
+    with torch.autocast("cpu", torch.bfloat16):
+        coarse, (slope,) = built(v, context, [tangent])
+    (coarse + slope).sum().backward()
+    fine, (exact,) = built(v, context, [tangent])
+    assert (coarse - fine).norm() < 0.05 * fine.norm() and (slope - exact).norm() < 0.05 * exact.norm()
 
 
 def test_validation_stays_on_the_device_of_the_training(monkeypatch):

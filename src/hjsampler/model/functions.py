@@ -120,7 +120,9 @@ class StateFunction:
         device, dtype, time_dtype = signature
         # The copy protects the state from functions that write into their argument.
         argument = y.to(device, dtype, copy=True, memory_format=torch.contiguous_format)
-        value = function(argument, torch.full((), float(t), dtype=time_dtype, device=device))
+        # A compiled step would take float(t) for a constant. Filling, unlike copying, does not wait for the device.
+        fill = t.detach().reshape(()).cpu() if isinstance(t, Tensor) else t
+        value = function(argument, torch.empty((), dtype=time_dtype, device=device).fill_(fill))
         if not isinstance(value, Tensor):
             raise InputError(f"{self.name}(y, t) must return a torch tensor, but gave a {type(value).__name__}.")
         return value.to(y) if y.requires_grad else value.detach().to(y)

@@ -15,7 +15,7 @@ BEND = 2.0  # half the width of the ramp's corner, which is then about as round 
 def _ramp(z: Tensor) -> Tensor:
     """Flat below `-BEND`, of slope 1 above `BEND`, and a parabola between. With no exponential, it is cheap."""
     zeros = z.new_zeros(()).expand_as(z)
-    return functional.smooth_l1_loss(z, zeros, reduction="none", beta=BEND).lerp_(z, 0.5)
+    return functional.smooth_l1_loss(z, zeros, reduction="none", beta=BEND).to(z.dtype).lerp_(z, 0.5)
 
 
 # Each may overwrite its input. A jump in the derivative, as in ReLU, would bias the losses that use it.
