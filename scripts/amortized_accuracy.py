@@ -54,13 +54,13 @@ WELL = {"process": {"drift": ["y - y^3"], "eps": 0.5}, "prior": {"mean": [0], "s
 TIMES = np.linspace(0, END, 13)
 
 
-def well_series(count: int) -> list[hj.Observations]:
-    """Series of 8 to 20 measurements at irregular times."""
-    rng, h = np.random.default_rng(0), END / FINE / 10
+def well_series(count: int, length: float = 1) -> list[hj.Observations]:
+    """Series of 8 to 20 measurements at irregular times; or `length` times as long, with as many times more."""
+    rng, h, fine = np.random.default_rng(0), END / FINE / 10, int(length * FINE)
     y, paths = rng.standard_normal(count), []
-    for _ in range(10 * FINE):
+    for _ in range(10 * fine):
         paths.append(y := y + h * (y - y**3) + math.sqrt(0.5 * h) * rng.standard_normal(count))
-    picks = [np.sort(rng.choice(FINE, rng.integers(8, 21), replace=False)) for _ in range(count)]
+    picks = [np.sort(rng.choice(fine, int(length * rng.integers(8, 21)), replace=False)) for _ in range(count)]
     return [
         hj.Observations((k + 1) * END / FINE, rng.normal(path[k], NOISE), NOISE)
         for path, k in zip(np.transpose(paths[9::10]), picks, strict=True)
@@ -72,9 +72,9 @@ def well_network(work: Workspace) -> tuple[Any, Cost, list[hj.Observations]]:
     return *trained(work, "double_well", build_problem(WELL).with_data(example)), series
 
 
-def on_grid(data: hj.Observations, n: int, seed: int = 0) -> np.ndarray:
-    score = hj.solve(build_problem(WELL).with_data(data), "grid")
-    return hj.sample(score, times=TIMES, num_samples=n, seed=seed, progress=False).samples[0].numpy()
+def on_grid(data: hj.Observations, n: int, seed: int = 0, times: np.ndarray = TIMES) -> np.ndarray:
+    score = hj.solve(build_problem(WELL).until(times[-1]).with_data(data), "grid")
+    return hj.sample(score, times=times, num_samples=n, seed=seed, progress=False).samples[0].numpy()
 
 
 def grid_draws(work: Workspace, series: list[hj.Observations]) -> np.ndarray:
@@ -102,6 +102,11 @@ def double_well(work: Workspace) -> Iterator[Row]:
     evidence = [hj.solve(build_problem(WELL).with_data(one), "grid").log_evidence(END) for one in series[:20]]
     yield Row("largest error of the log evidence", float(np.abs(posterior.log_evidence.numpy() - evidence).max()))
     yield Row("lowest effective share", float(posterior.ess.min()))
+    others = {"half as long": well_series(5, 0.5), "twice as long": well_series(5, 2)}
+    for case, some in others.items():  # over the longer span, so the short ones end in a long forecast
+        draws = hj.sample(score, data=some, times=2 * TIMES, **QUIET).samples
+        found = errors(draws, np.array([on_grid(one, 10_000, times=2 * TIMES) for one in some]))
+        yield Row(f"W1 in sds, mean of 5 series {case}", found.mean())
 
 
 def thousand_series(work: Workspace) -> Iterator[Row]:

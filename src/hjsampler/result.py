@@ -44,7 +44,7 @@ class Result:
         outside_support: The share of draws whose start is outside a bounded prior, `(observation,)`.
         subjects: The label of each observation, for a table of many subjects.
         parameters: The draws `(observation, draw)` of each unknown parameter; draw `i` belongs to path `i`. Subjects
-            share them, and `log_evidence` is then that of the whole table.
+            share them, and `log_evidence` is then that of the whole table. With an amortized network each has its own.
         r_hat: Shape `(observation, parameter)`: 1 where independent runs agree.
         log_evidence_error: Its standard error, where unknowns were integrated out.
         impossible: The share of the unknowns' prior under which the paths explode, or the data cannot occur.
@@ -127,8 +127,12 @@ class Result:
 
         They are independent standard normals if the model fits. Unknown parameters stand at their posterior medians.
         """
-        medians = {name: draws[0].median() for name, draws in self.parameters.items()}
-        return one_step_residuals(self._with_data()[0].with_parameters(medians), self.t_obs)
+        problem, found = self._with_data()[0], []
+        own = problem.subjects and any((draws != draws[0]).any() for draws in self.parameters.values())
+        for row, part in enumerate(map(problem.subject, range(len(self.samples))) if own else [problem]):
+            medians = {name: draws[row].median() for name, draws in self.parameters.items()}
+            found.append(one_step_residuals(part.with_parameters(medians), self.t_obs))
+        return torch.cat(found)
 
     def parameter_summary(self) -> Summary:
         """The statistics of the unknown parameters, as if they were coordinates at the first time."""

@@ -131,6 +131,9 @@ def _report(posterior: Posterior, score: Solution, run: Run) -> Figures:
             cells = [format(value, style) for value in values[: min(count, SHOWN)].tolist()]
             run.say(f"{label}: {', '.join(cells)}{', ...' * (count > SHOWN)}")
             figures[name] = float(values.mean())
+    if posterior.subjects and posterior.ess is not None and count > SHOWN:
+        lowest = posterior.ess.argsort()[:SHOWN].tolist()
+        run.say("The lowest sizes: " + ", ".join(f"{posterior.subjects[k]!r} {posterior.ess[k]:.1%}" for k in lowest))
     lost = getattr(score, "lost_mass", None)
     if lost is not None:
         run.say(f"Probability lost to truncation: {float(lost):.2g}")

@@ -85,7 +85,7 @@ def evaluate(
                 f"evaluate does not take {what} with score={score.method}. Evaluate one series with a number for each "
                 "parameter, or a network that was trained with amortize=true."
             )
-    if score.problem.process.is_deterministic:
+    if score.problem.process.is_deterministic and not _over_series(score):
         raise InputError("evaluate does not take eps: 0, because it observes paths exactly, and that needs noise.")
     span = score.problem.process.eps_range
     levels = np.geomspace(span[0], span[1], 3).tolist() if span and eps is None else [eps]

@@ -93,6 +93,9 @@ class SeriesSummary(nn.Module):
 class BackwardNetwork(Trainable):
     """The three mixtures, and the module that makes the summaries `(series, knot, size)`.
 
+    Args:
+        steps: Whether to have the step and the bridge. An ODE needs neither, since its parameters fix its path.
+
     Attributes:
         roughness: Shape `(dim,)`: the sd that a bridge would have over one unit of offset, were it Brownian.
             It is 0 for a coordinate that never moves.
@@ -101,7 +104,12 @@ class BackwardNetwork(Trainable):
     roughness: Tensor
 
     def __init__(
-        self, settings: NetworkSettings, summary: KnotSummary | SeriesSummary, dim: int, parameters: int = 0
+        self,
+        settings: NetworkSettings,
+        summary: KnotSummary | SeriesSummary,
+        dim: int,
+        parameters: int = 0,
+        steps: bool = True,
     ) -> None:
         super().__init__()
         if settings != NetworkSettings(width=settings.width, depth=settings.depth):
@@ -112,8 +120,9 @@ class BackwardNetwork(Trainable):
         # A marginal must follow a whole attractor, a step only a short piece of it, and a bridge is nearly Gaussian.
         components = (6, 4, 2) if dim == 1 else (16, 8, 2)
         self.marginal_head = MixtureHead(size + 2, 2 * parameters, dim, components[0], width, depth)
-        self.step_head = MixtureHead(size + 2, 2 * (dim + parameters), dim, components[1], width, depth)
-        self.bridge_head = MixtureHead(size + 6, 3 * dim + 2 * parameters, dim, components[2], width, depth)
+        if steps:
+            self.step_head = MixtureHead(size + 2, 2 * (dim + parameters), dim, components[1], width, depth)
+            self.bridge_head = MixtureHead(size + 6, 3 * dim + 2 * parameters, dim, components[2], width, depth)
         if isinstance(summary, SeriesSummary) and summary.statistics:
             self.parameter_head = MixtureHead(size + TOTALS + 1, 2 * parameters, parameters, 6, width, depth)
         if parameters:
@@ -133,7 +142,7 @@ class BackwardNetwork(Trainable):
         *frame: Tensor,
     ) -> Mixture:
         """One of the three, around the `frame` of a shift and a scale."""
-        head = (self.marginal_head, self.step_head, self.bridge_head)[kind]
+        head = getattr(self, ("marginal_head", "step_head", "bridge_head")[kind])
         context = torch.cat([summary[..., : self.summary.size], *clock], -1)
         if given is None:
             return head(context, torch.cat(features, -1) if features else None, *frame)

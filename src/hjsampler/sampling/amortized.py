@@ -3,20 +3,26 @@
 p(parameters, path | series) = p(parameters | series) p(Y_last | parameters, series) prod p(Y_k | Y_next, ...)
 """
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from hjsampler.errors import InputError, warn
+from hjsampler.model.problem import Problem
 from hjsampler.numerics import effective_size, resample
 from hjsampler.posterior import Posterior
-from hjsampler.sampling import correction, learned
+from hjsampler.sampling import correction, joint, learned
 from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
 from hjsampler.sampling.query import Query
 from hjsampler.sampling.weights import MIN_SIZE
-from hjsampler.scores.learned.amortized import AmortizedScore
+from hjsampler.scores.learned.amortized import CHUNK, AmortizedScore
 from hjsampler.scores.learned.backward import folded_log_prob
+from hjsampler.scores.particles import ParticleSolution
+from hjsampler.solvers.batch import Models
+from hjsampler.solvers.step_control import divergence
+from hjsampler.solvers.timetable import Timetable
 from hjsampler.summary import spread_indices
 
 # Draws of the parameters among which a `y_obs` chooses: this many for each path, within these limits.
@@ -31,23 +37,50 @@ def draw_posterior(score: AmortizedScore, query: Query) -> Posterior:
         return _drawn(score, query)
     if score.problem.parameters:
         return correction.reweighted(score, query)
+    if score.problem.process.is_deterministic:  # nothing is left unknown, so there is nothing to correct
+        return joint.draw_posterior(ParticleSolution(score.problem, 1.0, None), query)
     few = [query.times[k] for k in spread_indices(len(query.times), correction.COMPARED_TIMES)]
     return correction.filtered(score, query, _drawn(score, replace(query, times=few)))
 
 
 def _drawn(score: AmortizedScore, query: Query) -> Posterior:
-    series = torch.arange(len(query.y_obs))
-    if query.y_obs.isnan().all():
-        z, last = score.draw_current(*score.latest(query.t_obs), query.num_samples)
-    else:
+    problem, series, (summary, now) = score.problem, torch.arange(len(query.y_obs)), score.latest(query.t_obs)
+    query.check_memory(8 if problem.process.is_deterministic else 4)
+    if not query.y_obs.isnan().all():
         (z, last), series = _observed(score, query), 0 * series
-    given = score.scales.features(z) if score.problem.parameters else None
-    samples, values = learned.walk_back(score, last, series, query, given), score.values(z)
-    return query.posterior(samples, score.problem, parameters={name: values[name] for name in score.problem.parameters})
+    else:
+        z, last = score.draw_current(summary, now, query.num_samples)
+    values = {name: draws for name, draws in score.values(z).items() if name in problem.parameters}
+    if problem.process.is_deterministic:
+        samples = _integrated(problem, values, query)
+    else:
+        samples = learned.walk_back(score, last, series, query, score.scales.features(z) if values else None)
+    return query.posterior(samples, problem, parameters=values)
+
+
+def _integrated(problem: Problem, parameters: dict[str, Tensor], query: Query) -> Tensor:
+    """The ODE's solutions `(series, draw, time, dim)` under the `parameters` `(series, draw)`."""
+    table, n = Timetable.of(problem, query.t_obs, math.inf, query.times), query.num_samples
+    samples = torch.empty(len(query.y_obs) * n, len(query.times), problem.dim, dtype=torch.float64)
+    # A Python function takes one time, so it gets one series at once.
+    for part in torch.arange(len(samples)).split(CHUNK if problem.is_in_formulas else n):
+        own = {name: draws.flatten()[part] for name, draws in parameters.items()}
+        models = Models(problem, table, part // n, own, samples[:0].to(query.device))
+        y = models.starts(1)
+        for node, slots in enumerate(table.slots[part // n].T):
+            y = models.advance(y, node) if node else y
+            samples[part[slots >= 0], slots[slots >= 0]] = y[:, 0].cpu()[slots >= 0]
+    if (lost := ~samples.isfinite().all(2)).any():
+        raise divergence(
+            int(lost.any(1).sum()), len(lost), query.times[int(lost.any(0).nonzero()[0])], "posterior paths"
+        )
+    return samples.unflatten(0, (-1, n))
 
 
 def _observed(score: AmortizedScore, query: Query) -> tuple[Tensor, Tensor]:
     """`draw_current` given each row of `y_obs` too, by resampling candidates in proportion to its density."""
+    if score.problem.process.is_deterministic:
+        raise InputError("With eps: 0, y_obs needs reweight=true. Or add it to the series as a measurement.")
     if (query.exact.any(1) & ~query.exact.all(1)).any():
         raise InputError(
             "With unknown parameters, y_obs must be exact in all coordinates or in none. Give obs_noise, fix the "

@@ -5,12 +5,14 @@ the correction comes from filters, which run forward and take any model that the
 """
 
 import math
+import warnings
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from hjsampler.errors import InputError, warn
+from hjsampler.errors import HJWarning, InputError, warn
+from hjsampler.model.problem import Problem
 from hjsampler.numerics import effective_size, resample
 from hjsampler.posterior import Posterior
 from hjsampler.progress import progress_bar
@@ -25,6 +27,7 @@ from hjsampler.scores.particles.evidence import Evidence
 MIN_FILTERS = 500  # for one series, however few draws are wanted: with fewer, the effective size says little
 WIDE_SHARE, WIDENING = 0.15, 2.5  # a proposal needs heavier tails than its target
 MAX_EFFORT = 4  # up to this, the particles of a filter grow with the number of draws
+RETRY = 16  # times as many particles, for a series whose filter degenerated
 COMPARED_TIMES, BINS, PER_BIN = 9, 8, 25
 POOR = 0.5  # the effective share of a normal law that is off by 0.8 sd
 
@@ -48,16 +51,28 @@ def _kept_share(proposed: Tensor, right: Tensor) -> Tensor:
     return 1 / ratio.where(varies, 1.0).amax(1).clamp(min=1).double()
 
 
+def _by_filter(problem: Problem, effort: float, query: Query) -> Posterior:
+    with warnings.catch_warnings(action="ignore", category=HJWarning):  # its cures are those of score=particles
+        return joint.draw_posterior(ParticleSolution(problem, effort, None), query)
+
+
 def filtered(score: AmortizedScore, query: Query, own: Posterior) -> Posterior:
     """With no unknown parameter: each series' paths from a filter, and the share of the network's `own` that fit."""
-    effort = min(max(query.num_samples / joint.DISTINCT_PATHS, 1), MAX_EFFORT)
-    posterior = joint.draw_posterior(ParticleSolution(score.problem, effort, None), query)
+    problem, n = score.problem, query.num_samples
+    effort, least = min(max(n / joint.DISTINCT_PATHS, 1), MAX_EFFORT), min(joint.MIN_DISTINCT / n, 0.25)
+    posterior = _by_filter(problem, effort, query)
+    assert posterior.ess is not None
+    for row in (posterior.ess < least).nonzero().flatten().tolist():  # most paths descend from a few particles
+        again = _by_filter(problem.subject(row), RETRY * effort, replace(query, y_obs=query.y_obs[:1], progress=False))
+        for name in ("samples", "ess", "log_evidence"):
+            getattr(posterior, name)[row] = getattr(again, name)[0]
+    if who := named(degenerate := posterior.ess < least, problem.subjects):
+        warn(f"{who} too few distinct paths to trust. Look for an outlier, or use score=ensemble.")
     right = posterior.samples[:, :, torch.searchsorted(posterior.times, own.times)]
     share = torch.cat([_kept_share(*pair) for pair in zip(own.samples.split(64), right.split(64), strict=True)])
     # With few draws, chance alone makes the share look smaller.
-    if who := named(1 / share > 1 / POOR + 100 / query.num_samples, score.problem.subjects):
+    if who := named((1 / share > 1 / POOR + 100 / n) & ~degenerate, problem.subjects):
         warn(f"{who} corrected paths that are far from the network's own. Do not sample such series without reweight.")
-    assert posterior.ess is not None
     return replace(posterior, ess=posterior.ess.minimum(share))
 
 

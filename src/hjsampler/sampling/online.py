@@ -34,6 +34,8 @@ class Tracker:
             score = score.at_parameters({} if parameters is None else parameters).at_eps(eps)
         if not isinstance(score, AmortizedScore) or score.example.data is None:
             raise InputError("A Tracker needs a network that was trained with amortize=true on an example series.")
+        if score.problem.process.is_deterministic:
+            raise InputError("A Tracker does not take eps: 0, whose state needs the whole past. Use sample.")
         self.score, self.time, self._population = score, score.design.start, score.population()
         self._knots, self._summary, self._inputs = 0, torch.zeros(0), torch.zeros(0)
 
@@ -50,7 +52,7 @@ class Tracker:
         self._check_reach(end)
         # The span ends a hair later, so that a last row with nothing but inputs is a knot too.
         table = score.tabulated(data, end + 1e-12 * (abs(end) + score.units.longest), self.time)
-        table = Table(*(part if part is None else part[:, :-1] for part in table))  # type: ignore[arg-type]
+        table = table.at(list(range(table.times.shape[1] - 1)))
         if self._knots:
             table = self._continued(table, float(data.times[0]))
             new = score.network.summary(score.rows(table)[:, 1:], self._summary)
@@ -66,7 +68,7 @@ class Tracker:
     def _continued(self, table: Table, first: float) -> Table:
         """`table`, with the knot of the latest summary as its first, and with the inputs that held since then."""
         if first == self.time:
-            table = Table(*(part if part is None else torch.cat([part[:, :1], part], 1) for part in table))  # type: ignore[arg-type]
+            table = table.at([0, *range(table.times.shape[1])])
             table.values[:, 0] = torch.nan
         return table._replace(inputs=self._inputs.where((table.times < first)[..., None], table.inputs))
 

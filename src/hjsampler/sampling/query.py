@@ -118,8 +118,9 @@ def kept_times(problem: Problem, times: Any, t_obs: float) -> list[float]:
         stops = sorted({problem.start, *problem.row_times.tolist()})
         edges = [*(stop for stop in stops if stop < t_obs), t_obs]
         total = 50 if len(edges) == 2 else 100
-        if len(edges) > 400:
-            edges, total = [problem.start, t_obs], 400
+        most = 400 if len(problem.subjects or ()) <= 100 else 100  # among so many, a subject has few of the kinks
+        if len(edges) > most:
+            edges, total = [problem.start, t_obs], most
         gap = (t_obs - problem.start) / total
         pieces = [np.linspace(a, b, max(round((b - a) / gap), 1) + 1) for a, b in pairwise(edges)]
         return np.unique(np.concatenate(pieces)).tolist()

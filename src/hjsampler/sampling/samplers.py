@@ -74,7 +74,7 @@ draw_posterior.register(ParticleSolution, joint.draw_posterior)
 @draw_posterior.register
 def _amortized(solution: AmortizedScore, query: Query) -> Posterior:
     warn_if_unlike(solution, query)
-    if solution.problem.parameters or query.y_obs.isnan().all():
+    if solution.problem.parameters or solution.problem.process.is_deterministic or query.y_obs.isnan().all():
         return amortized.draw_posterior(solution, query)
     return draw_posterior.dispatch(Solution)(solution, query)
 

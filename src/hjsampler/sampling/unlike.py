@@ -37,9 +37,10 @@ def surprising(score: AmortizedScore, table: Table, summaries: Tensor, first: in
             given = score.values(z.transpose(0, 1)) | score.inputs.named(inputs[rows, k])
             predicted, value = example.measure(states.transpose(0, 1), times[rows, k], given)[0], values[rows, k]
             fewer = torch.minimum((predicted <= value).sum(0), (predicted >= value).sum(0))
-            chance = (2 * (fewer + 1) / (PREDICTIONS + 1)).clamp(max=1)
+            # A predicted state may lie where the likelihood has no draws, as below 0 for a count.
+            chance = (2 * (fewer + 1) / ((~predicted.isnan()).sum(0) + 1)).clamp(max=1)
             surprise[rows] -= chance.log().where(~value.isnan(), 0.0).sum(1)
-            low, high = predicted.aminmax(dim=0)
+            low, high = predicted.where(~predicted.isnan(), predicted.nanmedian(0).values).aminmax(dim=0)
             width = (high - low).maximum(score.design.sd / 4)
             wild[rows] |= (torch.maximum(low - value, value - high) > WILD * width).any(1)
     cells = (~values.isnan()).sum((1, 2)).float()
@@ -52,9 +53,8 @@ def contradicting(score: AmortizedScore, summary: Tensor) -> Tensor:
     z, chosen = score.scales.inside(z), [name in score.example.parameters for name in score.scales.priors]
     told = fixed * ~torch.tensor(chosen)
     draws = score.network.posterior(summary, z, told).sample((len(summary), PREDICTIONS))
-    return (((z - draws.mean(1, keepdim=True)).abs() > MAX_SDS * draws.std(1, keepdim=True)) & (fixed > told)).any(2)[
-        :, 0
-    ]
+    far = (z[0] - draws.mean(1)).abs() > MAX_SDS * draws.std(1)
+    return (far & (fixed > told)[0]).any(1)
 
 
 def named(flagged: Tensor, labels: Sequence[str] | None) -> str | None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from hjsampler.errors import DivergenceError, InputError
 from hjsampler.model.parameters import draw_parameters
 from hjsampler.model.priors import Prior
-from hjsampler.model.problem import EXACT_DATA, NO_NOISE, Problem
+from hjsampler.model.problem import EXACT_DATA, Problem
 from hjsampler.nn.base import NetworkSettings
 from hjsampler.numerics import seeded
 from hjsampler.scores.learned.amortized import AmortizedScore, Table
@@ -19,6 +19,7 @@ from hjsampler.scores.learned.inputs import Inputs
 from hjsampler.scores.learned.parameters import EPS, ParameterScales
 from hjsampler.scores.learned.population import Cohort, Population, typical
 from hjsampler.scores.learned.series import Example
+from hjsampler.scores.particles.unknowns import Unknowns
 from hjsampler.solvers.simulate import batch_step
 from hjsampler.training.batches import HOST
 from hjsampler.training.settings import TrainerSettings
@@ -39,15 +40,24 @@ GROUPS = 32  # of a pool whose paths have inputs, each with its own times at whi
 # The recurrent unit costs about as much for few series as for many, so a batch holds this many times `batch_size`.
 BATCH_FACTOR = 2
 HALVINGS = 2  # of the step, if paths explode under parameters that are stiffer than the typical ones
+# Given its parameters, an ODE's state has no density. Its marginal only serves to spot unlike series, so it is learned
+# with this much noise, in the network's units.
+ODE_BLUR = 0.03
 FIXED_SHARE = 0.3  # of the summaries, at which the network is told some parameters and learns the law of the others
 
 
 def _check(problem: Problem, trainer: TrainerSettings) -> None:
     if not (problem.data or problem.parameters or problem.process.eps_range):
         raise InputError("amortize=true needs data: an example that shows what is measured, and about how often.")
-    refused = [each for each in problem.complications if each in (NO_NOISE, EXACT_DATA)]
-    for what in refused:
-        raise InputError(f"amortize=true does not take {what}. Sample with score=auto, which needs no training.")
+    if problem.has_exact_data:
+        raise InputError(f"amortize=true does not take {EXACT_DATA}. Sample with score=auto, which needs no training.")
+    unknowns = Unknowns(problem)
+    follows = problem.data and unknowns.holds_start and 0 < unknowns.size == len(problem.parameters)
+    if problem.process.is_deterministic and not follows:
+        raise InputError(
+            "amortize=true takes eps: 0 only with data, and with unknown parameters that fix the whole path. "
+            "Make an uncertain start a parameter, as in prior: {mean: [x0], std: 0}, or sample with score=auto."
+        )
     if trainer.solver != "heun":
         raise InputError(f"amortize=true does not take trainer.solver={trainer.solver}. Leave it out.")
 
@@ -175,13 +185,15 @@ class SeriesBatches(PathBatches):
         # A series mostly ends at a measurement, so half of the marginals are for the knot itself.
         share = torch.rand(len(every), device=device)
         share = (2 * share - 1).clamp(min=0) if score.example.data else 1.2 * share
-        some = torch.randint(len(every), (len(every) // 3,), device=device)
+        marginal, step, bridge = points(every, (share * (last + 1)).long().minimum(last)), None, None
+        if score.problem.process.is_deterministic:
+            marginal.states[0] += ODE_BLUR * marginal.moments[0].sd * torch.randn_like(marginal.states[0])
+        else:
+            some = torch.randint(len(every), (len(every) // 3,), device=device)
+            step, bridge = points(every, 0 * last, last), points(some, *bridge_places(last[some]))
+        told = self._told(paths[every // count]) if score.example.parameters else None
         return PathBatch(
-            score.rows(Table(at_knots[None], values, noise, self.held[cells])),
-            points(every, (share * (last + 1)).long().minimum(last)),
-            points(every, 0 * last, last),
-            points(some, *bridge_places(last[some])),
-            self._told(paths[every // count]) if score.example.parameters else None,
+            score.rows(Table(at_knots[None], values, noise, self.held[cells])), marginal, step, bridge, told
         )
 
     def _told(self, paths: Tensor) -> tuple[Tensor, Tensor]:

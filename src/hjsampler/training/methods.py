@@ -167,7 +167,7 @@ def default_steps(score: Any) -> int:
     """More steps the more there is to learn."""
     problem = score.problem
     if score.method == "amortized":
-        return 10_000 if score.scales else 6000
+        return 8000 if score.scales else 5000
     if score.method != "learned":
         return 4000
     if problem.process.eps_range:

@@ -118,13 +118,14 @@ class PathBatch(NamedTuple):
     """What the network reads at the knots, and the points for each of its three mixtures.
 
     Attributes:
+        step, bridge: None for an ODE.
         parameters: For each summary, `(summary, 1, parameter)`: their values, and 1 for those that the network is told.
     """
 
     rows: Tensor
     marginal: Points
-    step: Points
-    bridge: Points
+    step: Points | None
+    bridge: Points | None
     parameters: tuple[Tensor, Tensor] | None = None
 
 
@@ -150,12 +151,13 @@ class PathBatches(Batches[PathBatch]):
     def loss(self, network: Any, batch: PathBatch) -> Tensor:
         summaries = network.summary(batch.rows).flatten(0, 1)[:, None]
         _, marginal, step, bridge, parameters = batch
-        before, middle, after = bridge.states
-        fits = (
-            (network.marginal(summaries[marginal.summary], *marginal.moments, marginal.given), marginal.states[0]),
-            (network.step(summaries[step.summary], *step.moments, step.states[1], step.given), step.states[0]),
-            (network.bridge(summaries[bridge.summary], *bridge.moments, before, after, bridge.given), middle),
-        )
+        fits = [(network.marginal(summaries[marginal.summary], *marginal.moments, marginal.given), marginal.states[0])]
+        if step is not None and bridge is not None:
+            (earlier, later), (before, middle, after) = step.states, bridge.states
+            fits += [
+                (network.step(summaries[step.summary], *step.moments, later, step.given), earlier),
+                (network.bridge(summaries[bridge.summary], *bridge.moments, before, after, bridge.given), middle),
+            ]
         total = torch.stack([folded_log_prob(mixture, x, self.walls).mean() for mixture, x in fits]).sum()
         if parameters is not None:
             total = total + network.posterior(summaries, *parameters).log_prob(parameters[0]).mean()

@@ -44,6 +44,11 @@ class Table(NamedTuple):
     noise: Tensor | None
     inputs: Tensor
 
+    def at(self, knots: list[int]) -> "Table":
+        """A copy that holds these knots."""
+        noise = None if self.noise is None else self.noise[:, knots]
+        return Table(self.times[:, knots], self.values[:, knots], noise, self.inputs[:, knots])
+
 
 class AmortizedScore(TransitionScore):
     """The network reads the measurements and the parameters too.
@@ -72,7 +77,8 @@ class AmortizedScore(TransitionScore):
         with seeded(seed):
             seen = slice(2, 2 + len(design.mean))
             summary = SeriesSummary(design.features + len(self.inputs), seen, bool(problem.parameters))
-            self.network = BackwardNetwork(settings, summary, problem.dim, len(scales)).float()
+            noisy = not problem.process.is_deterministic
+            self.network = BackwardNetwork(settings, summary, problem.dim, len(scales), noisy).float()
 
     @property
     def stated_problem(self) -> Problem:
@@ -208,19 +214,20 @@ class AmortizedScore(TransitionScore):
         """The parameters that `z` `(..., parameter)` stands for."""
         return self.scales.values(z) | {name: x.expand(z.shape[:-1]) for name, x in self.fixed_values().items()}
 
+    def draw_standard(self, summary: Tensor, n: int) -> Tensor:
+        """Standardised parameters `(series, n, parameter)`, or `(1, 1, parameter)` if none is unknown."""
+        if self.problem.parameters:
+            return self.parameter_law(summary).sample((len(summary), n))
+        return self.fixed()[0] if self.scales else torch.zeros(1, 1, 0)
+
     def draw_current(self, summary: Tensor, now: Moment, n: int) -> tuple[Tensor, Tensor]:
         """Standardised parameters `(series, n, parameter)`, and with each a float64 state `(series, n, dim)`."""
         parts = []
         for own, *moment in zip(*(part.split(max(CHUNK // n, 1)) for part in (summary, *now)), strict=True):
-            shape = len(own), n
-            if self.problem.parameters:
-                z = self.parameter_law(own).sample(shape)
-            else:
-                z = self.fixed()[0] if self.scales else torch.zeros(1, 1, 0)
-            x = self.network.marginal(own, Moment(*moment), self.scales.features(z) if self.scales else None).sample(
-                shape
-            )
-            parts.append((z.expand(*shape, -1), self.problem.confined(self.units.natural(x))))
+            z = self.draw_standard(own, n)
+            law = self.network.marginal(own, Moment(*moment), self.scales.features(z) if self.scales else None)
+            states = self.problem.confined(self.units.natural(law.sample((len(own), n))))
+            parts.append((z.expand(len(own), n, -1), states))
         return torch.cat([z for z, _ in parts]), torch.cat([y for _, y in parts])
 
     def draw_marginal(self, n: int, t: float) -> Tensor:

@@ -14,6 +14,8 @@ from hjsampler.model.problem import Problem
 from hjsampler.numerics import seeded
 from hjsampler.scores.learned.design import Coverage
 
+PAUSED = 0.3  # the share of simulated series that have one long stretch with no measurement
+
 
 class Example:
     """Imitates how `problem.data` were measured, with the global generators of torch and NumPy.
@@ -50,7 +52,9 @@ class Example:
         gaps = np.random.exponential(self.gap, count) if np.random.rand() < 0.6 else np.random.choice(self.gaps, count)
         gaps[0] *= np.random.rand() > 0.2  # many series are measured at the very start
         times = start + factor * gaps.cumsum()
-        return times[times < end]
+        # Some series start late, pause or stop early, as the short ones do in a table with long ones.
+        low, high = start + (end - start) * np.sort(np.random.uniform(-0.15, 1.4, 2))
+        return times[(times < end) & ((times < low) | (times > high) | (np.random.rand() > PAUSED))]
 
     def measure(self, y: Tensor, times: Tensor, given: Mapping[str, Tensor]) -> tuple[Tensor, Tensor | None]:
         """Values `(series, time, p)` at states `(series, time, dim)`, and the `noise_std` of each if there is one.
