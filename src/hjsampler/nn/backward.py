@@ -16,7 +16,7 @@ States are standardised, float32, and `(group, n, dim)`. A group shares its summ
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -130,7 +130,10 @@ class BackwardNetwork(Trainable):
 
     def hidden_matrices(self) -> list[Tensor]:
         heads = [module for module in self.children() if isinstance(module, MixtureHead)]
-        return [weight for head in heads for weight in head.hidden.parameters() if weight.ndim == 2]
+        layers: list[Any] = [head.hidden for head in heads]
+        if isinstance(self.summary, SeriesSummary):
+            layers += [self.summary.recur, *(self.summary.statistics or ()), *(head.context for head in heads)]
+        return [weight for layer in layers for weight in layer.parameters() if weight.ndim == 2]
 
     def _mixture(
         self,

@@ -21,6 +21,7 @@ from hjsampler.scores.learned.population import Cohort, Population, typical
 from hjsampler.scores.learned.series import Example
 from hjsampler.scores.particles.unknowns import Unknowns
 from hjsampler.solvers.simulate import batch_step
+from hjsampler.solvers.step_control import float32_too_coarse
 from hjsampler.training.batches import HOST
 from hjsampler.training.settings import TrainerSettings
 from hjsampler.training.transitions import (
@@ -34,11 +35,12 @@ from hjsampler.training.transitions import (
 )
 
 MAX_KNOTS = 2000  # in one series, all of which the recurrent unit reads at every step of training
-POOL_PATHS, POOL_STATES = 8192, 2_000_000  # a pool has at least the first, and more paths until it has the second
+POOL_PATHS, POOL_STATES = 6144, 2_000_000  # a pool has the first for each unit of rows, and at least the second
 TIMES_PER_GAP, MIN_TIMES = 10, 100  # at which the pool records its paths
 GROUPS = 32  # of a pool whose paths have inputs, each with its own times at which those change
-# The recurrent unit costs about as much for few series as for many, so a batch holds this many times `batch_size`.
-BATCH_FACTOR = 2
+# In units of `batch_size`: the rows that the recurrent unit reads, and those at which the paths' mixtures are fitted.
+# A series tells of its parameters only once, however long it is, so learning those takes more series.
+ROWS, ROWS_WITH_PARAMETERS = (2, 2), (4, 0.75)
 HALVINGS = 2  # of the step, if paths explode under parameters that are stiffer than the typical ones
 # Given its parameters, an ODE's state has no density. Its marginal only serves to spot unlike series, so it is learned
 # with this much noise, in the network's units.
@@ -130,7 +132,11 @@ class SeriesBatches(PathBatches):
     def __init__(self, score: AmortizedScore, settings: TrainerSettings, seed: int, like: Tensor) -> None:
         super().__init__(score, settings, seed, like)
         self.score, self.design, self.example = score, score.design, Example(score.example, score.design.timed)
+        self.read, self.fitted = ROWS_WITH_PARAMETERS if score.example.parameters and score.example.data else ROWS
         self.population = score.population()
+        noisy, size = not score.problem.process.is_deterministic, score.units.origin.abs() + 4 * score.units.unit
+        if noisy and not float32_too_coarse(size, score.units.unit):
+            self.like = like.float()
         self.population.step = settings.dt or self.population.step
 
     def refresh(self, prior: Prior) -> None:
@@ -141,7 +147,7 @@ class SeriesBatches(PathBatches):
         # Inputs change at the rows of a series, so with inputs those are chosen before the paths are simulated.
         self.rows = [self.example.times(design.coverage, design.horizon) for _ in range(GROUPS if score.inputs else 1)]
         n = min(
-            max(POOL_PATHS, POOL_STATES // len(drawn)),
+            max(self.read * POOL_PATHS, POOL_STATES // len(drawn)),
             self.pool_values // (len(drawn) * (model.dim + len(score.inputs))),
         )
         n -= n % len(self.rows)
@@ -163,7 +169,7 @@ class SeriesBatches(PathBatches):
         places = torch.from_numpy(np.searchsorted(self.times, [*knots, end]).clip(max=len(self.times) - 1))
         device, count = self.device, len(knots)
         places, times = places.to(device), torch.from_numpy(self.times).to(device)
-        series = max(2, BATCH_FACTOR * self.settings.batch // count)
+        series = max(2, self.read * self.settings.batch // count)
         paths = group * size + torch.randint(size, (series,), device=device)
 
         at_knots, cells = times[places[:-1]], (places[None, :-1], paths[:, None])
@@ -180,7 +186,8 @@ class SeriesBatches(PathBatches):
             states = [self.pool[place, path, None] for place in where]
             return Points(summary, moments, states, self.features[path, None] if score.scales else None)
 
-        every = torch.arange(len(paths) * count, device=device)
+        shuffled = torch.randperm(len(paths) * count, device=device)
+        every, asked = shuffled[: max(int(self.fitted * self.settings.batch), 3)], shuffled[-self.settings.batch :]
         last = places.diff()[every % count]
         # A series mostly ends at a measurement, so half of the marginals are for the knot itself.
         share = torch.rand(len(every), device=device)
@@ -190,8 +197,8 @@ class SeriesBatches(PathBatches):
             marginal.states[0] += ODE_BLUR * marginal.moments[0].sd * torch.randn_like(marginal.states[0])
         else:
             some = torch.randint(len(every), (len(every) // 3,), device=device)
-            step, bridge = points(every, 0 * last, last), points(some, *bridge_places(last[some]))
-        told = self._told(paths[every // count]) if score.example.parameters else None
+            step, bridge = points(every, 0 * last, last), points(every[some], *bridge_places(last[some]))
+        told = (asked, *self._told(paths[asked // count])) if score.example.parameters else None
         return PathBatch(
             score.rows(Table(at_knots[None], values, noise, self.held[cells])), marginal, step, bridge, told
         )

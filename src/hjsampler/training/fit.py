@@ -20,7 +20,7 @@ from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.scores.learned.base import Trained
 from hjsampler.training.callbacks import Bar, Saver
 from hjsampler.training.engine import data_device, make_engine, quiet_lightning
-from hjsampler.training.methods import check_resumable, default_batch, default_steps, untrained
+from hjsampler.training.methods import check_resumable, default_batch, default_rate, default_steps, untrained
 from hjsampler.training.module import ScoreMatching
 from hjsampler.training.recipe import Progress, Recipe, Section, read_progress, unfinished_path, write_progress
 
@@ -183,6 +183,7 @@ def train(
     # Only rank 0 judges, so several processes could not agree to go on.
     doublings = MAX_DOUBLINGS if by_default and settings.devices * settings.num_nodes == 1 else 0
     settings.max_steps = settings.max_steps or default_steps(score)
+    settings.learning_rate = settings.learning_rate or default_rate(score)
     settings.batch_size = settings.batch_size or default_batch(score, place)
     if start.step > settings.max_steps:
         raise InputError(f"{resume} has done {start.step} steps, more than trainer.max_steps={settings.max_steps}.")

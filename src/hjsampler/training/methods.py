@@ -24,7 +24,7 @@ from hjsampler.training.batches import Batches
 from hjsampler.training.fields import FieldBatches, fit_spectral
 from hjsampler.training.moments import fit_whitening
 from hjsampler.training.recipe import Recipe
-from hjsampler.training.settings import BATCH_SIZE, LossSettings, TrainerSettings, settings_from
+from hjsampler.training.settings import BATCH_SIZE, LEARNING_RATE, LossSettings, TrainerSettings, settings_from
 from hjsampler.training.stream import Stream
 from hjsampler.training.transitions import FilteredBatches, drift_rates, untrained_backward
 
@@ -163,11 +163,16 @@ def default_batch(score: Any, device: torch.device) -> int:
     return size if device.type == "cpu" else DEVICE_BATCH * size
 
 
+def default_rate(score: Any) -> float:
+    """A recurrent unit learns far sooner at twice the usual rate."""
+    return LEARNING_RATE * (1 + (score.method == "amortized"))
+
+
 def default_steps(score: Any) -> int:
     """More steps the more there is to learn."""
     problem = score.problem
     if score.method == "amortized":
-        return 8000 if score.scales else 5000
+        return 5000 if score.scales else 4000
     if score.method != "learned":
         return 4000
     if problem.process.eps_range:

@@ -18,13 +18,13 @@ QUINTIC = (3.4445, -4.7750, 2.0315)
 
 def learning_rate(settings: TrainerSettings, step: int, max_steps: int) -> float:
     if settings.schedule == "constant":
-        return settings.learning_rate
+        return settings.rate
     share = (step + 1) / WARM_UP if step < WARM_UP else (max_steps - step) / (max_steps - WARM_UP)
-    return settings.learning_rate * share
+    return settings.rate * share
 
 
 class Muon(torch.optim.Optimizer):
-    """`torch.optim.Muon` for matrices of one shape that are not tall, all at once and in float32.
+    """`torch.optim.Muon` for matrices of one shape, all at once and in float32.
 
     That class always works in bfloat16, which takes a third of a training step on a CPU with no support for it.
     """
@@ -39,12 +39,14 @@ class Muon(torch.optim.Optimizer):
             average = self.state[matrix].setdefault("momentum", torch.zeros_like(matrix))
             updates.append(matrix.grad.lerp(average.lerp_(matrix.grad, 1 - MOMENTUM), MOMENTUM))
         x, (a, b, c) = torch.stack(updates), QUINTIC
+        tall = x.shape[1] > x.shape[2]
+        x = x.mT if tall else x
         x /= x.norm(dim=(1, 2), keepdim=True).clamp(min=1e-7)
         for _ in range(5):
             gram = x @ x.mT
             x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
-        for matrix, update in zip(group["params"], x, strict=True):
-            matrix.sub_(update, alpha=0.2 * math.sqrt(matrix.shape[1]) * group["lr"])  # as large as a step of Adam
+        for matrix, update in zip(group["params"], x.mT if tall else x, strict=True):
+            matrix.sub_(update, alpha=0.2 * math.sqrt(max(matrix.shape)) * group["lr"])  # as large as a step of Adam
 
 
 class Combined(torch.optim.Optimizer):
@@ -54,9 +56,9 @@ class Combined(torch.optim.Optimizer):
         hidden = network.hidden_matrices() if settings.optimizer == "muon" else []
         rest = [parameter for parameter in network.parameters() if not any(parameter is x for x in hidden)]
         self.parts: list[torch.optim.Optimizer] = [torch.optim.Adam(rest, fused=True)]
-        if hidden:
-            self.parts.append(Muon(hidden))
-        super().__init__(network.parameters(), {"lr": settings.learning_rate})
+        shapes = dict.fromkeys(matrix.shape for matrix in hidden)
+        self.parts += [Muon([matrix for matrix in hidden if matrix.shape == shape]) for shape in shapes]
+        super().__init__(network.parameters(), {"lr": settings.rate})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()

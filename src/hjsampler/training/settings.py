@@ -12,6 +12,7 @@ TIME_WEIGHTS = ("graded", "even", "likelihood")
 OPTIMIZERS = ("muon", "adam")
 PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
 SCHEDULES = ("linear", "constant")
+LEARNING_RATE = 4e-3
 BATCH_SIZE = 1024  # on a CPU, where a larger batch costs in proportion
 
 Settings = TypeVar("Settings")
@@ -59,7 +60,7 @@ class TrainerSettings:
     max_steps: int | None = None
     batch_size: int | None = None
     optimizer: str = "muon"
-    learning_rate: float = 4e-3
+    learning_rate: float | None = None
     schedule: str = "linear"
     gradient_clip: float | None = 1.0
     solver: str = "heun"
@@ -77,7 +78,8 @@ class TrainerSettings:
         if self.batch_size is not None:
             self.batch_size = checks.integer(self.batch_size, "trainer.batch_size", 2, 2**22)
         self.optimizer = checks.choice(self.optimizer, "trainer.optimizer", OPTIMIZERS)
-        self.learning_rate = checks.positive(self.learning_rate, "trainer.learning_rate")
+        if self.learning_rate is not None:
+            self.learning_rate = checks.positive(self.learning_rate, "trainer.learning_rate")
         self.schedule = checks.choice(self.schedule, "trainer.schedule", SCHEDULES)
         if self.gradient_clip is not None:
             self.gradient_clip = checks.positive(self.gradient_clip, "trainer.gradient_clip")
@@ -94,6 +96,10 @@ class TrainerSettings:
     @property
     def batch(self) -> int:
         return self.batch_size or BATCH_SIZE
+
+    @property
+    def rate(self) -> float:
+        return self.learning_rate or LEARNING_RATE
 
 
 def settings_from(kind: type[Settings], given: Mapping[str, Any] | str | None, name: str) -> Settings:

@@ -29,6 +29,7 @@ TIME_SCALES = 3.0
 MAX_EXTRA_KNOTS = 128
 PARTICLES = 16_384
 POOL_TIMES = 10  # in each interval, its ends included
+PARAMETER_WEIGHT = 3  # so that their mixture counts as much as the three of the paths
 GROUP = 16  # states that share their times
 
 
@@ -119,14 +120,15 @@ class PathBatch(NamedTuple):
 
     Attributes:
         step, bridge: None for an ODE.
-        parameters: For each summary, `(summary, 1, parameter)`: their values, and 1 for those that the network is told.
+        parameters: The indices of some summaries, and for each `(summary, 1, parameter)`: the values, and 1 for those
+            that the network is told.
     """
 
     rows: Tensor
     marginal: Points
     step: Points | None
     bridge: Points | None
-    parameters: tuple[Tensor, Tensor] | None = None
+    parameters: tuple[Tensor, Tensor, Tensor] | None = None
 
 
 def bridge_places(last: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -160,7 +162,8 @@ class PathBatches(Batches[PathBatch]):
             ]
         total = torch.stack([folded_log_prob(mixture, x, self.walls).mean() for mixture, x in fits]).sum()
         if parameters is not None:
-            total = total + network.posterior(summaries, *parameters).log_prob(parameters[0]).mean()
+            index, z, told = parameters
+            total = total + PARAMETER_WEIGHT * network.posterior(summaries[index], z, told).log_prob(z).mean()
         return -total
 
 

@@ -14,6 +14,7 @@ from hjsampler.model.problem import Problem
 from hjsampler.numerics import seeded
 from hjsampler.scores.learned.design import Coverage
 
+FAITHFUL = 0.3  # the share of simulated series with the example's own gaps, as under one protocol most real ones have
 PAUSED = 0.3  # the share of simulated series that have one long stretch with no measurement
 
 
@@ -44,13 +45,16 @@ class Example:
         )
 
     def times(self, coverage: Coverage, end: float) -> np.ndarray:
-        """Measurement times up to `end`: those of a Poisson process, or the example's gaps shuffled and stretched."""
+        """Measurement times up to `end`: the example's, those of a Poisson process, or its gaps shuffled."""
         if self.problem.data is None:
             return np.zeros(0)
         start, factor = self.problem.start, np.exp(np.random.uniform(*np.log(coverage.gaps)))
         count = 8 + int(3 * (end - start) / (factor * self.gap))
         gaps = np.random.exponential(self.gap, count) if np.random.rand() < 0.6 else np.random.choice(self.gaps, count)
-        gaps[0] *= np.random.rand() > 0.2  # many series are measured at the very start
+        if self.gaps.any() and np.random.rand() < FAITHFUL:
+            factor, gaps = 1.0, np.resize(self.gaps, len(self.gaps) * int(1 + (end - start) / self.gaps.sum()))
+        else:
+            gaps[0] *= np.random.rand() > 0.2  # many series are measured at the very start
         times = start + factor * gaps.cumsum()
         # Some series start late, pause or stop early, as the short ones do in a table with long ones.
         low, high = start + (end - start) * np.sort(np.random.uniform(-0.15, 1.4, 2))
