@@ -276,10 +276,11 @@ def npe(seconds: float, folder: str) -> Any:
     trainer = NPE(prior, network, tracker=TensorBoardTracker(SummaryWriter(folder)), show_progress_bars=False)
     trainer.append_simulations(*(torch.from_numpy(part).float() for part in neurons(200_000, 2)))
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
-        for epoch in range(1000):
-            trainer.train(max_num_epochs=epoch, resume_training=epoch > 0)
-            if time.process_time() - began > seconds or trainer.epoch <= epoch:
-                return trainer.build_posterior()
+        epoch = timed(lambda: trainer.train(max_num_epochs=0))[1].cpu
+        trainer.train(
+            max_num_epochs=max(math.ceil((seconds - time.process_time() + began) / epoch), 1), resume_training=True
+        )
+    return trainer.build_posterior()
 
 
 def against_sbi(work: Workspace) -> Iterator[Row]:

@@ -15,7 +15,8 @@ HELP = """Check a score against its own model, and say whether to trust it.
   {program} experiment=ou2d score=riccati out=report.json
   {program} -m ckpt=checkpoints/ou2d.ckpt steps=10,20,40
 
-ckpt          a trained checkpoint (add problem=model.py:name if from Python)
+ckpt          a trained checkpoint (add problem=model.py:name if from Python);
+              after amortize=true, parameters.k=2 tests it at that value
 experiment    or a name or a YAML file
 score         auto, analytic, riccati, grid or ensemble (auto); also effort (1)
 solver        heun or euler, with steps (graded) or dt (even), as for sampling
