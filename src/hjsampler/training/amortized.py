@@ -40,7 +40,7 @@ TIMES_PER_GAP, MIN_TIMES = 10, 100  # at which the pool records its paths
 GROUPS = 32  # of a pool whose paths have inputs, each with its own times at which those change
 # In units of `batch_size`: the rows that the recurrent unit reads, and those at which the paths' mixtures are fitted.
 # A series tells of its parameters only once, however long it is, so learning those takes more series.
-ROWS, ROWS_WITH_PARAMETERS = (2, 2), (4, 0.75)
+ROWS, ROWS_WITH_PARAMETERS = (2, 2.0), (4, 0.75)
 HALVINGS = 2  # of the step, if paths explode under parameters that are stiffer than the typical ones
 # Given its parameters, an ODE's state has no density. Its marginal only serves to spot unlike series, so it is learned
 # with this much noise, in the network's units.

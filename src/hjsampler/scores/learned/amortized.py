@@ -234,10 +234,18 @@ class AmortizedScore(TransitionScore):
         return self.draw_current(*self.latest(t), n)[1][0]
 
     def state(self) -> dict[str, Any]:
-        return {**super().state(), "design": self.design.state(), "parameters": self.scales.table.tolist()}
+        own = {"design": self.design.state(), "parameters": self.scales.table.tolist()}
+        return {**super().state(), **own, "columns": self.example.data and list(self.example.data.columns)}
 
     @classmethod
     def restore(cls, problem: Problem, state: dict[str, Any]) -> Self:
+        if problem.data and (columns := tuple(map(str, state["columns"]))) != problem.data.columns:
+            # A saved problem does not name the columns that a matrix measures, and new series are checked by name.
+            if len(columns) != len(problem.data.columns):
+                raise ValueError("its columns do not fit its data")
+            data = copy.copy(problem.data)
+            data.columns = columns
+            problem = problem.with_data(data)
         units, design = Units.restore(state["units"], problem.dim), Design.restore(state["design"])
         scales = ParameterScales(problem, state["parameters"] if any(state["parameters"]) else None)
         return cls(problem, NetworkSettings(**state["network"]), 0, units, design, scales).loaded(state)
