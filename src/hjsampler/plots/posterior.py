@@ -155,7 +155,8 @@ class _Scene:
     def coordinates(self, block: SubFigure, row: int) -> None:
         posterior = self.posterior
         lines = tracks(posterior, row, self.chosen) if len(posterior.times) > 1 else []
-        joint, series = self._is_joint(row), any(len(track.marks) > 1 for track in lines)
+        # Beside more than two tracks a joint density would be squeezed.
+        joint, series = self._is_joint(row) and len(lines) <= 2, any(len(track.marks) > 1 for track in lines)
         ratios = [2.8 if series else 1.35 if joint else 1.8, 1] if lines else [1]
         grid = block.add_gridspec(max(len(lines), len(self.chosen)), len(ratios), width_ratios=ratios, wspace=0.04)
         axes: list[Axes] = []
@@ -182,6 +183,9 @@ class _Scene:
         """Bands over the coordinates' index at up to three times, each with what was measured then."""
         posterior, index = self.posterior, np.array(sorted(self.chosen))
         slots = sorted({self.slot, *spread_indices(len(posterior.times), 3)})[:3]
+        if len(slots) == 3 and posterior.problem:  # the middle time moves to the next measurement
+            measured = np.flatnonzero(np.isin(posterior.times, posterior.problem.row_times))
+            slots[1] = next((int(k) for k in measured if slots[1] <= k < slots[2]), slots[1])
         axes = block.subplots(1, len(slots), sharey=True, squeeze=False)[0]
         for ax, slot in zip(axes, slots, strict=True):
             panels.bands(ax, index, draws_at(posterior, row, slot)[:, index], min(self.paths, 2))
