@@ -133,7 +133,8 @@ def test_a_likelihood_from_outside():
 )
 def test_the_import_paths_of_the_first_release_work(path):
     module, _, name = path.rpartition(".")
-    assert callable(getattr(importlib.import_module(f"hjsampler.{module}"), name))
+    old = importlib.import_module(f"hjsampler.{module}")
+    assert callable(getattr(old, name)) and name in dir(old)
     with pytest.raises(ModuleNotFoundError):
         importlib.import_module(f"hjsampler.{module}_typo")
     assert {"train", "evaluate"} <= set(dir(hj))

@@ -36,6 +36,7 @@ MODULES = {
     "scores.learned.network": "nn.perceptron nn.base nn.table nn.activations",
     "training.thinning": "training.stratification",
 }
+RENAMED = {"Grid": "Table", "read_grid": "read_table"}
 
 
 def _homes(name: str) -> list[str]:
@@ -46,12 +47,18 @@ def _homes(name: str) -> list[str]:
     return [f"{top}.{home}" for home in homes.split() if top == "hjsampler" and find_spec(f"{top}.{home}")]
 
 
+def _names(old: str) -> list[str]:
+    return [name for home in _homes(old) for name in dir(import_module(home)) if not name.startswith("_")]
+
+
 def _look_up(old: str, name: str) -> Any:
+    if name == "__all__":
+        return _names(old)
     if not name.startswith("__") and old.count(".") == 1 and _homes(f"{old}.{name}"):
         return import_module(f"{old}.{name}")
     for home in map(import_module, _homes(old)):
-        if hasattr(home, name):
-            return getattr(home, name)
+        if hasattr(home, RENAMED.get(name, name)):
+            return getattr(home, RENAMED.get(name, name))
     raise AttributeError(f"module {old!r} has no attribute {name!r}")
 
 
@@ -64,6 +71,7 @@ class _Importer:
 
     def exec_module(self, module: ModuleType) -> None:
         vars(module)["__getattr__"] = partial(_look_up, module.__name__)
+        vars(module)["__dir__"] = partial(_names, module.__name__)
 
 
 sys.meta_path.append(_Importer())
