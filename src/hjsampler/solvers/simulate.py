@@ -73,9 +73,9 @@ class Simulator:
         if (first, last) not in self._pilots:
             # The outermost states meet the stiffest drift, so the pilot must hold some.
             outermost = torch.cat([y.argmin(0)[:8], y.argmax(0)[:8]])
-            cloud = torch.cat([y[: max(PILOT_VALUES // problem.dim, MIN_PILOT_PATHS)], y[outermost]]).to(
-                "cpu", torch.float64
-            )
+            # A filter's cloud is compact, and has a pilot run for each gap.
+            count = max(PILOT_VALUES // (problem.dim * min(len(problem.edges) - 1, 4)), MIN_PILOT_PATHS)
+            cloud = torch.cat([y[:count], y[outermost]]).to("cpu", torch.float64)
             dynamics = partial(problem.sde.at, like=cloud)
             self._pilots[first, last] = run_pilot(dynamics, cloud[None], stops, confine=problem.confined)
         pilot = self._pilots[first, last]
