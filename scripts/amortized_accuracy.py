@@ -156,29 +156,29 @@ def by_particles(data: hj.Observations, size: int, n: int) -> np.ndarray:
 def break_even(work: Workspace) -> Iterator[Row]:
     """`particles` gets the fewest particles that come within a tenth of the network's error."""
     score, training, series = well_network(work)
-    exact, model = grid_draws(work, series), build_problem(WELL)
+    exact, model = grid_draws(work, series)[:10], build_problem(WELL)
     np.random.seed(0)
     by_particles(series[0], 100, 10)  # which compiles its resampling
-    for n, count in ((100, 1000), (10_000, 20)):
+    for n, count in ((100, 1000), (10_000, 10)):
         options = {"times": TIMES, "num_samples": n, **QUIET}
         posterior, cost = timed(lambda c=count, o=options: hj.sample(score, data=series[:c], **o))
-        error, each = errors(posterior.samples[:20], exact).mean(), cost.cpu / count
+        error, each = errors(posterior.samples[:10], exact).mean(), cost.cpu / count
         yield Row(f"{n:,} paths, the network: W1 in sds", error)
         yield Row(f"{n:,} paths, the network: CPU seconds a series", each)
-        others = {"the grid": timed(lambda n=n: [on_grid(one, n, 1) for one in series[:20]])}
-        table = score.given(series[:20]).problem.data
+        others = {"the grid": timed(lambda n=n: [on_grid(one, n, 1) for one in series[:10]])}
+        table = score.given(series[:10]).problem.data
         others["score=particles"] = timed(
             lambda t=table, o=options: hj.sample(hj.solve(model.with_data(t), "particles"), **o).samples
         )
         for size in 250 * 2 ** np.arange(8):
-            found = timed(lambda size=size, n=n: [by_particles(one, int(size), n) for one in series[:20]])
+            found = timed(lambda size=size, n=n: [by_particles(one, int(size), n) for one in series[:10]])
             if errors(found[0], exact).mean() < 1.1 * error:
                 break
         others[f"`particles` with {size:,}"] = found
         for name, (draws, cost) in others.items():
             yield Row(f"{n:,} paths, {name}: W1 in sds", errors(draws, exact).mean())
-            yield Row(f"{n:,} paths, {name}: CPU seconds a series", cost.cpu / 20)
-            gain = cost.cpu / 20 - each
+            yield Row(f"{n:,} paths, {name}: CPU seconds a series", cost.cpu / 10)
+            gain = cost.cpu / 10 - each
             yield Row(f"{n:,} paths, {name}: series to break even", training.cpu / gain if gain > 0 else math.inf)
 
 
@@ -284,7 +284,7 @@ def npe(seconds: float, folder: str) -> Any:
 
 
 def against_sbi(work: Workspace) -> Iterator[Row]:
-    (score, cost), (readings, direct), (truths, more) = neuron_network(work), direct_fits(work), neurons(2000, 3)
+    (score, cost), (readings, direct), (truths, more) = neuron_network(work), direct_fits(work), neurons(1000, 3)
     with tempfile.TemporaryDirectory() as folder:
         flow, its_cost = timed(lambda: npe(cost.cpu, folder))
     yield from [*cost.rows("our training"), *its_cost.rows("sbi's training")]
@@ -298,7 +298,7 @@ def against_sbi(work: Workspace) -> Iterator[Row]:
         draws, truth = sampler(more, 1000) / (HIGH - LOW), truths[:, None] / (HIGH - LOW)
         # The continuous ranked probability score is lowest for the true posterior.
         scores.append((np.abs(draws - truth) - np.abs(draws - np.roll(draws, 1, 1)) / 2).mean((1, 2)))
-        yield Row(f"{name}: CRPS on 2,000 series, in % of the prior's width", 100 * scores[-1].mean())
+        yield Row(f"{name}: CRPS on 1,000 series, in % of the prior's width", 100 * scores[-1].mean())
         yield Row(f"{name}: coverage of 90% intervals", (np.abs((draws < truth).mean(1) - 0.5) < 0.45).mean())
     yield Row("our CRPS over sbi's", scores[0].mean() / scores[1].mean(), 1)
     yield Row("its standard error", (scores[0] - scores[1]).std() / math.sqrt(len(more)) / scores[1].mean())
