@@ -276,10 +276,9 @@ def npe(seconds: float, folder: str) -> Any:
     trainer = NPE(prior, network, tracker=TensorBoardTracker(SummaryWriter(folder)), show_progress_bars=False)
     trainer.append_simulations(*(torch.from_numpy(part).float() for part in neurons(200_000, 2)))
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
-        epoch = timed(lambda: trainer.train(max_num_epochs=0))[1].cpu
-        trainer.train(
-            max_num_epochs=max(math.ceil((seconds - time.process_time() + began) / epoch), 1), resume_training=True
-        )
+        epoch = timed(lambda: trainer.train(max_num_epochs=1))[1].cpu / 2  # it counts from 0
+        further = round((seconds - time.process_time() + began) / epoch)
+        trainer.train(max_num_epochs=1 + max(further, 1), resume_training=True)
     return trainer.build_posterior()
 
 
