@@ -78,9 +78,11 @@ def main() -> int:
     for case, problem in PROBLEMS.items():
         scores = run(f"train {case}, {given.steps} steps", partial(train, problem))
         y = scores[0].draw_marginal(10_000, t := 0.9 * problem.end)
-        for (name, *_), score in zip(columns[1:], scores[1:], strict=True):
-            gap = float((score(y, t) - scores[0](y, t)).norm() / scores[0](y, t).norm())
-            rows.append(Row(f"train {case}, {name}: relative gap of the scores", gap, 0.15))
+        # Trainings differ by their random numbers, so the floor is the gap to one more seed on the CPU.
+        first, *values = (score(y, t) for score in (*scores, train(problem, seed=len(scores), device=cpu)))
+        *gaps, floor = (float((value - first).norm() / first.norm()) for value in values)
+        for (name, *_), gap in zip(columns[1:], gaps, strict=True):
+            rows.append(Row(f"train {case}, {name}: relative gap of the scores", gap, 2 * floor + 0.02, floor=floor))
 
     print(table(rows), end="\n\n")
     print(f"| seconds | {' | '.join(name for name, *_ in columns)} |\n|{' --- |' * (1 + len(columns))}")
