@@ -49,8 +49,10 @@ reproduce: install
 	$(BIN)/python scripts/reproduce.py
 
 # For someone who has a GPU. device=cpu and device=fake try the command itself.
+# The CUDA tests run in a process of their own, in which the fake device is not registered.
 gpu-check: install
-	$(BIN)/pytest tests/test_*devices.py
+	$(BIN)/pytest tests/test_devices.py
+	$(BIN)/pytest tests/test_*_devices.py
 	$(BIN)/python scripts/gpu_check.py device=$(or $(device),cuda) $(OPTIONS)
 
 # particles pins an old NumPy, though it runs on the new one, so the extra names what it needs.

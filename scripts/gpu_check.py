@@ -13,15 +13,29 @@ from functools import partial
 from typing import Any
 
 import torch
-from harness import PRETRAINED, Row, table
+from harness import PRETRAINED, ROOT, Row, table
 from timing import timed
-from training_counts import DEVICE, ONCE, PROBLEMS, disagreement, strict
 
 import hjsampler as hj
 from hjsampler.devices import pick_device
 
 STANDARD_ERRORS = 4.5  # which the largest of a dozen gaps exceeds once in ten thousand times
 SAME_SIZE = {"network": {"width": 64}, "trainer": {"batch_size": 1024, "validations": 0}}
+PENDULUM = hj.SDE(lambda y, t: torch.stack([y[:, 1], -y[:, 0].sin() - 0.3 * y[:, 1]], 1), 2, 0.1)
+ONCE = hj.Problem(PENDULUM, hj.Gaussian([1.0, 0.0], 0.5), (0, 2))
+PROBLEMS = {
+    "ou2d": hj.load_problem("ou2d"),
+    "pendulum_once": ONCE,
+    "pendulum_series": ONCE.with_data(hj.Observations([0.5, 1, 1.5, 2], [0.9, 0.6, 0.2, -0.2], 0.2, [[1, 0]])),
+}
+
+
+def disagreement(here: torch.Tensor, there: torch.Tensor) -> float:
+    """The largest gap between the means or the sds of independent draws, in standard errors."""
+    a, b, gaps = here.double(), there.double(), []
+    for x, y in ((a, b), ((a - a.mean(1, keepdim=True)) ** 2, (b - b.mean(1, keepdim=True)) ** 2)):
+        gaps.append((x.mean(1) - y.mean(1)).abs() / (x.var(1) / x.shape[1] + y.var(1) / y.shape[1]).sqrt())
+    return float(torch.stack(gaps).max())
 
 
 def samplers(draws: int) -> Iterator[tuple[str, Callable[..., torch.Tensor]]]:
@@ -48,6 +62,9 @@ def main() -> int:
     parser.add_argument("--steps", type=int, default=300, help="of each training")
     given = parser.parse_args([f"--{word}" if word.startswith("device=") else word for word in sys.argv[1:]])
     fake, cpu = given.device == "fake", torch.device("cpu")
+    if fake:  # only then, since it makes itself the accelerator that torch and autograd look for
+        sys.path.append(str(ROOT / "tests"))
+        from strict_device import DEVICE, strict
     try:
         device = DEVICE if fake else pick_device(given.device)
     except hj.InputError as error:
@@ -61,8 +78,8 @@ def main() -> int:
         results = []
         for seed, (_, place, compiled) in enumerate(columns[: 2 + compiles]):
             call = partial(work, device=place, seed=seed, **{"compile": True} if compiled else {})
-            with strict() if place == DEVICE else nullcontext():
-                if compiled or place not in (cpu, DEVICE):
+            with strict() if fake and place != cpu else nullcontext():
+                if compiled or not (fake or place == cpu):
                     call()
                 elapsed, result = timed(call)
             seconds.setdefault(case, []).append(f"{elapsed:.2f}")

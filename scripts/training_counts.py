@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 
-import torch
+from gpu_check import PROBLEMS, disagreement
 from harness import ROOT, Part, Row, Workspace, command_line, report
 
 sys.path.append(str(ROOT / "tests"))
@@ -21,13 +21,6 @@ import hjsampler as hj
 from hjsampler.model.spec import build_problem
 
 STEPS, DRAWS, BUDGET = 300, 100_000, 2**28
-PENDULUM = hj.SDE(lambda y, t: torch.stack([y[:, 1], -y[:, 0].sin() - 0.3 * y[:, 1]], 1), 2, 0.1)
-ONCE = hj.Problem(PENDULUM, hj.Gaussian([1.0, 0.0], 0.5), (0, 2))
-PROBLEMS = {
-    "ou2d": hj.load_problem("ou2d"),
-    "pendulum_once": ONCE,
-    "pendulum_series": ONCE.with_data(hj.Observations([0.5, 1, 1.5, 2], [0.9, 0.6, 0.2, -0.2], 0.2, [[1, 0]])),
-}
 OPTIONS = {"seed": 0, "progress": False}
 
 
@@ -36,14 +29,6 @@ def rows(case: str, counts: Counter[str]) -> Iterator[Row]:
     yield Row(f"{case}: per cent of the numbers on the device", 100 * share, at_least=97)
     yield Row(f"{case}: waits and copies", counts["syncs"] + counts["h2d"])
     yield Row(f"{case}: peak MB", counts["peak"] / 1e6)
-
-
-def disagreement(here: torch.Tensor, there: torch.Tensor) -> float:
-    """The largest gap between the means or the sds of independent draws, in standard errors."""
-    a, b, gaps = here.double(), there.double(), []
-    for x, y in ((a, b), ((a - a.mean(1, keepdim=True)) ** 2, (b - b.mean(1, keepdim=True)) ** 2)):
-        gaps.append((x.mean(1) - y.mean(1)).abs() / (x.var(1) / x.shape[1] + y.var(1) / y.shape[1]).sqrt())
-    return float(torch.stack(gaps).max())
 
 
 def counted(name: str, method: str, work: Workspace) -> Iterator[Row]:
