@@ -128,13 +128,14 @@ def test_paired_neighbours_keep_the_law_and_lower_the_noise(dim):
     assert each < 0.7 * plain and pooled < floor(12 * 4096)
 
 
-def test_muon_steps_as_the_one_in_torch_does():
-    ours, theirs = ([torch.zeros(32, 32, requires_grad=True) for _ in range(2)] for _ in range(2))
+@pytest.mark.parametrize("shape", [(32, 32), (48, 16), (16, 48)])
+def test_muon_steps_as_the_one_in_torch_does(shape):
+    ours, theirs = ([torch.zeros(shape, requires_grad=True) for _ in range(2)] for _ in range(2))
     optimizers = Muon(ours), torch.optim.Muon(theirs, lr=0.01, weight_decay=0, adjust_lr_fn="match_rms_adamw")
     optimizers[0].param_groups[0]["lr"] = 0.01
     for _ in range(5):
         for a, b in zip(ours, theirs, strict=True):
-            a.grad = b.grad = torch.randn(32, 32)
+            a.grad = b.grad = torch.randn(shape)
         for optimizer in optimizers:
             optimizer.step()
     assert (torch.stack(ours) - torch.stack(theirs)).norm() < 0.05 * torch.stack(theirs).norm()  # bfloat16's error

@@ -52,7 +52,7 @@ class Trainable(nn.Module):
     settings: NetworkSettings
 
     def hidden_matrices(self) -> list[Tensor]:
-        """Weights of one shape, which Muon trains. Adam trains all the others."""
+        """The weights that Muon trains. Adam trains all the others."""
         return []
 
 
