@@ -40,7 +40,7 @@ network         default or paper; network.width, network.depth
 loss            implicit, sliced, denoising, transition, target or backward
 amortize        true trains one network for any series like the problem's data
 trainer         default or paper; trainer.max_steps, trainer.devices
-device, compile any device that torch knows; true runs steps through torch.compile
+device, compile any device that torch knows; true uses torch.compile
 logger, seed    csv, wandb or none (csv); the seed (0)
 -m              sweep over values: in turn, or with launcher=local or slurm
 --cfg           print every setting, and stop
