@@ -29,7 +29,7 @@ from hjsampler.solvers.timetable import Timetable
 from hjsampler.solvers.transitions import transition
 
 PILOT_VALUES, MIN_PILOT_PATHS = 1024, 128  # errors are averaged over paths, and the worst coordinate counts
-CHUNK_VALUES = 131_072  # what one step works on at once, so that it stays in a core's cache
+CHUNK_VALUES = 32_768  # what one step works on at once, so that it stays in a core's cache
 # Steps for each one that the pilot prescribes. Errors of stage 1 reach every query, so it takes more than stage 2.
 FORWARD_FACTOR = {"heun": 1.5, "euler": 10.0}
 REFLECTED_FACTOR = 4  # reflection at a bound is of first order only
