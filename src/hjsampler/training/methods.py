@@ -14,6 +14,8 @@ from hjsampler.model.priors import GaussianMixture
 from hjsampler.model.problem import Problem
 from hjsampler.nn.base import NetworkSettings
 from hjsampler.nn.table import AUTO, BUILT_IN
+from hjsampler.numerics import seeded
+from hjsampler.sampling.weights import has_transition_density
 from hjsampler.scores.learned.backward import MAX_DIM
 from hjsampler.scores.learned.base import Trained
 from hjsampler.scores.learned.design import Coverage
@@ -53,6 +55,13 @@ def batches_for(
     score: Trained[Any], loss: LossSettings, trainer: TrainerSettings, seed: int, device: torch.device
 ) -> Batches[Any]:
     return BATCHES[score.method](score, loss, trainer, seed, states_like(score.problem, device))
+
+
+def _reversal_is_fragile(problem: Problem) -> bool:
+    """A score cannot act on a coordinate with no noise, so reversed paths stray unless data hold them."""
+    with seeded(0):
+        unsteered = not problem.data and not has_transition_density(problem)
+    return unsteered or drift_rates(problem)[1] * (problem.end - problem.start) > MAX_CONTRACTION
 
 
 def _against_transitions(problem: Problem, recipe: Recipe, amortized: bool) -> str | None:
@@ -103,11 +112,9 @@ def untrained(problem: Problem, recipe: Recipe, amortize: Amortize, device: torc
     field, network = _takes_field(problem, recipe), recipe.network
     if network.kind == AUTO:
         recipe = replace(recipe, network=replace(network, kind="convolutional" if field else "modulated"))
+    linear = isinstance(problem.sde, LinearSDE)
     # With no data, unknown parameters can only mean one network for all their values.
-    process, coverage = (
-        problem.sde,
-        _coverage(True if amortize is None and problem.parameters and not problem.data else amortize),
-    )
+    coverage = _coverage(True if amortize is None and problem.parameters and not problem.data else amortize)
     objection = _against_transitions(problem, recipe, bool(coverage))
     if objection and (coverage or recipe.loss.kind == "backward"):
         raise InputError(f"{'amortize=true' if coverage else 'loss=backward'} does not take {objection}.")
@@ -125,12 +132,7 @@ def untrained(problem: Problem, recipe: Recipe, amortize: Amortize, device: torc
         )
     like = states_like(problem, device)
     if not objection and (
-        recipe.loss.kind == "backward"
-        or problem.bounds
-        or (
-            not isinstance(process, LinearSDE)
-            and drift_rates(problem)[1] * (problem.end - problem.start) > MAX_CONTRACTION
-        )
+        recipe.loss.kind == "backward" or problem.bounds or (not linear and _reversal_is_fragile(problem))
     ):
         return untrained_backward(problem, recipe.network, recipe.trainer, recipe.seed, like)
     whitening, evidence = (
