@@ -252,3 +252,9 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     assert "has the columns z, but the network was trained on x" in capsys.readouterr().err
     assert evaluate.main([f"ckpt={CHECKPOINT}", "plot=false", "out=r.json"]) == 0
     assert json.loads(Path("r.json").read_text())["passed"]
+
+
+def test_a_network_that_is_far_off_on_the_real_series_is_warned_of():
+    score = hj.train(hj.load_problem("influenza"), amortize=True, max_steps=2, trainer={"validations": 0})
+    with pytest.warns(hj.HJWarning, match="the network gives .* where a filter gives"):
+        hj.sample(score, times=[7], num_samples=500, seed=0)

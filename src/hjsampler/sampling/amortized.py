@@ -34,7 +34,10 @@ def draw_posterior(score: AmortizedScore, query: Query) -> Posterior:
     learned.warn_of_steps(query)
     query = replace(query, solver="heun", steps=None, dt=None, compile=False)
     if not query.reweight:
-        return _drawn(score, query)
+        posterior = _drawn(score, query)
+        if posterior.parameters and query.y_obs.isnan().all():
+            correction.warn_if_far_off(score, query, posterior)
+        return posterior
     if score.problem.parameters:
         return correction.reweighted(score, query)
     if score.problem.process.is_deterministic:  # nothing is left unknown, so there is nothing to correct

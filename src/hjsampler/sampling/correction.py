@@ -6,12 +6,14 @@ the correction comes from filters, which run forward and take any model that the
 
 import math
 import warnings
+from contextlib import suppress
 from dataclasses import replace
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
 
-from hjsampler.errors import HJWarning, InputError, warn
+from hjsampler.errors import HJError, HJWarning, InputError, warn
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import effective_size, resample
 from hjsampler.posterior import Posterior
@@ -29,6 +31,9 @@ WIDE_SHARE, WIDENING = 0.15, 2.5  # a proposal needs heavier tails than its targ
 MAX_EFFORT = 4  # up to this, the particles of a filter grow with the number of draws
 RETRY = 16  # times as many particles, for a series whose filter degenerated
 COMPARED_TIMES, BINS, PER_BIN = 9, 8, 25
+TRIALS, FILTER_EFFORT = 200, 0.125  # candidates from which a filter's size is chosen; it caps that size at 1,024
+MAX_SHIFT, MAX_RATIO = 0.5, 1.5  # of the network's mean in posterior sds, and of its sd, beyond Monte Carlo error
+_CHECKED: WeakSet[torch.nn.Module] = WeakSet()
 POOR = 0.5  # the effective share of a normal law that is off by 0.8 sd
 
 
@@ -108,7 +113,10 @@ def reweighted(score: AmortizedScore, query: Query) -> Posterior:
             evidence = Evidence(problem.subject(row), query.t_obs, last, query.device)
             filters = min(max(n, MIN_FILTERS), joint.MAX_FILTERS if evidence.kind == "particle" else math.inf)
             u, proposal = _candidates(score, summaries[row if problem.subjects else 0][None], int(filters))
-            evidence.tune(u, evidence.rounds, 1.0)
+            # Far from the posterior a filter is noisy whatever its size, so the likeliest candidates choose that.
+            evidence.choose_steps(u, evidence.rounds, 1.0)
+            likeliest = evidence(u[:TRIALS]).sum(1).topk(TRIALS // 10).indices
+            evidence.tune(u[likeliest], evidence.rounds, FILTER_EFFORT)
             owners = torch.arange(len(u)).repeat_interleave(math.ceil(n / len(u)))
             paths = samples.new_empty(1, len(owners), *samples.shape[2:])
             fits = torch.cat([rounds.sum(1) for _, rounds, _ in evidence.paths(u, owners, query.times, paths)])
@@ -126,3 +134,27 @@ def reweighted(score: AmortizedScore, query: Query) -> Posterior:
         warn(f"{who} an effective sample size that is too small to trust. Raise num_samples, or use score=particles.")
     parameters = dict(zip(problem.parameters, torch.stack(drawn).unbind(-1), strict=True))
     return query.posterior(samples, problem, parameters=parameters, ess=shares, log_evidence=log_evidence)
+
+
+def warn_if_far_off(score: AmortizedScore, query: Query, own: Posterior) -> None:
+    """Compare the parameters of the first series that a network is asked for with the reweighted ones.
+
+    A network that is calibrated over its prior can still be wrong in the corner where the real data lie.
+    """
+    if score.network in _CHECKED:
+        return
+    _CHECKED.add(score.network)
+    doubt = None
+    first = replace(query, y_obs=query.y_obs[:1], times=[query.t_obs], num_samples=MIN_FILTERS, progress=False)
+    with warnings.catch_warnings(action="ignore", category=HJWarning), suppress(HJError):
+        right = reweighted(score, first)
+        assert right.ess is not None
+        chance = 3 * math.sqrt(1 / (float(right.ess[0]) * MIN_FILTERS) + 1 / query.num_samples)
+        for name, draws in own.parameters.items():
+            (sd, mean), (true_sd, true_mean) = (torch.std_mean(x[0].double()) for x in (draws, right.parameters[name]))
+            shifted = abs(mean - true_mean) > (MAX_SHIFT + chance) * true_sd
+            if shifted or abs((sd / true_sd).log()) > math.log(MAX_RATIO) + chance:
+                doubt = f"{name} = {mean:.3g} +- {sd:.2g}, where a filter gives {true_mean:.3g} +- {true_sd:.2g}"
+                break
+    if doubt:
+        warn(f"For the first series, the network gives {doubt}. Use reweight=true, or raise trainer.max_steps.")
