@@ -5,6 +5,7 @@ import os
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from unittest.mock import patch
 
@@ -49,6 +50,12 @@ def ours(count=len(times)):
         "rms difference of the two means, in sds", float(np.sqrt(np.mean(gap**2))), 0.05, floor=math.sqrt(2 / 1000)
     )
     yield Row("our memory over that of the result", (large - small) / (mine.nbytes / 1e6), 3)
+
+
+@contextmanager
+def nothing_cached() -> Iterator[None]:
+    with tempfile.TemporaryDirectory() as empty, patch.dict(os.environ, XDG_CACHE_HOME=empty, CC="cc -DAFRESH"):
+        yield
 
 
 def race(
@@ -98,8 +105,9 @@ def race(
     yield Row("times as long as ours", best[-1][0] / mine[-1][0], at_least=3)
     yield Row("ours, score=auto: seconds", default[0])
     yield Row("its error in sds", default[1])
-    with tempfile.TemporaryDirectory() as empty, patch.dict(os.environ, XDG_CACHE_HOME=empty, CC="cc -DAFRESH"):
-        yield Row("ours, score=particles, with nothing cached: seconds", timed(partial(ours, "particles", 1, 0))[0])
+    with nothing_cached():
+        afresh = timed(partial(ours, "particles", 2 ** (len(mine) - 1), 0))[0]
+    yield Row("ours, score=particles, with nothing cached: seconds", afresh)
 
 
 def well_paths(work: Workspace) -> Iterator[Row]:
@@ -150,7 +158,8 @@ def lynx_hare(work: Workspace) -> Iterator[Row]:
     problem, truth = hj.load_problem("lynx_hare"), inference.PUBLISHED["lynx_hare"][0]
     mean, sd = np.transpose(list(truth.values()))
     score = partial(hj.solve, problem, device=work.device)
-    seconds, posterior = timed(lambda: hj.sample(score(), times=[1900], seed=0, progress=False))
+    with nothing_cached():
+        seconds, posterior = timed(lambda: hj.sample(score(), times=[1900], seed=0, progress=False))
     draws = np.column_stack([*(x[0] for x in posterior.parameters.values()), posterior.samples[0, :, 0]])
     yield Row("ours: seconds", seconds)
     yield Row("its effective draws", float(posterior.ess[0]) * len(draws), at_least=1000)
