@@ -22,7 +22,7 @@ test: install
 	$(BIN)/ruff format --check $(CODE)
 	$(BIN)/mypy src
 	$(BIN)/lint-imports
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # The tests again, with each dependency at the lowest version that pyproject.toml admits. TESTS picks some of them.
 LOWEST ?= .venv-lowest

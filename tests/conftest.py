@@ -4,6 +4,8 @@ import os
 # Tests run one to a core, and so do the commands that they start.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+import gc
+
 import pytest
 import torch
 from hypothesis import settings
@@ -36,3 +38,9 @@ def graph_runs(monkeypatch):
 def own_cache(tmp_path_factory):
     """Compiled kernels stay out of the user's cache."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+def pytest_collection_finish():
+    """The collector would otherwise walk all objects of torch, Lightning and SciPy again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
