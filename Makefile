@@ -5,6 +5,8 @@ TORCH ?= 2.13.0
 QUIET := --quiet --no-compile --disable-pip-version-check
 PIP := $(BIN)/python -m pip install $(QUIET)
 CODE := $(wildcard src tests scripts examples *.py)
+# Many containers forbid bytecode files. Each process that a test starts would then compile torch afresh, for ten seconds.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install test test-lowest docs demo reproduce bench gpu-check
 

@@ -20,6 +20,11 @@ def _ramp(z: Tensor) -> Tensor:
 
 # Each may overwrite its input. A jump in the derivative, as in ReLU, would bias the losses that use it.
 ACTIVATIONS: dict[str, Field] = {"silu": partial(functional.silu, inplace=True), "tanh": torch.tanh_, "ramp": _ramp}
+IN_C = {
+    "silu": "z / (1 + expf(z < -80 ? 80 : -z))",
+    "tanh": "tanhf(z)",
+    "ramp": f"(z > {BEND}f ? z : z < -{BEND}f ? 0 : (z + {BEND}f) * (z + {BEND}f) * {0.25 / BEND}f) - {BEND / 4}f",
+}
 
 
 class WithDerivative(torch.autograd.Function):

@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from hjsampler.model.coefficients import Field
-from hjsampler.nn.activations import ACTIVATIONS, WithDerivative
+from hjsampler.nn.activations import ACTIVATIONS, IN_C, WithDerivative
 from hjsampler.nn.base import Network, NetworkSettings
+from hjsampler.solvers.kernel.perceptron import FusedPerceptron
 
 
 class Perceptron(Network):
@@ -59,6 +60,7 @@ class Perceptron(Network):
         hidden = [(matrix[0].T.contiguous().to(device), bias[0].to(device)) for matrix, bias in layers[:-1]]
         last, offset = layers[-1][0][0].to(device), layers[-1][1].T.to(device)
         activate = ACTIVATIONS[self.activation]
+        fused = FusedPerceptron([(matrix[0], bias[0]) for matrix, bias in layers], IN_C[self.activation])
 
         def columns(v: Tensor) -> Tensor:
             for matrix, bias in hidden:
@@ -69,6 +71,8 @@ class Perceptron(Network):
         rows = max(1024, 2**18 // self.width)
 
         def network(v: Tensor) -> Tensor:
+            if (result := fused(v)) is not None:
+                return result
             if len(v) <= rows or not v.is_cpu:
                 return columns(v).T
             return torch.cat([columns(part) for part in v.tensor_split(math.ceil(len(v) / rows))], 1).T

@@ -1,5 +1,7 @@
 """Notices observations that the model hardly ever produces, gaps between modes included."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -31,8 +33,13 @@ def unusual(reference: Tensor, y: Tensor, device: torch.device | None = None) ->
     def isolation(points: Tensor, rank: int) -> Tensor:
         return torch.cat([torch.cdist(x, known).topk(rank, largest=False).values[:, -1] for x in points.split(512)])
 
-    limit = isolation(known, NEIGHBOURS + 1).quantile(1 - FALSE_ALARMS)
-    return ~((isolation(new, NEIGHBOURS) <= limit) & (new.abs().amax(1) <= 1.3 * known.abs().max()))
+    # A few of the outermost draws bound the limit from below, which is enough to clear most observations.
+    distances, above = isolation(new, NEIGHBOURS), math.ceil(FALSE_ALARMS * len(known)) + 1
+    outermost = known[known.norm(dim=1).topk(min(8 * above, len(known))).indices]
+    limit = isolation(outermost, NEIGHBOURS + 1).topk(above).values[-1]
+    if not (distances <= limit).all():
+        limit = isolation(known, NEIGHBOURS + 1).quantile(1 - FALSE_ALARMS)
+    return ~((distances <= limit) & (new.abs().amax(1) <= 1.3 * known.abs().max()))
 
 
 def warn_if_unusual(reference: Tensor, query: Query, method: str = "") -> None:

@@ -16,6 +16,7 @@ from hjsampler.devices import NETWORK_VALUES, STATE_COPIES, halving, paths_that_
 from hjsampler.numerics import mix_seed
 from hjsampler.progress import progress_bar
 from hjsampler.sampling.query import Query
+from hjsampler.solvers.kernel.perceptron import evaluating
 from hjsampler.solvers.step_control import divergence
 
 # Past this many threads, they mostly wait for each other's Python.
@@ -168,6 +169,7 @@ def _in_chunks(method: BackwardStep, starts: Paths, query: Query, like: Tensor, 
         return walk(method, Paths(y, tuple(memory), weights), generator)
 
     @torch.no_grad()
+    @evaluating(count * draws * len(method.intervals))
     def run(chunk: tuple[slice, slice]) -> int:
         target = samples[chunk].flatten(0, 1)
         out = target if device.type == "cpu" else torch.empty_like(target, device=device)

@@ -8,8 +8,10 @@ import shlex
 import subprocess
 import sys
 import tempfile
+from collections.abc import Mapping
 from contextlib import suppress
-from functools import lru_cache
+from functools import cache, lru_cache
+from importlib.resources import files
 from pathlib import Path
 
 import torch
@@ -21,9 +23,16 @@ INSTRUCTIONS = {"AVX2": ["-mavx2", "-mfma"], "AVX512": ["-mavx512f", "-mavx512dq
 MAX_SECONDS = 120
 
 
-def library_of(source: str) -> ctypes.CDLL | None:
-    """None if `$CC`, by default `cc`, is missing or fails."""
+def library_of(macros: Mapping[str, object], *names: str) -> ctypes.CDLL | None:
+    """The C files `names` of this folder, compiled as one. None if `$CC`, by default `cc`, is missing or fails."""
+    header = "".join(f"#define {name} {value}\n" for name, value in macros.items())
+    source = header + "".join(map(_text, ("vector_math.h", *names)))
     return _library(source, os.environ.get("CC", "cc")) if os.name == "posix" else None
+
+
+@cache
+def _text(name: str) -> str:
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
 @lru_cache(maxsize=256)

@@ -1,24 +1,9 @@
 /* What the kernels share. `fused.py` defines the sizes and the formulas before this. */
-#include <math.h>
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
 
 /* Paths are stepped in blocks that stay in a core's first cache. Each loop over a block becomes vector code. */
 #define EACH for (int k = 0; k < LANES; k++)
 #define ALL(count) for (int i = 0; i < (count); i++) EACH
 typedef real Row[LANES];
-
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
-/* glibc has vector versions of these, but declares them only under -ffast-math. */
-#define VECTOR(name, ...) __attribute__((simd("notinbranch"), const)) double name(double, ##__VA_ARGS__);
-#define VECTOR_FLOAT(name, ...) __attribute__((simd("notinbranch"), const)) float name(float, ##__VA_ARGS__);
-VECTOR(exp) VECTOR(log) VECTOR(sin) VECTOR(cos) VECTOR(pow, double)
-VECTOR_FLOAT(expf) VECTOR_FLOAT(logf) VECTOR_FLOAT(sinf) VECTOR_FLOAT(cosf) VECTOR_FLOAT(powf, float)
-#if __GLIBC_PREREQ(2, 35)
-VECTOR(tanh) VECTOR_FLOAT(tanhf)
-#endif
-#endif
 
 /* Formulas read the time, the parameters and inputs `v`, and the constants `c`, which start with the bounds. */
 static inline real clamped(real x, real low, real high) { return x < low ? low : x > high ? high : x; }

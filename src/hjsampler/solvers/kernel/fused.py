@@ -4,8 +4,6 @@ import ctypes
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
-from importlib.resources import files
 from typing import Any
 
 import torch
@@ -95,8 +93,7 @@ def kernel_for(problem: Problem, y: Tensor, steps: float, adaptive: bool = False
         scheme, setting, parts = "dormand_prince.c", 0.0, {"DRIFT": translator.statements(formulas[0])}
     else:
         scheme, setting, parts = "heun.c", problem.sde.eps, _sde_parts(process, translator)  # type: ignore[arg-type]
-    header = "".join(f"#define {name} {value}\n" for name, value in (sizes | parts).items())
-    library = library_of(header + _text("common.h") + _text(scheme) + _text("walk.c")) if parts else None
+    library = library_of(sizes | parts, "common.h", scheme, "walk.c") if parts else None
     constants = torch.tensor(translator.constants, dtype=torch.float64)
     return Kernel(library.walk, constants, translator.names, setting) if library else None
 
@@ -122,8 +119,3 @@ def _jump_parts(process: JumpProcess, translator: Translator) -> dict[str, Any]:
         return {}
     translator.slots(process.jumps.flatten().tolist())
     return {"JUMPS": len(process.jumps), "RATES": translator.statements(rates)}
-
-
-@cache
-def _text(name: str) -> str:
-    return files(__package__).joinpath(name).read_text(encoding="utf-8")
