@@ -108,7 +108,7 @@ def test_a_default_run_that_fails_goes_on_while_it_improves_and_then_warns(monke
     from hjsampler.training import fit
 
     monkeypatch.setattr(fit, "default_steps", lambda score: 2)
-    monkeypatch.setattr(fit, "MIN_JUDGED_STEPS", 1)
+    monkeypatch.setattr(fit, "MIN_STEPS", 1)
     monkeypatch.setattr(fit, "VERDICT_EFFORT", 0.02)
     with pytest.warns(hj.HJWarning, match="FAILED its evaluation.*score=ensemble"):
         hj.train(hj.load_problem("bm1d_mixture"), trainer={"validations": 1}, out=tmp_path / "m.ckpt", progress=False)
@@ -120,3 +120,27 @@ def test_a_default_run_that_fails_goes_on_while_it_improves_and_then_warns(monke
         trainer = {"validations": 2, "learning_rate": 1e-30}
         hj.train(hj.load_problem("bm1d_mixture"), trainer=trainer, out=tmp_path / "m.ckpt", progress=False)
     assert torch.load(tmp_path / "m.ckpt")["training"]["step"] == 2
+
+
+def test_a_default_run_stops_once_its_loss_has_settled_even_if_it_is_resumed(monkeypatch, tmp_path):
+    from hjsampler.training import fit, module, stopping
+
+    monkeypatch.setattr(fit, "default_steps", lambda score: 80)
+    monkeypatch.setattr(stopping, "MIN_STEPS", 1)
+
+    def steps(name, **options):
+        trainer = {"validations": 1, "batch_size": 512}
+        hj.train(hj.load_problem(name), trainer=trainer, out=tmp_path / "m.ckpt", progress=False, **options)
+        return torch.load(tmp_path / "m.ckpt")["training"]["step"]
+
+    assert steps("bm1d_mixture") == 80
+    assert steps("bm1d_gaussian", max_steps=30) == 30
+    assert steps("bm1d_gaussian") == 25  # whitening gives its score, so there is nothing to learn
+    unbroken, step = torch.load(tmp_path / "m.ckpt"), module.ScoreMatching.training_step
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(module.ScoreMatching, "training_step", lambda m, *x: step(m, *x) + 0 / (m.steps_done - 15))
+        steps("bm1d_gaussian", save_every=1e-9)
+    assert steps("bm1d_gaussian", resume=tmp_path / "m.last.ckpt") == 25
+    torch.testing.assert_close(
+        hj.load(tmp_path / "m.ckpt").network.state_dict(), unbroken["state_dict"], rtol=0, atol=0
+    )

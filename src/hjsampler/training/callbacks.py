@@ -29,6 +29,7 @@ class Bar(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         self.bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
+        self.bar.total = module.max_steps
         self.bar.update()
 
     def on_train_end(self, *_: Any, **__: Any) -> None:

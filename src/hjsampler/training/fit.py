@@ -3,12 +3,12 @@
 import sys
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from hjsampler import checks
 from hjsampler.devices import pick_device
@@ -23,12 +23,9 @@ from hjsampler.training.engine import data_device, make_engine, quiet_lightning
 from hjsampler.training.methods import check_resumable, default_batch, default_rate, default_steps, untrained
 from hjsampler.training.module import ScoreMatching
 from hjsampler.training.recipe import Progress, Recipe, Section, read_progress, unfinished_path, write_progress
+from hjsampler.training.stopping import MAX_GROWTH, MIN_STEPS, Stopping, still_falls
 
-# No default run is shorter. One that is can only be a trial, which should not wait for a verdict.
-MIN_JUDGED_STEPS = 500
 VERDICT_EFFORT = 0.25  # of a full evaluation, which keeps it to a few seconds
-MAX_DOUBLINGS = 2  # of a default run whose model fails
-MIN_GAIN = 1e-5  # of a loss, which has no units; less than this changes no posterior
 
 
 @dataclass
@@ -37,7 +34,6 @@ class _Run:
 
     Attributes:
         leads: After `fit`, whether this process is rank 0.
-        validated: By step, the losses of the validation batches, which are the same batches each time.
     """
 
     recipe: Recipe
@@ -47,7 +43,6 @@ class _Run:
     logger: Any
     progress: bool
     leads: bool = True
-    validated: dict[int, list[Tensor]] = field(default_factory=dict)
 
     def say(self, text: str) -> None:
         if self.progress:
@@ -62,13 +57,14 @@ class _Run:
 
         def reached() -> Progress:
             optimizer = engine.optimizers[0].state_dict() if remaining else start.optimizer
-            return Progress(module.steps_done, optimizer, start.notes)
+            return Progress(module.steps_done, optimizer, start.notes, start.losses)
 
         def save(path: Path) -> None:
             write_progress(path, module.snapshot(), recipe, reached())
 
         saver = Saver(save, out and unfinished_path(out), self.save_every)
-        callbacks: list[Any] = [Bar(), saver] if self.progress else [saver]
+        stopping = [] if start.losses is None else [Stopping(start.losses, default_steps(score))]
+        callbacks: list[Any] = [*stopping, *[Bar()] * self.progress, saver]
         with quiet_lightning(), seeded(recipe.seed), saver.holding_signals():
             engine = make_engine(recipe.trainer, remaining, self.logger, callbacks, self.device)
             if remaining:
@@ -77,17 +73,7 @@ class _Run:
             if out is not None and self.leads:
                 save(out)
                 unfinished_path(out).unlink(missing_ok=True)
-        self.validated |= module.validated
         return module.snapshot(), reached()
-
-    def improves(self) -> bool:
-        """False if the second half of the run lowered the validation loss by less than its standard error."""
-        last = max(self.validated, default=0)
-        earlier = [step for step in self.validated if step <= last / 2]
-        if not earlier:
-            return True
-        gains = torch.stack(self.validated[max(earlier)]) - torch.stack(self.validated[last])
-        return bool(gains.mean() > MIN_GAIN + gains.std() / len(gains) ** 0.5)
 
 
 def _untrained_unless_degenerate(*arguments: Any) -> Trained[Any]:
@@ -136,8 +122,8 @@ def train(
     Args:
         seed: By default 0, or that of the resumed run.
         max_steps: Short for `trainer={"max_steps": ...}`. It counts the steps before a resume too. By default
-            it suits the problem, and is doubled up to twice while the model fails a short evaluation and its
-            validation loss still falls.
+            it suits the problem. Such a run ends sooner once its validation loss has settled, and its steps are
+            doubled, up to twice, while the model fails a short evaluation and that loss still falls.
         network, loss, trainer: The keys of these config sections, or just the name of a kind. `network` may also
             be a module of your own, as `register_network` describes it. A copy of it is trained.
         amortize: Train one network for any series like `problem.data`, for `sample(score, data=...)`. A mapping
@@ -178,10 +164,15 @@ def train(
     if out is not None:
         check_writable(out)
 
+    if start.losses is not None and settings.max_steps in (None, saved.trainer.max_steps):
+        settings.max_steps = saved.trainer.max_steps
+    else:
+        start.losses = {} if settings.max_steps is None and not start.step else None
+    # Only rank 0 judges, so several processes could not agree on when to stop.
+    if settings.devices * settings.num_nodes > 1 or not settings.validations:
+        start.losses = None
     by_default = settings.max_steps is None
     score = score or (_untrained_unless_degenerate if by_default else untrained)(problem, recipe, amortize, place)
-    # Only rank 0 judges, so several processes could not agree to go on.
-    doublings = MAX_DOUBLINGS if by_default and settings.devices * settings.num_nodes == 1 else 0
     settings.max_steps = settings.max_steps or default_steps(score)
     settings.learning_rate = settings.learning_rate or default_rate(score)
     settings.batch_size = settings.batch_size or default_batch(score, place)
@@ -189,16 +180,16 @@ def train(
         raise InputError(f"{resume} has done {start.step} steps, more than trainer.max_steps={settings.max_steps}.")
     if start.step == settings.max_steps:
         warn(f"{resume} has done all its {start.step} steps. Raise trainer.max_steps to train further.")
-    judged = settings.validations and settings.max_steps >= max(MIN_JUDGED_STEPS, start.step + 1)
+    # A run that is shorter than any default one can only be a trial, which should not wait for a verdict.
+    judged = settings.validations and settings.max_steps >= max(MIN_STEPS, start.step + 1)
     start.notes = dict(notes or start.notes)
     run = _Run(recipe, asked, out, save_every, logger or False, progress)
     score, reached = run.fit(score, start)
     if not (judged and run.leads):
         return score
     objection = _objection(score, place)
-    for _ in range(doublings):
-        if not (objection and run.improves()):
-            break
+    most = MAX_GROWTH * default_steps(score)
+    while objection and reached.losses and still_falls(reached.losses) and 2 * settings.max_steps <= most:
         run.say(f"The model does not pass after {settings.max_steps:,} steps, so training goes on for as many again.")
         settings.max_steps *= 2
         score, reached = run.fit(score, reached)

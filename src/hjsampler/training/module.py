@@ -41,12 +41,15 @@ class ScoreMatching(LightningModule):
         device: torch.device = HOST.device,
     ) -> None:
         super().__init__()
-        assert settings.max_steps is not None
         self.score, self.network, self.loss, self.settings, self.seed = score, score.network, loss, settings, seed
-        self.first_step, self.max_steps, self.optimizer_state = first_step, settings.max_steps, optimizer_state
+        self.first_step, self.optimizer_state = first_step, optimizer_state
         self.stream = batches_for(score, loss, settings, seed, device)
         self._losses: list[Tensor] = []
-        self.validated: dict[int, list[Tensor]] = {}  # by step, the loss of each validation batch
+
+    @property
+    def max_steps(self) -> int:
+        assert self.settings.max_steps is not None
+        return self.settings.max_steps
 
     @property
     def steps_done(self) -> int:
@@ -92,9 +95,12 @@ class ScoreMatching(LightningModule):
         steps = Steps(self.stream, self.global_rank, range(self.first_step, self.max_steps))
         return DataLoader(steps, batch_size=None, generator=torch.Generator())
 
+    @cached_property
+    def validation_batches(self) -> Any:
+        return self.stream.validation()
+
     def val_dataloader(self) -> DataLoader[Any]:
-        batches: Any = self.stream.validation()
-        return DataLoader(batches, batch_size=None, generator=torch.Generator())
+        return DataLoader(self.validation_batches, batch_size=None, generator=torch.Generator())
 
     test_dataloader = val_dataloader
 
@@ -118,17 +124,16 @@ class ScoreMatching(LightningModule):
             logger.log_metrics(metrics, step)
 
     def validation_step(self, batch: Any, index: int) -> None:
-        self.validated.setdefault(self.steps_done, []).append(self._log_loss("val/loss", batch))
+        self._log_loss("val/loss", batch)
 
     def test_step(self, batch: Any, index: int) -> None:
         self._log_loss("test/loss", batch)
 
-    def _log_loss(self, name: str, batch: Any) -> Tensor:
+    def _log_loss(self, name: str, batch: Any) -> None:
         loss = self.stream.loss(self.network, batch)
         # `validate` and `test` return only what goes to a logger. During `fit`, `_record` sends it.
         logged = False if self.trainer.state.fn == "fit" else None
         self.log(name, loss, batch_size=1, prog_bar=True, logger=logged, sync_dist=True)
-        return loss
 
     def on_validation_epoch_end(self) -> None:
         from hjsampler.diagnostics.evaluation import quick_check  # SciPy is slow to import

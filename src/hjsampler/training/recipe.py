@@ -15,6 +15,7 @@ from hjsampler.model.problem import Problem
 from hjsampler.nn.base import NetworkSettings
 from hjsampler.nn.table import AUTO, known_kind
 from hjsampler.scores.learned.base import Trained
+from hjsampler.training.batches import VALIDATION_BATCHES
 from hjsampler.training.optimizer import Combined
 from hjsampler.training.settings import LossSettings, TrainerSettings, settings_from
 
@@ -76,11 +77,17 @@ class Recipe:
 
 @dataclass
 class Progress:
-    """How far a run has come. `notes` are plain values that its caller wants back."""
+    """How far a run has come.
+
+    Attributes:
+        notes: Plain values that its caller wants back.
+        losses: By step, the losses of the validation batches, in a run that chooses its own length; else None.
+    """
 
     step: int = 0
     optimizer: dict[str, Any] | None = None
     notes: dict[str, Any] = field(default_factory=dict)
+    losses: dict[int, Tensor] | None = None
 
 
 def unfinished_path(out: PathLike) -> Path:
@@ -115,6 +122,11 @@ def read_progress(path: PathLike, problem: Problem | None) -> tuple[Trained[Any]
         )
         progress = Progress(checks.integer(state["step"], "step"), state["optimizer"], dict(state.get("notes", {})))
         _check_optimizer(score, recipe, state["optimizer"])
+        if (losses := state.get("losses")) is not None:
+            steps = [0, *(checks.integer(step, "step", 0) for step in losses)]
+            progress.losses = {
+                step: checks.shaped(losses[step], "losses", VALIDATION_BATCHES).float() for step in steps
+            }
     except (KeyError, TypeError, AttributeError, IndexError, ValueError, RuntimeError) as error:
         raise InputError(f"Cannot resume from {path}: it is incomplete or was edited ({str(error)[:200]}).") from error
     return score, recipe, progress

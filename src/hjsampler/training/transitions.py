@@ -18,6 +18,7 @@ from hjsampler.model.spread import check_spread
 from hjsampler.nn.backward import Moment
 from hjsampler.nn.base import NetworkSettings
 from hjsampler.numerics import mean_and_covariance, seeded
+from hjsampler.sampling.weights import has_transition_density
 from hjsampler.scores.learned.backward import BackwardScore, TransitionScore, Units, chebyshev_shares, folded_log_prob
 from hjsampler.scores.learned.design import subdivided
 from hjsampler.training.batches import Batches
@@ -28,7 +29,10 @@ from hjsampler.training.settings import TrainerSettings
 TIME_SCALES = 3.0
 MAX_EXTRA_KNOTS = 128
 PARTICLES = 16_384
-POOL_TIMES = 10  # in each interval, its ends included
+MIN_SMOOTH_STEPS = 3  # between two kept times, where some coordinate has no noise of its own
+# The times at which a pool keeps its paths: this many in all, within these limits for an interval with its ends.
+# With fewer, the network learns the bridges between those very times, and is too sure of all others.
+POOL_TIMES, MIN_PLACES, MAX_PLACES = 128, 10, 40
 PARAMETER_WEIGHT = 3  # so that their mixture counts as much as the three of the paths
 GROUP = 16  # states that share their times
 
@@ -58,7 +62,10 @@ def roughness(before: Tensor, middle: Tensor, after: Tensor, length: Tensor) -> 
 
 def _filtered(filter: ForwardPass, y: Tensor, times: Tensor) -> Iterator[Tensor]:
     """For each interval, the paths `(time, particle, dim)` at its row of `times`, from the draws `y` of the prior."""
-    segments: dict[int, list[float]] = {}
+    # One step cannot spread noise into a coordinate that has none, so the network would learn laws that are too thin.
+    parts = 1 if has_transition_density(filter.problem) else MIN_SMOOTH_STEPS
+    within = torch.lerp(times[:, :-1, None], times[:, 1:, None], torch.arange(1, parts + 1).to(times) / parts)
+    times, segments = torch.cat([times[:, :1], within.flatten(1)], 1), dict[int, list[float]]()
     for row in times.tolist():
         segments.setdefault(filter.problem.segment(row[0]), row[:1]).extend(row[1:])
     states, last = filter.run(filter.problem.confined(y), list(segments.values())), list[Tensor]()
@@ -66,7 +73,7 @@ def _filtered(filter: ForwardPass, y: Tensor, times: Tensor) -> Iterator[Tensor]
         paths = [] if start in filter.problem.edges else last
         paths += islice(states, times.shape[1] - len(paths))
         last = paths[-1:]
-        yield torch.stack(paths)
+        yield torch.stack(paths[::parts])
 
 
 def _between(knots: Tensor, shares: Tensor) -> Tensor:
@@ -172,36 +179,34 @@ class FilteredBatches(PathBatches):
 
     def __init__(self, score: BackwardScore, settings: TrainerSettings, seed: int, like: Tensor) -> None:
         super().__init__(score, settings, seed, like)
-        self.score, self.filter = (
-            score,
-            ForwardPass(score.problem, settings.solver, settings.dt, compile=settings.compile),
-        )
+        self.score, self.places = score, min(max(POOL_TIMES // (len(score.times) - 1), MIN_PLACES), MAX_PLACES)
+        self.filter = ForwardPass(score.problem, settings.solver, settings.dt, compile=settings.compile)
         with seeded(2):  # this fixes the filter's steps, so that they do not depend on which pool comes first
             self.refresh(self.prior)
 
     def refresh(self, prior: Prior) -> None:
         score, count = self.score, len(self.score.times) - 1
         # One time in each of equal parts, so that no two coincide.
-        inner = (torch.arange(POOL_TIMES - 2) + 0.01 + 0.98 * torch.rand(count, POOL_TIMES - 2)) / (POOL_TIMES - 2)
+        inner = (torch.arange(self.places - 2) + 0.01 + 0.98 * torch.rand(count, self.places - 2)) / (self.places - 2)
         times = _between(score.times, torch.cat([0 * inner[:, :1], inner, 1 + 0 * inner[:, :1]], 1).double())
         kept = max(64, self.pool_values // (times.numel() * score.problem.dim))
         paths = _filtered(self.filter, prior.sample_on(PARTICLES, self.like), times)
         self.pool = torch.stack([score.units.standard(each[:, :kept]) for each in paths])
-        knots = torch.arange(count).repeat_interleave(POOL_TIMES)
+        knots = torch.arange(count).repeat_interleave(self.places)
         self.moments = [part.to(self.device) for part in score.moment(knots, (times - times[:, :1]).flatten())]
         self.rows = score.knots.rows.to(self.device)
 
     def _points(self, *places: Tensor) -> Points:
         knot = torch.randint(len(self.pool), (len(places[0]),), device=self.device)
         paths = torch.randint(self.pool.shape[2], (len(knot), GROUP), device=self.device)
-        moments = [Moment(*(part[knot * POOL_TIMES + place] for part in self.moments)) for place in places]
+        moments = [Moment(*(part[knot * self.places + place] for part in self.moments)) for place in places]
         return Points(knot, moments, [self.pool[knot[:, None], place[:, None], paths] for place in places])
 
     def draw(self, prior: Prior) -> PathBatch:
         groups = max(2, self.settings.batch // GROUP)
-        last = torch.full((groups,), POOL_TIMES - 1, device=self.device)
+        last = torch.full((groups,), self.places - 1, device=self.device)
         # Only a path's first step can be shorter than an interval, so two in three are whole.
-        later = torch.randint(1, 3 * POOL_TIMES, (groups,), device=self.device).minimum(last)
-        anywhere = torch.randint(POOL_TIMES, (groups // 2,), device=self.device)
+        later = torch.randint(1, 3 * self.places, (groups,), device=self.device).minimum(last)
+        anywhere = torch.randint(self.places, (groups // 2,), device=self.device)
         bridge = self._points(*bridge_places(last))
         return PathBatch(self.rows, self._points(anywhere), self._points(0 * last, later), bridge)
