@@ -19,12 +19,13 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PIP) --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
+# These tests register a fake accelerator, which must not meet a real one. `make gpu-check` runs those for CUDA.
 test: install
 	$(BIN)/ruff check $(CODE)
 	$(BIN)/ruff format --check $(CODE)
 	$(BIN)/mypy src
 	$(BIN)/lint-imports
-	$(BIN)/pytest -n 2 --dist worksteal
+	CUDA_VISIBLE_DEVICES= $(BIN)/pytest -n 2 --dist worksteal
 
 # The tests again, with each dependency at the lowest version that pyproject.toml admits. TESTS picks some of them.
 LOWEST ?= .venv-lowest

@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,8 +12,11 @@ from scipy import linalg, stats
 import hjsampler as hj
 from hjsampler.formulas.terms import FUNCTIONS
 from hjsampler.model.spec import build_problem
+from hjsampler.nn.base import NetworkSettings
+from hjsampler.nn.table import build_network
 from hjsampler.solvers.batch import Models
 from hjsampler.solvers.kernel import kernel_for
+from hjsampler.solvers.kernel.perceptron import evaluating
 from hjsampler.solvers.steppers import heun
 from hjsampler.solvers.timetable import Timetable
 
@@ -155,3 +159,25 @@ def test_each_ode_takes_its_own_steps_however_stiff_and_one_that_explodes_is_los
     )
     torch.testing.assert_close(y[:3], exact[:3], rtol=1e-4, atol=0)
     assert y[3].isnan().all()
+
+
+@needs_compiler
+@pytest.mark.parametrize(("activation", "size", "width"), [("silu", 1, 7), ("tanh", 9, 5), ("ramp", 5, 128)])
+def test_a_fused_perceptron_is_the_one_of_torch(monkeypatch, activation, size, width):
+    network = build_network(NetworkSettings(width=width, activation=activation), size, 1, 0)
+    torch.nn.init.normal_(network.linears[-1].weight, std=0.1)
+    v, context = torch.randn(1001, size) * torch.logspace(-1, 2, 1001)[:, None], torch.tensor([0.3, 0.1, 0.5, 0])
+    v[3, 0] = math.nan
+    expected, frozen = network(v[None], context[None])[0][0].detach(), network.frozen(context, v.device)
+    monkeypatch.setattr(torch, "addmm", lambda *_: pytest.fail("torch was used"))
+    with evaluating(10**12):
+        torch.testing.assert_close(frozen(v), expected, rtol=1e-3, atol=2e-4, equal_nan=True)
+
+
+def test_a_large_rollout_is_the_same_with_and_without_a_compiler(monkeypatch):
+    score, draws = hj.load(Path(__file__).parents[1] / "checkpoints/pretrained/ou2d.ckpt"), []
+    for compiler in ("cc", ""):
+        monkeypatch.setenv("CC", compiler)
+        draws.append(hj.sample(score, [0.5, -0.5], times=[0], num_samples=25_000, steps=30, seed=0).samples)
+    torch.testing.assert_close(*draws, rtol=0, atol=1e-3)
+    assert torch.equal(*draws) == (not shutil.which("cc"))

@@ -97,6 +97,16 @@ def test_learned_transitions_halve_their_batch_on_a_small_device(monkeypatch):
     assert counts["peak"] > 4_000_000 and abs(there.mean() - here.mean()) < 5 * here.std() * (2 / 20_000) ** 0.5
 
 
+def test_the_ensemble_halves_its_batch_on_a_small_device(monkeypatch):
+    score = hj.solve(BROWNIAN.problem, "ensemble", effort=0.2)
+    monkeypatch.setattr(devices, "free_memory", lambda device: 2**40)
+    with strict(memory=40_000_000) as counts:
+        draws = hj.sample(score, 1.0, times=[0, 0.5], num_samples=1_000_000, seed=0, device=DEVICE).samples
+    assert counts["peak"] > 20_000_000
+    for k, t in enumerate((0, 0.5)):
+        assert normal_error(draws[0, :, k, 0], *brownian_posterior(1, t, 1)) < 0.04
+
+
 def test_a_jump_process_says_that_it_stays_on_the_host():
     with strict(), pytest.warns(hj.HJWarning, match="solved on the CPU"):
         score = hj.solve(hj.load_problem("poisson"), "grid", device=DEVICE)

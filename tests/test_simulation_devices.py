@@ -72,3 +72,18 @@ def test_one_graph_serves_all_steps(graph_runs, written_in):
         problem = problem if written_in == "python" else ring(4, drift="0.6 * t * y[i]")
         assert_geometric(hj.simulate(problem, 4000, [1], compile=True))
     assert len(graph_runs) == 1 and len(graph_runs[0]) >= 4
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [hj.Uniform([1, 2], [2, 5]), hj.LogNormal([0, 1], 0.3), hj.Draws(torch.linspace(1, 3, 100).view(50, 2))],
+    ids=["uniform", "lognormal", "draws"],
+)
+def test_a_prior_draws_on_the_device(prior):
+    with strict() as counts:
+        draws = prior.sample_on(40_000, torch.empty(0, device=DEVICE))
+        assert draws.device == DEVICE and counts["cpu_values"] < 100
+        draws = draws.cpu().double()
+    mean, covariance = prior.moments
+    assert ((draws.mean(0) - mean).abs() < 0.02 * covariance.diagonal().sqrt()).all()
+    torch.testing.assert_close(draws.var(0), covariance.diagonal(), rtol=0.04, atol=0)

@@ -51,3 +51,15 @@ def test_a_networks_box_holds_the_simulated_paths_and_little_more():
     low, high = hj.train(problem, 0, 1, trainer={"validations": 0}, progress=False).extent()
     least, most = hj.simulate(problem, 20_000, torch.linspace(0, 1, 11)).flatten(0, 1).aminmax(dim=0)
     assert (low < least).all() and (most < high).all() and (high - low < 3 * (most - least)).all()
+
+
+def test_a_cubic_drift_loses_no_path_where_the_network_knows_nothing(tmp_path):
+    """Untrained, the score is a Gaussian's, which cannot cancel the reversed `y^3`."""
+    problem = hj.Problem(hj.SDE(lambda y, t: y - y**3, 1, 0.5), hj.Gaussian([0.0], 1), (0, 1))
+    hj.train(problem, 0, 1, loss="implicit", trainer={"validations": 0}, out=tmp_path / "m.ckpt", progress=False)
+    score = hj.load(tmp_path / "m.ckpt", problem)
+    with warnings.catch_warnings(action="ignore"):
+        assert hj.sample(score, 2.0, times=[0], num_samples=2000, seed=0).samples.abs().max() < 10
+        score.whitening.corners = None
+        with pytest.raises(hj.DivergenceError):
+            hj.sample(score, 2.0, times=[0], num_samples=2000, seed=0)

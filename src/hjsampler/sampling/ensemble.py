@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from hjsampler.devices import halving, paths_that_fit, pool_values
 from hjsampler.filters.em import mixture_of_groups
 from hjsampler.filters.mixture import Mixture
 from hjsampler.model.spread import check_spread
@@ -25,7 +26,7 @@ from hjsampler.scores.ensemble.proposal import ProposalScore
 from hjsampler.scores.ensemble.score import EnsembleScore, Interval, limits_around_drift
 from hjsampler.solvers.step_control import float32_too_coarse
 
-BRIDGE_VALUES = 30_000_000  # in the simulated states that are held at once
+PATH_COPIES = 32  # of its state, that a path holds while it is regressed on up to three others
 BLOCK_VALUES = 2**22  # in the paths that are drawn at once
 REDRAWS = 20  # of a start outside the prior's support; each leaves at most about half of those
 
@@ -36,13 +37,26 @@ def draw_paths(score: EnsembleScore, query: Query) -> tuple[Tensor, Tensor | Pat
         return diffusion.draw_paths(ProposalScore(score.on(query.device)), query)
     query.refuse_steps("score=ensemble", "it draws each interval whole. Raise effort for more accuracy")
     problem, score = score.problem, score.on(query.device)
-    observed = not query.y_obs.isnan().all()
-    if observed:
+    if not query.y_obs.isnan().all():
         reference = score.draw_marginal(max(REFERENCE_DRAWS, 6 * problem.dim), query.t_obs)
         check_spread(problem, mean_and_covariance(reference)[1], query.t_obs)
         warn_if_unusual(reference, query, score.method)
-    y = problem.confined(draw_starts(score, query).flatten(0, 1).to(query.device, torch.float64))
-    samples = torch.empty(len(y), len(query.times), problem.dim, dtype=_precision(score, query))
+    starts = draw_starts(score, query).flatten(0, 1)
+    samples = torch.empty(len(starts), len(query.times), problem.dim, dtype=_precision(score, query))
+
+    def fill(size: int) -> None:
+        """Each batch fits its own bridges, so that only one of those is held at a time."""
+        for y, out in zip(starts.split(size), samples.split(size), strict=True):
+            _walk_back(score, query, problem.confined(y.to(query.device, torch.float64)), out)
+
+    fitting = len(starts) if query.device.type == "cpu" else paths_that_fit(query.device, 8 * PATH_COPIES * problem.dim)
+    halving(fill, min(fitting, len(starts)))
+    return samples.unflatten(0, (len(query.y_obs), -1)), None
+
+
+def _walk_back(score: EnsembleScore, query: Query, y: Tensor, samples: Tensor) -> None:
+    """Fills `samples` `(path, time, dim)`, from the states `y` at `t_obs`."""
+    problem, observed = score.problem, not query.y_obs.isnan().all()
     slots = {t: slot for slot, t in enumerate(query.times)}
 
     def keep(t: float, states: Tensor) -> Tensor:
@@ -67,7 +81,6 @@ def draw_paths(score: EnsembleScore, query: Query) -> tuple[Tensor, Tensor | Pat
                 y, t = keep(time, _drawn(score, bridge, given)), time
             y, t = keep(start, earlier), start
             bar.update()
-    return samples.unflatten(0, (len(query.y_obs), -1)), None
 
 
 def _precision(score: EnsembleScore, query: Query) -> torch.dtype:
@@ -103,7 +116,7 @@ def _bridges(
     """For each of rising `times` but the last, backward: the mixture of (next state, first state, this state)."""
     problem, dim, pairs = score.problem, score.problem.dim, interval.pairs
     n = max(score.particles // 2, 50 * dim)
-    most = max(BRIDGE_VALUES // (n * dim), 2)
+    most = max(pool_values(score.device) // (n * dim), 2)
     for stop in range(len(times) - 1, 0, -most):
         some = times[max(stop - most, 0) : stop + 1]
         first = problem.confined(pairs.sample(n)[:, -dim:])

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import singledispatch
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -114,13 +115,11 @@ def _is_trained(solution: Solution) -> bool:
 
 
 def _outside_support(solution: Solution, samples: Tensor) -> Tensor | None:
-    problem, masks = solution.problem, []
-    for part in samples[:, :, 0].flatten(0, 1).split(65_536):
-        inside = problem.prior.in_support(part.double())
-        if inside is None:
-            return None
-        masks.append(~inside)
-    share = torch.cat(masks).view(samples.shape[:2]).sum(1) / samples.shape[1]
+    problem = solution.problem
+    if problem.prior.in_support(samples[0, :1, 0].double()) is None:
+        return None
+    masks: list[Any] = [problem.prior.in_support(x.double()) for x in samples[:, :, 0].flatten(0, 1).split(65_536)]
+    share = (~torch.cat(masks)).view(samples.shape[:2]).sum(1) / samples.shape[1]
     if share.max() > MAX_OUTSIDE:
         cures = {"train longer": _is_trained(solution), "set bounds": not problem.bounds}
         cures |= {"use reweight=true, which removes them": problem.prior.has_density and not problem.bounds}

@@ -11,6 +11,7 @@ from hjsampler.devices import pool_values
 from hjsampler.model.priors import Prior
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import seeded
+from hjsampler.solvers.step_control import float32_too_coarse
 
 STEPS_PER_POOL = 150  # with more, the network starts to learn the noise of one pool
 VALIDATION_BATCHES = 16
@@ -18,6 +19,11 @@ _POOL, _BATCH, _VALIDATION = range(3)  # separate streams of random numbers
 
 B = TypeVar("B")
 HOST = torch.empty(0, dtype=torch.float64, device="cpu")
+
+
+def working_like(like: Tensor, means: Tensor, spreads: Tensor) -> Tensor:
+    """`like` in float32, which is twice as fast on the host too, unless states with these moments need float64."""
+    return like.double() if float32_too_coarse(means.abs(), spreads) else like.float()
 
 
 class Batches(ABC, Generic[B]):

@@ -11,8 +11,7 @@ from hjsampler.nn.convolutional import Sites
 from hjsampler.numerics import RANK_TOLERANCE, seeded
 from hjsampler.scores.learned.spectral import SpectralWhitening, filtered_by, modes, sites_of
 from hjsampler.solvers.simulate import Simulator
-from hjsampler.solvers.step_control import float32_too_coarse
-from hjsampler.training.batches import STEPS_PER_POOL, Batches
+from hjsampler.training.batches import STEPS_PER_POOL, Batches, working_like
 from hjsampler.training.losses import Batch, sliced
 from hjsampler.training.moments import graded_knots
 from hjsampler.training.settings import LossSettings, TrainerSettings
@@ -93,8 +92,7 @@ class FieldBatches(Batches[Batch]):
         self, whitening: SpectralWhitening, loss: LossSettings, settings: TrainerSettings, seed: int, like: Tensor
     ) -> None:
         problem, self.knots, self.sites = whitening.problem, whitening.knots[0].tolist(), whitening.sites
-        if not float32_too_coarse(whitening.means[1:].abs(), whitening.variances[1:].sqrt()):
-            like = like.float()  # twice as fast on the host too
+        like = working_like(like, whitening.means[1:], whitening.variances[1:].sqrt())
         super().__init__(problem, seed, like)
         # The prior itself is left out: it may have no score, and then the loss has no minimum there.
         tables = zip(*(whitening.moments(t)[:3] for t in self.knots[1:]), strict=True)

@@ -116,14 +116,14 @@ def fit_whitening(
         with seeded(1):  # the same noise at every level keeps the table smooth in eps
             for y in simulator.run(problem.prior.sample_on(paths, like), knots.tolist()):
                 mean, covariance = mean_and_covariance(y.double())
-                moments.append((mean.cpu(), covariance.cpu()))
+                moments.append((mean.cpu(), covariance.cpu(), torch.stack(y.aminmax(dim=0)).cpu().double()))
                 reach = max(reach, float((inverse_root(covariance) @ (y - mean).T).square().sum(0).max().sqrt()))
             simulator.assimilate(y, problem.end)
         check_spread(problem, moments[-1][1], problem.end)
     evidence = list(simulator.log_evidence.values())
     if not whiten:
         return NoWhitening(problem, knots), evidence
-    means, covariances = (
+    means, covariances, corners = (
         torch.stack(part).unflatten(0, (len(levels), *knots.shape)) for part in zip(*moments, strict=True)
     )
-    return TabulatedWhitening(problem, knots, levels, means, covariances, reach), evidence
+    return TabulatedWhitening(problem, knots, levels, means, covariances, reach, corners), evidence

@@ -14,6 +14,7 @@ from hjsampler.model.priors import Prior
 from hjsampler.numerics import inverse, inverse_root, is_singular, root, seeded
 from hjsampler.scores.learned.whitening import DenseWhitening, Frame, LinearWhitening, noise_levels
 from hjsampler.solvers.steppers import add_noise
+from hjsampler.training.batches import working_like
 from hjsampler.training.settings import TrainerSettings
 from hjsampler.training.stratification import SURPLUS, arranged, even_draws
 
@@ -59,9 +60,9 @@ class ExactSource(Source):
 
     def __init__(self, whitening: LinearWhitening, loss: str, like: Tensor) -> None:
         super().__init__(whitening, noise_levels(whitening.problem, 1.25), loss, like)
-        self.mean, unit = whitening.mean, whitening.covariance.diagonal().sqrt()
+        self.mean, unit = whitening.mean.to(like.device), whitening.covariance.diagonal().sqrt()
         unit = torch.where(unit > 0, unit, 1.0)
-        self.to_white = torch.linalg.pinv(whitening.factor / unit[:, None]) / unit
+        self.to_white = (torch.linalg.pinv(whitening.factor / unit[:, None]) / unit).to(like.device)
         # One node at a time, because in a thousand dimensions these matrices take gigabytes.
         shape = (len(self.nodes), whitening.size, whitening.size)
         self.metrics, self.noise_factors = torch.empty(2, *shape, dtype=torch.float32)
@@ -81,12 +82,12 @@ class ExactSource(Source):
 
     def columns(self, prior: Prior, count: int) -> Tensor:
         """`z` for `count` new draws of the prior, `(size, count)`."""
-        return self.to_white @ (prior.sample(count) - self.mean).T
+        return self.to_white @ (prior.sample_on(count, self.mean) - self.mean).T
 
     def refresh(self, prior: Prior) -> None:
-        if not self.like.is_cpu:  # a prior draws on the host, so a device keeps a pool
+        if not self.like.is_cpu:  # a prior copies to the device when it draws, so that is done once a pool
             count = min(8 * POOL_PATHS, self.pool_values // self.problem.dim)
-            self.pool = self.columns(prior, count).float().to(self.like.device)
+            self.pool = self.columns(prior, count).float()
 
     def starts(self, prior: Prior, nodes: int, n: int) -> Tensor:
         """`columns` as `(nodes, size, n)`. Coordinates first is several times faster when they are few."""
@@ -117,6 +118,9 @@ class PoolSource(Source):
         self.frames = {node: whitening.frame(*node) for node in self.nodes}
         self.metrics = torch.stack([whitening.metric(self.frames[node], *node[1:]).float() for node in self.nodes])
         self.metrics = self.metrics.to(like.device)
+        if whitening.kind != "none" and loss != "transition":  # whose short steps are far finer than the spread
+            means, precisions = zip(*((f.mean, f.precision.diagonal()) for f in self.frames.values()), strict=True)
+            self.like = like = working_like(like, torch.stack(means), torch.stack(precisions).rsqrt())
         self.frames = {node: Frame(*(x.to(like) for x in vars(frame).values())) for node, frame in self.frames.items()}
         arrange = arranged if problem.dim in SURPLUS else None
         self.simulators = {

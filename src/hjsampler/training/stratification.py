@@ -1,5 +1,7 @@
 """Picks a few training points that stand for many. A point costs far less to draw than to train on."""
 
+from functools import cache
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,6 +17,12 @@ def _argsort(x: Tensor) -> Tensor:
     return torch.from_numpy(x.numpy().argsort(-1)) if x.is_cpu else x.argsort(dim=-1)
 
 
+@cache
+def _slabs(n: int, axes: int) -> int:
+    """The divisor of `n` that is nearest to its share for one of `axes`."""
+    return min((k for k in range(1, n + 1) if n % k == 0), key=lambda k: abs(k**axes - n))
+
+
 def _ordered(points: Tensor, n: int) -> tuple[Tensor, Tensor]:
     """`points` `(times, total, size)` sorted slab by slab, for about `n` cells, and the volume around each."""
     times, total, size = points.shape
@@ -22,7 +30,7 @@ def _ordered(points: Tensor, n: int) -> tuple[Tensor, Tensor]:
     for axis in range(size):
         points = points.gather(1, _argsort(points[:, :, axis])[:, :, None].expand_as(points))
         if axis < size - 1:
-            slabs = min((k for k in range(1, n + 1) if n % k == 0), key=lambda k: abs(k ** (size - axis) - n))
+            slabs = _slabs(n, size - axis)
             points, n = points.reshape(len(points) * slabs, -1, size), n // slabs
             volume = volume.expand(-1, slabs).reshape(-1, 1) * (points[:, -1:, axis] - points[:, :1, axis])
     line = torch.cat([points[:, :1, -1].expand(-1, 3), points[:, :, -1], points[:, -1:, -1].expand(-1, 3)], 1)

@@ -54,16 +54,17 @@ class TargetSource(ExactSource):
 
     def __init__(self, whitening: LinearWhitening, draws: Tensor, slopes: Tensor, like: Tensor) -> None:
         super().__init__(whitening, "target", like)
-        self.factor = whitening.factor
+        self.factor = whitening.factor.to(like.device)
         excess = self._white(draws, slopes)[1]
-        information = (excess @ excess.T / len(draws)).to(like.device)
+        information = excess @ excess.T / len(draws)
         eye = torch.eye(whitening.size, dtype=torch.float64, device=like.device)
         self.information, self.gains = information.float(), torch.empty_like(self.metrics)
         for gain, metric in zip(self.gains, map(Tensor.double, self.metrics), strict=True):
             gain.copy_(torch.linalg.solve(eye + information @ (eye - metric), metric, left=False))
 
     def _white(self, y: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-        """`z` and `g(z)`, as columns."""
+        """`z` and `g(z)`, as columns. A prior's density is evaluated on the host."""
+        y, slopes = y.to(self.mean), slopes.to(self.mean)
         z = self.to_white @ (y - self.mean).T
         return z, torch.addmm(z, self.factor.T, slopes.T)
 

@@ -21,7 +21,7 @@ from hjsampler.numerics import mean_and_covariance, seeded
 from hjsampler.sampling.weights import has_transition_density
 from hjsampler.scores.learned.backward import BackwardScore, TransitionScore, Units, chebyshev_shares, folded_log_prob
 from hjsampler.scores.learned.design import subdivided
-from hjsampler.training.batches import Batches
+from hjsampler.training.batches import Batches, working_like
 from hjsampler.training.settings import TrainerSettings
 
 # An interval lasts this many of the drift's fastest time scales. Longer steps are harder to learn, and shorter ones
@@ -178,7 +178,8 @@ class FilteredBatches(PathBatches):
     """Picks from a pool of filtered paths, which each interval records at its ends and at random times between."""
 
     def __init__(self, score: BackwardScore, settings: TrainerSettings, seed: int, like: Tensor) -> None:
-        super().__init__(score, settings, seed, like)
+        means, spreads = score.units.natural(score.means[:, 1:]), score.units.unit * score.variances[:, 1:].sqrt()
+        super().__init__(score, settings, seed, working_like(like, means, spreads))
         self.score, self.places = score, min(max(POOL_TIMES // (len(score.times) - 1), MIN_PLACES), MAX_PLACES)
         self.filter = ForwardPass(score.problem, settings.solver, settings.dt, compile=settings.compile)
         with seeded(2):  # this fixes the filter's steps, so that they do not depend on which pool comes first

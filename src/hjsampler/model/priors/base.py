@@ -10,7 +10,7 @@ from torch import Tensor
 from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.labels import Labels
-from hjsampler.numerics import mean_and_covariance, seeded
+from hjsampler.numerics import mean_and_covariance, seeded, torch_defaults
 
 
 class Prior(ABC):
@@ -59,6 +59,21 @@ class Prior(ABC):
     def spec(self) -> dict[str, Any] | None:
         """The `prior` section of a problem file, or None when the prior holds Python code."""
         return None
+
+
+class DrawnAnywhere(Prior):
+    """A prior that draws on the device where its draws are wanted."""
+
+    @abstractmethod
+    def _draw(self, n: int, device: torch.device) -> Tensor: ...
+
+    @torch_defaults()
+    def sample(self, n: int) -> Tensor:
+        return self._draw(n, torch.device("cpu"))
+
+    def sample_on(self, n: int, like: Tensor) -> Tensor:
+        replaced = type(self).sample is not DrawnAnywhere.sample  # by a user's subclass
+        return (self.sample(n) if replaced else self._draw(n, like.device)).to(like)
 
 
 def checked_weights(weights: Any, count: int) -> Tensor:

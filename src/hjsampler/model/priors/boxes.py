@@ -9,11 +9,11 @@ from torch import Tensor
 from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.labels import labels_of
-from hjsampler.model.priors.base import Prior, checked_weights, mixture_moments, pick_components
+from hjsampler.model.priors.base import DrawnAnywhere, Prior, checked_weights, mixture_moments, pick_components
 from hjsampler.numerics import torch_defaults
 
 
-class UniformMixture(Prior):
+class UniformMixture(DrawnAnywhere):
     """`sum_k weights[k] U[lows[k], highs[k])`, with `lows` and `highs` of shape `(k, dim)`."""
 
     has_density = True
@@ -30,10 +30,10 @@ class UniformMixture(Prior):
             box, i = (self.widths <= 0).nonzero()[0].tolist()
             raise InputError(f"Box {box} of the prior is empty in coordinate {i}: high must exceed low.")
 
-    @torch_defaults()
-    def sample(self, n: int) -> Tensor:
-        picked = pick_components(self.weights, n)
-        return self.lows[picked] + self.widths[picked] * torch.rand(n, self.dim, dtype=torch.float64)
+    def _draw(self, n: int, device: torch.device) -> Tensor:
+        picked = pick_components(self.weights.to(device), n)
+        shares = torch.rand(n, self.dim, dtype=torch.float64, device=device)
+        return self.lows.to(device)[picked] + self.widths.to(device)[picked] * shares
 
     def log_prob(self, y: Tensor) -> Tensor:
         inside = ((y[:, None] >= self.lows) & (y[:, None] <= self.highs)).all(-1)

@@ -10,7 +10,7 @@ from torch import Tensor
 from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.labels import labels_of
-from hjsampler.model.priors.base import Prior
+from hjsampler.model.priors.base import DrawnAnywhere, Prior
 from hjsampler.numerics import (
     RANK_TOLERANCE,
     correlation_spectrum,
@@ -25,7 +25,7 @@ MIN_DRAWS = 20
 HELD_OUT = 0.1
 
 
-class Draws(Prior):
+class Draws(DrawnAnywhere):
     """The law behind `draws` `(n, dim)`, smoothed so that a network cannot memorise them.
 
     A new draw is `mean + sqrt(1 - h^2) (x - mean) + h noise`, for a given draw `x` and noise with the draws'
@@ -52,14 +52,14 @@ class Draws(Prior):
         if not 0 <= self.bandwidth <= 1:
             raise InputError(f"bandwidth must be from 0 to 1, but is {self.bandwidth:g}.")
 
-    @torch_defaults()
-    def sample(self, n: int) -> Tensor:
-        picked = self.draws[torch.randint(len(self.draws), (n,))]
+    def _draw(self, n: int, device: torch.device) -> Tensor:
+        picked = self.draws.to(device)[torch.randint(len(self.draws), (n,), device=device)]
         if self.bandwidth == 0:
             return picked
-        noise = self.bandwidth * standard_normal(n, self.dim) @ self._factor.T
-        smoothed = self._mean + math.sqrt(1 - self.bandwidth**2) * (picked - self._mean) + noise
-        return torch.where(self._positive, smoothed.abs(), smoothed)
+        mean, factor, positive = (x.to(device) for x in (self._mean, self._factor, self._positive))
+        noise = self.bandwidth * standard_normal(n, self.dim, device=device) @ factor.T
+        smoothed = mean + math.sqrt(1 - self.bandwidth**2) * (picked - mean) + noise
+        return torch.where(positive, smoothed.abs(), smoothed)
 
     def marginal(self, coordinates: list[int]) -> Prior:
         return Draws(self.draws[:, coordinates], self.bandwidth)

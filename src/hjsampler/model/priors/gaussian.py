@@ -9,7 +9,7 @@ from torch import Tensor
 from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.labels import labels_of
-from hjsampler.model.priors.base import Prior, checked_weights, mixture_moments, pick_components
+from hjsampler.model.priors.base import DrawnAnywhere, Prior, checked_weights, mixture_moments, pick_components
 from hjsampler.numerics import (
     correlation_spectrum,
     is_singular,
@@ -39,7 +39,7 @@ def _checked_covariances(covariances: Tensor) -> Tensor:
     return symmetric
 
 
-class GaussianMixture(Prior):
+class GaussianMixture(DrawnAnywhere):
     """`sum_k weights[k] N(means[k], covariances[k])`.
 
     Args:
@@ -62,14 +62,6 @@ class GaussianMixture(Prior):
         self.covariances = _checked_covariances(covariances)
         self._factors = root(self.covariances)
         self.has_density = not is_singular(self.covariances)
-
-    @torch_defaults()
-    def sample(self, n: int) -> Tensor:
-        return self._draw(n, self.means.device)
-
-    def sample_on(self, n: int, like: Tensor) -> Tensor:
-        replaced = type(self).sample is not GaussianMixture.sample  # by a user's subclass
-        return (self.sample(n) if replaced else self._draw(n, like.device)).to(like)
 
     def _draw(self, n: int, device: torch.device) -> Tensor:
         return sample_mixture(self.weights.to(device), self.means.to(device), self._factors.to(device), n)

@@ -9,12 +9,12 @@ from torch import Tensor
 from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.labels import labels_of
-from hjsampler.model.priors.base import Prior
+from hjsampler.model.priors.base import DrawnAnywhere, Prior
 from hjsampler.model.priors.gaussian import Gaussian
 from hjsampler.numerics import torch_defaults
 
 
-class LogNormal(Prior):
+class LogNormal(DrawnAnywhere):
     """Independent coordinates whose logarithms have the given `mean` `(dim,)` and `std`."""
 
     has_density = True
@@ -29,9 +29,8 @@ class LogNormal(Prior):
             raise InputError("A log-normal prior takes the mean and a positive std of the logarithm, not of the value.")
         self._logarithm = Gaussian(self.mean, self.std)
 
-    @torch_defaults()
-    def sample(self, n: int) -> Tensor:
-        return self._logarithm.sample(n).exp()
+    def _draw(self, n: int, device: torch.device) -> Tensor:
+        return self._logarithm._draw(n, device).exp()
 
     def log_prob(self, y: Tensor) -> Tensor:
         logarithm = torch.where(y > 0, y, 1.0).log()

@@ -7,7 +7,6 @@ With `u = (y - mean) / sd` at each site, and `P` the precision of a stationary f
 The network sees the sites as they are, so whatever is local in the drift stays local.
 """
 
-import operator
 from typing import Any
 
 import torch
@@ -21,9 +20,8 @@ from hjsampler.nn.base import Network, NetworkSettings
 from hjsampler.nn.convolutional import Sites
 from hjsampler.nn.table import build_network
 from hjsampler.numerics import RANK_TOLERANCE
+from hjsampler.scores.learned.fallback import Marginals, held
 from hjsampler.scores.learned.whitening import Whitening
-
-ONSET = 0.1  # the fallback comes in over this share of the range, because a jump would need tiny steps
 
 
 def sites_of(problem: Problem, homogeneous: bool = False) -> Sites:
@@ -91,25 +89,10 @@ class SpectralWhitening(Whitening):
         return score
 
     def fallback(self, segment: int, t: float, process: SDE, drift: Field, like: Tensor) -> Field:
-        """A site beyond the simulated range moves outward no faster than if it were Gaussian, when it would follow
-
-            -mean' - (variance' + eps D) (y - mean) / (2 variance)
-
-        A drift such as `-y^3` explodes when it is reversed, and out there the network does not cancel it.
-        """
-        mean, sd, _, (low, high, _) = self.moments(t)
-        near, length = self._stencil(0, t, 2)[0], -operator.sub(*self._around(0, t))
-        speed, widening = (table[near].diff(dim=0)[0] / length for table in (self.means, self.variances))
-        rate = (widening + process.noise_variances(mean.expand(1, self.size), t)[0]) / (2 * sd**2)
-        middle, half = mean + sd * (high + low) / 2, (sd * (high - low) / 2).clamp(min=1e-30)
-        offset, rate, middle, half = (x.to(like) for x in (speed - rate * mean, rate, middle, half))
-
-        def held(y: Tensor) -> Tensor:
-            free, place = drift(y), (y - middle) / half
-            side, share = place.sign(), ((place.abs() - 1) / ONSET).clamp(0, 1)
-            return free - share * side * (side * (free + offset + rate * y)).clamp(min=0)
-
-        return held
+        near, weights = self._stencil(0, t, 2)
+        means, variances = self.means[near], self.variances[near]
+        corners = means[:, None] + self.ranges[near, :2, None] * variances[:, None].sqrt()
+        return held(drift, Marginals(self.knots[0, near], means, variances, corners), weights, process, t, like)
 
     def new_network(self, settings: NetworkSettings, seed: int = 0) -> Network:
         return build_network(settings, self.size, 1, seed, self.sites)

@@ -21,6 +21,7 @@ from hjsampler.model.sde import SDE
 from hjsampler.nn.base import Network, NetworkSettings
 from hjsampler.nn.table import build_network
 from hjsampler.numerics import inverse, inverse_root, is_singular, stencil
+from hjsampler.scores.learned.fallback import Marginals, held
 from hjsampler.solvers.transitions import Flow, Transition
 
 
@@ -65,11 +66,6 @@ class Whitening(ABC):
     def fallback(self, segment: int, t: float, process: SDE, drift: Field, like: Tensor) -> Field:
         """The reversed `drift`, kept from carrying paths away where no simulated path has been."""
         return drift
-
-    def _around(self, segment: int, t: float) -> tuple[float, float]:
-        """The two knots on either side of `t`."""
-        near = self._stencil(segment, t, 2)[0]
-        return self._knots[segment][near.start], self._knots[segment][near.stop - 1]
 
     def new_network(self, settings: NetworkSettings, seed: int = 0) -> Network:
         return build_network(settings, self.size, len(self.knots), seed)
@@ -180,17 +176,21 @@ class TabulatedWhitening(DenseWhitening):
 
     Attributes:
         reach: The largest length of a whitened state among those paths.
+        corners: Their lowest and highest states, `(level, segment, knot, 2, dim)`. Checkpoints of format 1 have none.
     """
 
     kind = "tabulated"
 
-    def __init__(self, problem: Problem, knots: Any, levels: Any, means: Any, covariances: Any, reach: float) -> None:
+    def __init__(
+        self, problem: Problem, knots: Any, levels: Any, means: Any, covariances: Any, reach: float, corners: Any = None
+    ) -> None:
         super().__init__(problem, knots)
         self.reach = checks.positive(reach, "reach")
         self.levels = checks.shaped(levels, "levels", None).tolist()
         shape = (len(self.levels), *self.knots.shape, problem.dim)
         self.means = checks.shaped(means, "means", *shape)
         self.covariances = checks.shaped(covariances, "covariances", *shape, problem.dim)
+        self.corners = None if corners is None else checks.shaped(corners, "corners", *shape[:-1], 2, problem.dim)
         self.singular_start = is_singular(self.covariances[0, 0, 0])
 
     def frame(self, segment: int, t: float, eps: float) -> Frame:
@@ -215,10 +215,19 @@ class TabulatedWhitening(DenseWhitening):
         excess = ((inputs * outputs).sum(1, keepdim=True) - square + (self.size + 1)).clamp(min=0)
         return outputs - torch.where(square > self.reach**2, excess / square, 0.0) * inputs
 
+    def fallback(self, segment: int, t: float, process: SDE, drift: Field, like: Tensor) -> Field:
+        """A linear drift needs none, and noise that grows with the state has tails that are far from Gaussian."""
+        if self.corners is None or process.is_affine or process.state_dependent:
+            return drift
+        (rows, across), (near, along) = stencil(self.levels, process.eps, 2), self._stencil(segment, t, 2)
+        tables = self.means, self.covariances.diagonal(dim1=-2, dim2=-1), self.corners
+        parts = (torch.tensordot(across, table[rows, segment, near], 1) for table in tables)
+        return held(drift, Marginals(self.knots[segment, near], *parts), along, process, t, like)
+
     def extent(self) -> tuple[Tensor, Tensor]:
         margin = self.reach * self.covariances.diagonal(dim1=-2, dim2=-1).clamp(min=0).sqrt()
         return (self.means - margin).amin((0, 1, 2)), (self.means + margin).amax((0, 1, 2))
 
     def state(self) -> dict[str, Any]:
         table = {"levels": self.levels, "means": self.means, "covariances": self.covariances}
-        return {**super().state(), **table, "reach": self.reach}
+        return {**super().state(), **table, "reach": self.reach, "corners": self.corners}
