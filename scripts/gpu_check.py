@@ -76,6 +76,7 @@ def main() -> int:
     def run(case: str, work: Callable[..., Any], compiles: bool = True) -> list[Any]:
         """The result for each column. A first call on an accelerator, which loads its kernels, is not timed."""
         results = []
+        print(f"Running: {case}", file=sys.stderr)
         for seed, (_, place, compiled) in enumerate(columns[: 2 + compiles]):
             call = partial(work, device=place, seed=seed, **{"compile": True} if compiled else {})
             with strict() if fake and place != cpu else nullcontext():

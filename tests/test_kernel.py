@@ -152,7 +152,7 @@ def test_each_ode_takes_its_own_steps_however_stiff_and_one_that_explodes_is_los
     data = {"times": [0.3, 1], "values": [[0, 0, 0]] * 2, "noise_std": 1}
     problem = problem_of(process, [0, 1, 1], parameters={"k": "exponential(1)", "a": "normal(0, 1)"}, data=data)
     k, a = torch.tensor([[0.1, 5, 1000, 1], [-3, 0.5, 0.9, 2]], dtype=torch.float64)
-    models = Models(problem, Timetable.of(problem, 1, math.inf), torch.zeros(4, dtype=int), {"k": k, "a": a}, k, 10**6)
+    models = Models(problem, Timetable.of(problem, 1, math.inf), torch.zeros(4, dtype=int), {"k": k, "a": a}, k, True)
     y = models.advance(models.starts(1), 2, 0)[:, 0]
     exact = torch.stack(
         [k * (k * math.cos(1) + math.sin(1) - k * (-k).exp()) / (k**2 + 1), 1 / (1 - a), 0 * a + 1 / (1 + 1e6)], 1

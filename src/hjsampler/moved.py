@@ -36,7 +36,12 @@ MODULES = {
     "scores.learned.network": "nn.perceptron nn.base nn.table nn.activations",
     "training.thinning": "training.stratification",
 }
-RENAMED = {"Grid": "Table", "read_grid": "read_table"}
+RENAMED = {
+    "files.grid": {"Grid": "Table", "read_grid": "read_table"},
+    "scores.grid.opening": {"opening": "initial_density"},
+    "scores.lattice.series": {"Series": "UniformizedChain"},
+    "training.thinning": {"thin": "stratified_subsample"},
+}
 
 
 def _homes(name: str) -> list[str]:
@@ -48,7 +53,8 @@ def _homes(name: str) -> list[str]:
 
 
 def _names(old: str) -> list[str]:
-    return [name for home in _homes(old) for name in dir(import_module(home)) if not name.startswith("_")]
+    names = [name for home in _homes(old) for name in dir(import_module(home)) if not name.startswith("_")]
+    return [*names, *RENAMED.get(old.partition(".")[2], ())]
 
 
 def _look_up(old: str, name: str) -> Any:
@@ -56,9 +62,10 @@ def _look_up(old: str, name: str) -> Any:
         return _names(old)
     if not name.startswith("__") and old.count(".") == 1 and _homes(f"{old}.{name}"):
         return import_module(f"{old}.{name}")
+    current = RENAMED.get(old.partition(".")[2], {}).get(name, name)
     for home in map(import_module, _homes(old)):
-        if hasattr(home, RENAMED.get(name, name)):
-            return getattr(home, RENAMED.get(name, name))
+        if hasattr(home, current):
+            return getattr(home, current)
     raise AttributeError(f"module {old!r} has no attribute {name!r}")
 
 

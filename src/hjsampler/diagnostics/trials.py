@@ -188,3 +188,6 @@ class Candidate:
                 [draws, np.broadcast_to(result.parameters[name][..., None, None], (*shape[:3], 1))], 3
             )
         return draws
+
+
+Subject = Candidate  # its name in earlier releases

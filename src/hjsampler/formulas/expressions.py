@@ -93,9 +93,11 @@ class Expressions:
 
     def look_up(self, y: Tensor, t: Tensor | float, values: Values) -> Callable[[int | str], Tensor]:
         """What the steps of a term stand for in one call."""
-        # Terms in t alone keep t's precision: at t = 1e9, float32 moves in steps of 64.
-        time = t if isinstance(t, Tensor) else torch.tensor(t, dtype=torch.float64, device="cpu")
-        named = {**values, TIME: time.to(torch.promote_types(time.dtype, y.dtype))}
+        named = dict(values)
+        if self.depends_on_time:
+            # Terms in t alone keep t's precision: at t = 1e9, float32 moves in steps of 64.
+            time = t if isinstance(t, Tensor) else torch.tensor(t, dtype=torch.float64, device="cpu")
+            named[TIME] = time.to(torch.promote_types(time.dtype, y.dtype))
 
         def plain(key: int | str) -> Tensor:
             return y[..., key] if isinstance(key, int) else named[key]

@@ -21,7 +21,6 @@ from hjsampler.scores.learned.amortized import CHUNK, AmortizedScore
 from hjsampler.scores.learned.backward import folded_log_prob
 from hjsampler.scores.particles import ParticleSolution
 from hjsampler.solvers.batch import Models
-from hjsampler.solvers.step_control import divergence
 from hjsampler.solvers.timetable import Timetable
 from hjsampler.summary import spread_indices
 
@@ -69,14 +68,7 @@ def _integrated(problem: Problem, parameters: dict[str, Tensor], query: Query) -
     for part in torch.arange(len(samples)).split(CHUNK if problem.is_in_formulas else n):
         own = {name: draws.flatten()[part] for name, draws in parameters.items()}
         models = Models(problem, table, part // n, own, samples[:0].to(query.device))
-        y = models.starts(1)
-        for node, slots in enumerate(table.slots[part // n].T):
-            y = models.advance(y, node) if node else y
-            samples[part[slots >= 0], slots[slots >= 0]] = y[:, 0].cpu()[slots >= 0]
-    if (lost := ~samples.isfinite().all(2)).any():
-        raise divergence(
-            int(lost.any(1).sum()), len(lost), query.times[int(lost.any(0).nonzero()[0])], "posterior paths"
-        )
+        samples[part] = models.paths(query.times, "posterior paths").cpu()
     return samples.unflatten(0, (-1, n))
 
 

@@ -1,6 +1,7 @@
 """Scores in closed form, for processes whose coordinates do not interact."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -71,3 +72,8 @@ class BoxScore(Score):
             return ((shares[:, :, None] * slope).sum(1) / (std * math.sqrt(2 * math.pi))).to(y.dtype)
 
         return score
+
+
+# The names of earlier releases.
+misfit = AnalyticScore.misfit
+analytic_score = partial(AnalyticScore.solve, effort=1.0, device=torch.device("cpu"))

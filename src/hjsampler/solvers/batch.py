@@ -1,6 +1,6 @@
 """Simulates many models at once. A model is one subject under one value of the unknown parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,6 +12,7 @@ from hjsampler.model.priors.parametric import ParametricPrior
 from hjsampler.model.problem import Problem
 from hjsampler.solvers.dormand_prince import Slopes, integrate
 from hjsampler.solvers.kernel import MAX_EVENTS, Kernel, kernel_for
+from hjsampler.solvers.step_control import divergence
 from hjsampler.solvers.timetable import Timetable
 
 
@@ -30,7 +31,7 @@ class Models:
     Args:
         subjects: Shape `(model,)`: each model's place in `table`.
         parameters: The unknown ones, `(model,)` each.
-        repeats: About how many such batches there will be, which decides whether a kernel repays its start.
+        recurring: Whether many such batches follow, so that a kernel repays its start however small this one is.
     """
 
     def __init__(
@@ -40,9 +41,9 @@ class Models:
         subjects: Tensor,
         parameters: Mapping[str, Tensor],
         like: Tensor,
-        repeats: float = 1,
+        recurring: bool = False,
     ) -> None:
-        self.repeats, self._kernels = repeats, dict[torch.Size, Kernel | None]()
+        self.recurring, self._kernels = recurring, dict[torch.Size, Kernel | None]()
         self.problem, self.table, self.subjects, self.like = problem, table, subjects, like
         self.process, self.host_parameters = problem.varied_process, parameters
         # Models of one subject share their times, which then broadcast.
@@ -117,10 +118,21 @@ class Models:
             y = self._stepped(y, self.step_to(k + 1))
         return y
 
+    def paths(self, times: Sequence[float], what: str) -> Tensor:
+        """One path `(model, time, dim)` of each model, at the `times` that the table keeps. Data play no part."""
+        y, paths = self.starts(1), self.like.new_empty(len(self), len(times), self.problem.dim)
+        for node, slots in enumerate(self.table.slots[self.subjects].T):
+            y = self.advance(y, node) if node else y
+            if len(rows := (slots >= 0).nonzero()[:, 0]):
+                paths[rows, slots[rows]] = y[rows, 0]
+        if (lost := ~paths.isfinite().all(2).cpu()).any():
+            raise divergence(int(lost.any(1).sum()), len(self), times[int(lost.any(0).nonzero()[0])], what)
+        return paths
+
     def kernel(self, y: Tensor) -> Kernel | None:
         if y.shape not in self._kernels:
-            work, adaptive = self.repeats * self.times.shape[1], self.process.is_deterministic
-            self._kernels[y.shape] = kernel_for(self.problem, y, work, adaptive)
+            steps = torch.inf if self.recurring else self.times.shape[1]
+            self._kernels[y.shape] = kernel_for(self.problem, y, steps, self.process.is_deterministic)
         return self._kernels[y.shape]
 
     def _stepped(self, y: Tensor, step: Step) -> Tensor:

@@ -223,10 +223,4 @@ def _under_drawn_parameters(problem: Problem, n: int, knots: list[float], like: 
     """The steps are twice as fine as the typical parameters need, for the sake of the others."""
     table = Timetable.of(problem, knots[-1], batch_step(problem) / 2, knots)
     models = Models(problem, table, torch.zeros(n, dtype=torch.long), draw_parameters(problem.parameters, n), like)
-    y = models.starts(1)
-    for node, slot in enumerate(table.slots[0].tolist()):
-        y = models.advance(y, node) if node else y
-        if slot >= 0:
-            if lost := int((~y.isfinite()).any(2).sum()):
-                raise divergence(lost, n, knots[slot], "prior paths")
-            yield y[:, 0]
+    return iter(models.paths(knots, "prior paths").unbind(1))

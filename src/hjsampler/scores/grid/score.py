@@ -144,3 +144,6 @@ def _table(snapshot: Snapshot, dtype: torch.dtype, device: torch.device) -> Fiel
         return inside + (near - u)
 
     return look_up
+
+
+misfit = GridScore.misfit  # its name in earlier releases

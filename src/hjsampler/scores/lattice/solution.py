@@ -115,3 +115,6 @@ class LatticeSolution(Solution):
         if eps is not None:
             raise InputError("A jump process has no noise level; leave out eps.")
         return self
+
+
+misfit = LatticeSolution.misfit  # its name in earlier releases

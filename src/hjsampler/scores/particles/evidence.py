@@ -80,7 +80,7 @@ class Evidence:
             yield (
                 slice(first, stop),
                 own,
-                Models(self.problem, table, models // len(u), parameters, self.like, math.inf),
+                Models(self.problem, table, models // len(u), parameters, self.like, recurring=True),
             )
             first = stop
 
@@ -162,7 +162,7 @@ class Evidence:
         with suppress(HJError):  # under this candidate the paths may explode
             typical, before = self.problem.subject(0).with_parameters(parameters), 0
             while self.steps > 4 * before:
-                models = Models(self.problem, self.table, first, parameters, self.like, math.inf)
+                models = Models(self.problem, self.table, first, parameters, self.like, recurring=True)
                 before, steps = self.steps, steps_needed(typical, models, rounds, effort)
                 if not before / 2 < steps < 1.25 * before:
                     self.configure(min(max(steps, self._least_steps), MAX_STEPS), self.particles)
