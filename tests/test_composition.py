@@ -127,7 +127,7 @@ def test_a_likelihood_from_outside():
         "problem.simulate.filtered",
         "problem.steppers.Field",
         "scores.learned.network.NetworkSettings",
-        "files.grid.read_grid",
+        "files.formats.read_grid",
         "scores.grid.opening.opening",
         "scores.lattice.series.Series",
         "training.thinning.thin",

@@ -6,6 +6,7 @@ from functools import partial
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
+from itertools import product
 from types import ModuleType
 from typing import Any
 
@@ -37,10 +38,11 @@ MODULES = {
     "training.thinning": "training.stratification",
 }
 RENAMED = {
-    "files.grid": {"Grid": "Table", "read_grid": "read_table"},
-    "scores.grid.opening": {"opening": "initial_density"},
-    "scores.lattice.series": {"Series": "UniformizedChain"},
-    "training.thinning": {"thin": "stratified_subsample"},
+    "Grid": "Table",
+    "read_grid": "read_table",
+    "opening": "initial_density",
+    "Series": "UniformizedChain",
+    "thin": "stratified_subsample",
 }
 
 
@@ -54,7 +56,7 @@ def _homes(name: str) -> list[str]:
 
 def _names(old: str) -> list[str]:
     names = [name for home in _homes(old) for name in dir(import_module(home)) if not name.startswith("_")]
-    return [*names, *RENAMED.get(old.partition(".")[2], ())]
+    return [*names, *(name for name, current in RENAMED.items() if current in names)]
 
 
 def _look_up(old: str, name: str) -> Any:
@@ -62,8 +64,7 @@ def _look_up(old: str, name: str) -> Any:
         return _names(old)
     if not name.startswith("__") and old.count(".") == 1 and _homes(f"{old}.{name}"):
         return import_module(f"{old}.{name}")
-    current = RENAMED.get(old.partition(".")[2], {}).get(name, name)
-    for home in map(import_module, _homes(old)):
+    for current, home in product((name, RENAMED.get(name, name)), map(import_module, _homes(old))):
         if hasattr(home, current):
             return getattr(home, current)
     raise AttributeError(f"module {old!r} has no attribute {name!r}")
