@@ -27,6 +27,7 @@ from torch import Tensor
 import hjsampler as hj
 from hjsampler.diagnostics.distances import wasserstein
 from hjsampler.plots.style import INK, OBSERVED, POSTERIOR, PRIOR, save_figure, styled_figure
+from hjsampler.solvers.kernel.perceptron import evaluating
 
 PEER_PATHS = 100_000
 JUDGED_PATHS = 500_000  # errors are averaged over seeds up to this many paths, or noise would choose the peer's grid
@@ -90,6 +91,9 @@ def against_torchsde(
             Row("sliced W1 of those paths", wasserstein(draws, truth, 20), floor=floor),
             Row("times as long as ours", ratio, at_least=factors.get(method)),
         ]
+        if relative and method == "heun":
+            with evaluating(n * steps):
+                rows.append(Row("the same, if it borrows our C loop for the network", in_turns(method, steps)[1]))
         if relative and method == "euler":
             finer = steps * 3 // 2
             rows.append(Row(f"{finer} euler steps: sliced W1", point(solver=method, dt=1 / finer)[1]))

@@ -134,13 +134,13 @@ def test_a_default_run_stops_once_its_loss_has_settled_even_if_it_is_resumed(mon
         return torch.load(tmp_path / "m.ckpt")["training"]["step"]
 
     assert steps("bm1d_mixture") == 80
-    assert steps("bm1d_gaussian", max_steps=30) == 30
-    assert steps("bm1d_gaussian") == 25  # whitening gives its score, so there is nothing to learn
+    assert steps("bm1d_gaussian", max_steps=40) == 40
+    assert steps("bm1d_gaussian") == 30  # whitening gives its score, so there is nothing to learn
     unbroken, step = torch.load(tmp_path / "m.ckpt"), module.ScoreMatching.training_step
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(module.ScoreMatching, "training_step", lambda m, *x: step(m, *x) + 0 / (m.steps_done - 15))
         steps("bm1d_gaussian", save_every=1e-9)
-    assert steps("bm1d_gaussian", resume=tmp_path / "m.last.ckpt") == 25
+    assert steps("bm1d_gaussian", resume=tmp_path / "m.last.ckpt") == 30
     torch.testing.assert_close(
         hj.load(tmp_path / "m.ckpt").network.state_dict(), unbroken["state_dict"], rtol=0, atol=0
     )

@@ -12,7 +12,7 @@ from hjsampler.training.module import ScoreMatching
 MIN_STEPS = 500  # no such run is shorter
 LOOKS = 8  # at the loss, in a run of the usual length
 MAX_GROWTH = 4  # of a run whose model fails, over the usual length
-# Losses have no units. An error of 3% in the whitened score costs this much, and the cooling down then removes most.
+# Losses have no units. An error of 3% in the whitened score costs this much, and most of it goes as the rate falls to 0.
 SETTLED = 5e-4
 MIN_GAIN = 1e-5  # less than this changes no posterior
 
@@ -23,21 +23,28 @@ def _gain(before: Tensor, after: Tensor) -> tuple[float, float]:
     return float(gains.mean()), float(gains.std()) / len(gains) ** 0.5
 
 
+def _since(losses: Mapping[int, Tensor], share: float) -> list[Tensor]:
+    """The losses from this share of the run on, with the look before it."""
+    first = max(step for step in losses if step <= share * max(losses))
+    return [losses[step] for step in sorted(losses) if step >= first]
+
+
 def has_settled(losses: Mapping[int, Tensor]) -> bool:
-    """Whether the last look at the loss surely found it where the two before did."""
-    *earlier, last = [losses[step] for step in sorted(losses)[-3:]]
-    return len(earlier) == 2 and all(abs(gain) + 2 * error < SETTLED for gain, error in map(_gain, earlier, [last] * 2))
+    """Whether the loss has surely stood still for the last three quarters of the run, and for three looks."""
+    *earlier, last = _since(losses, 1 / 4)
+    gains = [_gain(each, last) for each in earlier]
+    return len(gains) > 1 and all(abs(gain) + 2 * error < SETTLED for gain, error in gains)
 
 
 def still_falls(losses: Mapping[int, Tensor]) -> bool:
     """Whether the second half of the run lowered the loss by more than its standard error."""
-    last = max(losses)
-    gain, error = _gain(losses[max(step for step in losses if step <= last / 2)], losses[last])
+    half = _since(losses, 1 / 2)
+    gain, error = _gain(half[0], half[-1])
     return gain > MIN_GAIN + error
 
 
 class Stopping(Callback):
-    """Once the loss has settled, lowers `max_steps` to leave a short while for the learning rate to fall to 0.
+    """Once the loss has settled, lowers `max_steps` to leave half as many steps again for cooling down.
 
     Args:
         losses: By step, the loss of each validation batch. It is filled in place, and a checkpoint keeps it, so that a
@@ -62,5 +69,5 @@ class Stopping(Callback):
         if step % self.every == 0 or step == module.max_steps:
             self._look(trainer, module)
             if has_settled(self.losses):
-                module.settings.max_steps = min(max(step + self.every // 2, MIN_STEPS), module.max_steps)
+                module.settings.max_steps = min(max(step + step // 2, MIN_STEPS), module.max_steps)
         trainer.should_stop |= step == module.max_steps

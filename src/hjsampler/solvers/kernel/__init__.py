@@ -1,4 +1,4 @@
-"""Time steps as one fused loop in C, generated from the formulas. Without a C compiler, torch takes the steps."""
+"""Fused loops in C: time steps that are generated from formulas, and perceptrons. With no compiler, torch does both."""
 
 from hjsampler.solvers.kernel.fused import LANES, MAX_EVENTS, Kernel, kernel_for
 
