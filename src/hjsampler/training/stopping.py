@@ -12,7 +12,7 @@ from hjsampler.training.module import ScoreMatching
 MIN_STEPS = 500  # no such run is shorter
 LOOKS = 8  # at the loss, in a run of the usual length
 MAX_GROWTH = 4  # of a run whose model fails, over the usual length
-# Losses have no units. An error of 3% in the whitened score costs this much, and most of it goes as the rate falls to 0.
+# Losses have no units. A 3% error in the whitened score costs this much, and most of it goes as the rate falls to 0.
 SETTLED = 5e-4
 MIN_GAIN = 1e-5  # less than this changes no posterior
 
