@@ -46,7 +46,7 @@ UNIFORM = [(0, 1, -0.3), (0, 0.3, -0.2), (0, 0.5, -0.1), (0, 0.8, 0), (0, 0.7, 0
 OSCILLATOR_END = [-0.02583955, 0.01227541]
 NONLINEAR_ENDS = [0.14964808, -0.19528107]
 LEVELS = {"oscillator": [1e-3, 1e-4, 1e-5], "nonlinear_ode": [1e-3, 5e-3, 1e-2]}
-SEEDS = 3  # errors of exact scores are at the floor, so they are averaged
+SEEDS = 3  # errors near the floor vary threefold with the draws, so they are averaged
 OBSERVATIONS = 100
 
 
@@ -64,8 +64,12 @@ def model_draws(problem: hj.Problem, n: int) -> np.ndarray:
         return hj.simulate(problem, n, [problem.end])[:, 0].numpy()
 
 
+def mean_error_and_floor(work: Workspace, score: hj.Score, query: Query, seeds: int = SEEDS) -> np.ndarray:
+    return np.mean([error_and_floor(score, *query, work.draws, seed) for seed in range(seeds)], axis=0)
+
+
 def untrained_row(work: Workspace, score: hj.Score, query: Query, paper: float | None, seeds: int = SEEDS) -> Row:
-    error, floor = np.mean([error_and_floor(score, *query, work.draws, seed) for seed in range(seeds)], axis=0)
+    error, floor = mean_error_and_floor(work, score, query, seeds)
     return Row(f"{score.method} {query}", error, max(paper or 0, 1.5 * floor), floor=floor, paper=paper)
 
 
@@ -80,7 +84,7 @@ def published_rows(work: Workspace, name: str, score: hj.Score) -> Iterator[Row]
     for query, paper, _ in PUBLISHED[name]:
         yield untrained_row(work, analytic, query, paper)
     for query, _, paper in PUBLISHED[name]:
-        error, floor = error_and_floor(score, *query, work.draws)
+        error, floor = mean_error_and_floor(work, score, query)
         ratios.append(error / paper)
         yield Row(f"learned {query}", error, paper, floor=floor, paper=paper)
     yield Row("learned over the paper's, geometric mean", gmean(ratios), 0.5 if "mixture" in name else None)
