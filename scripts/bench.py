@@ -62,7 +62,7 @@ def against_torchsde(
 
     def refined(method: str, order: int) -> Iterator[tuple[float, float]]:
         """Even grids, each finer by what the scheme's order says is at least still needed, from 15% to twice."""
-        steps = 25 * (3 - order)
+        steps = 50 // order**2
         while steps < 5000:
             yield steps, (error := point(solver=method, dt=1 / steps)[1])
             steps = round(steps * min(max((error / limit) ** (1 / order), 1.15), 2))
