@@ -55,7 +55,7 @@ reproduce: install
 # The CUDA tests run in a process of their own, in which the fake device is not registered.
 gpu-check: install
 	$(BIN)/pytest tests/test_devices.py
-	$(BIN)/pytest tests/test_*_devices.py
+	$(BIN)/pytest tests/*/test_*_devices.py
 	$(BIN)/python scripts/gpu_check.py device=$(or $(device),cuda) $(OPTIONS)
 
 # particles pins an old NumPy, though it runs on the new one, so the extra names what it needs.

@@ -15,10 +15,10 @@ from paper_cells import model_draws
 from timing import TURNS, python_process, timed
 
 import hjsampler as hj
+from hjsampler.methods.learned.reduction import Reduction, reduction_of
 from hjsampler.nn.perceptron import ACTIVATIONS
 from hjsampler.sampling.multistep import Multistep
 from hjsampler.sampling.query import Query
-from hjsampler.sampling.reduction import Reduction, reduction_of
 from hjsampler.sampling.reverse import intervals_along
 from hjsampler.sampling.rollout import Paths, chunk_size, roll_out
 from hjsampler.solvers.simulate import Simulator

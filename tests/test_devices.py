@@ -5,13 +5,13 @@ import torch
 from helpers import GeometricScore, quick_train
 
 import hjsampler as hj
+from hjsampler.methods.learned.losses import LOSSES, Batch
+from hjsampler.methods.learned.settings import LossSettings, TrainerSettings
+from hjsampler.methods.learned.stream import Stream
 from hjsampler.numerics import seeded
 from hjsampler.sampling.diffusion import STEPS
 from hjsampler.sampling.reverse import intervals_along
 from hjsampler.sampling.rollout import Paths, walk
-from hjsampler.training.losses import LOSSES, Batch
-from hjsampler.training.settings import LossSettings, TrainerSettings
-from hjsampler.training.stream import Stream
 
 SCORES = {
     "learned": lambda: quick_train(hj.load_problem("ou2d"), 1),

@@ -4,9 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from hjsampler import moved
+from hjsampler.checkpoint import load, save
 from hjsampler.errors import DivergenceError, HJError, HJWarning, InputError
-from hjsampler.io.checkpoint import load, save
 from hjsampler.io.problems import load_problem
+from hjsampler.methods.amortized.online import Tracker
+from hjsampler.methods.solve import register_score, solve
 from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.likelihoods import Likelihood
 from hjsampler.model.linear import Brownian, LinearSDE
@@ -29,10 +31,8 @@ from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
 from hjsampler.nn.table import register_network
 from hjsampler.posterior import Posterior, load_result
-from hjsampler.sampling.online import Tracker
 from hjsampler.sampling.sample import sample
-from hjsampler.scores.base import Score
-from hjsampler.scores.solve import register_score, solve
+from hjsampler.solution import Score
 from hjsampler.solvers.simulate import simulate
 
 if TYPE_CHECKING:

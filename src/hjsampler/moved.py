@@ -10,7 +10,7 @@ from itertools import product
 from types import ModuleType
 from typing import Any
 
-PACKAGES = {"problem": "model", "inference": "sampling", "files": "io"}
+PACKAGES = {"problem": "model", "inference": "sampling", "files": "io", "scores": "methods"}
 # The modules that did more than follow their package.
 MODULES = {
     "files.grid": "io.columns",
@@ -36,7 +36,33 @@ MODULES = {
     "scores.lattice.series": "scores.lattice.uniformization",
     "scores.learned.network": "nn.perceptron nn.base nn.table nn.activations",
     "training.thinning": "training.stratification",
+    # Since the methods have lived in one place each.
+    "io.checkpoint": "checkpoint",
+    "sampling.amortized": "methods.amortized.paths",
+    "sampling.ensemble": "methods.ensemble.paths",
+    "sampling.exact": "methods.riccati.paths",
+    "sampling.fields": "methods.learned.field_starts",
+    "sampling.joint": "methods.particles.paths",
+    "sampling.jumps": "methods.lattice.paths",
+    "sampling.learned": "methods.transitions.paths",
+    "sampling.reduction": "methods.learned.reduction",
+    "scores.base": "solution",
+    "scores.learned.amortized": "methods.amortized.score",
+    "scores.learned.backward": "methods.transitions.score",
+    "scores.learned.design": "methods.transitions.design",
+    "scores.riccati": "methods.riccati.score",
+    "training.amortized": "methods.amortized.training",
+    "training.fields": "methods.learned.field_training",
+    "training.transitions": "methods.transitions.training",
 }
+# The modules that changed their package and kept their name: the old package, the new one, and the names.
+REHOUSED = [
+    ("sampling", "methods.amortized", "correction online unlike"),
+    ("scores.learned", "methods.amortized", "inputs parameters population series"),
+    ("scores.particles", "fitting", "evidence fit steps tempering unknowns"),
+    ("training", "methods.learned", "batches losses moments settings sources stratification stream targets"),
+]
+MODULES |= {f"{old}.{name}": f"{new}.{name}" for old, new, names in REHOUSED for name in names.split()}
 RENAMED = {
     "Grid": "Table",
     "read_grid": "read_table",
@@ -46,12 +72,19 @@ RENAMED = {
 }
 
 
+def _exists(module: str) -> bool:
+    try:
+        return find_spec(module) is not None
+    except ModuleNotFoundError:  # its parent is no package
+        return False
+
+
 def _homes(name: str) -> list[str]:
     """Where the names of the old module `name` are now; nowhere if it is not an old module of this package."""
     top, _, old = name.partition(".")
     package, dot, rest = old.partition(".")
     homes = MODULES.get(old) or (PACKAGES[package] + dot + rest if package in PACKAGES else "")
-    return [f"{top}.{home}" for home in homes.split() if top == "hjsampler" and find_spec(f"{top}.{home}")]
+    return [f"{top}.{home}" for home in homes.split() if top == "hjsampler" and _exists(f"{top}.{home}")]
 
 
 def _names(old: str) -> list[str]:
@@ -62,7 +95,7 @@ def _names(old: str) -> list[str]:
 def _look_up(old: str, name: str) -> Any:
     if name == "__all__":
         return _names(old)
-    if not name.startswith("__") and old.count(".") == 1 and _homes(f"{old}.{name}"):
+    if not name.startswith("__") and _homes(f"{old}.{name}"):
         return import_module(f"{old}.{name}")
     for current, home in product((name, RENAMED.get(name, name)), map(import_module, _homes(old))):
         if hasattr(home, current):

@@ -7,20 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from hjsampler import checks
+from hjsampler.checkpoint import save
 from hjsampler.cli.command import Command
 from hjsampler.cli.runs import Config, Figures, Run
 from hjsampler.cli.sources import resolve_score, scores_of
 from hjsampler.errors import InputError
 from hjsampler.io.atomic import check_writable
-from hjsampler.io.checkpoint import save
 from hjsampler.io.data import read_data_like
 from hjsampler.io.results import check_result_path
+from hjsampler.methods.amortized.score import AmortizedScore
 from hjsampler.model.observations import Observations
 from hjsampler.posterior import Posterior
 from hjsampler.sampling.sample import sample
 from hjsampler.sampling.weights import check_applies
-from hjsampler.scores.base import Score, Solution
-from hjsampler.scores.learned.amortized import AmortizedScore
+from hjsampler.solution import Score, Solution
 from hjsampler.summary import STATISTICS, aligned, spread_indices
 
 HELP = """Draw posterior paths, print a summary, and write the draws and a picture.

@@ -8,14 +8,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from hjsampler.checkpoint import load
 from hjsampler.cli.runs import Config
 from hjsampler.errors import HJError, InputError, unknown
-from hjsampler.io.checkpoint import load
 from hjsampler.io.problems import problem_from_sections, read_experiment
+from hjsampler.methods.solve import solve
 from hjsampler.model.problem import Problem
 from hjsampler.model.spec import PROBLEM_KEYS
-from hjsampler.scores.base import Solution
-from hjsampler.scores.solve import solve
+from hjsampler.solution import Solution
 
 
 def merged(base: Any, changes: Any) -> Any:

@@ -21,9 +21,9 @@ from hjsampler.cli.sources import import_problem, merged, plain_keys, problem_of
 from hjsampler.errors import InputError
 from hjsampler.io.atomic import atomic_path, check_writable
 from hjsampler.io.problems import TRAINING_KEYS, experiment_names, read_experiment
+from hjsampler.methods.learned.settings import settings_from
 from hjsampler.training.cluster import given_rank
 from hjsampler.training.recipe import SECTIONS, LoggerSettings, Recipe, read_progress, unfinished_path
-from hjsampler.training.settings import settings_from
 
 HELP = """Learn the score of a problem, and write it to one checkpoint.
 

@@ -11,7 +11,7 @@ from hjsampler.diagnostics.references import OutOfReach, Reference
 from hjsampler.diagnostics.report import FALSE_ALARM, Check
 from hjsampler.diagnostics.trials import SHARES, Candidate, Window, case_size, patches, time_label, window_labels
 from hjsampler.numerics import inverse_root, mean_and_covariance
-from hjsampler.scores.base import Score
+from hjsampler.solution import Score
 
 DIRECTIONS = 20
 SERIES_TIMES = 12

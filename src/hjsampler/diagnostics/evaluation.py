@@ -27,11 +27,11 @@ from hjsampler.diagnostics.report import Check, Report
 from hjsampler.diagnostics.series import series_cases
 from hjsampler.diagnostics.trials import Candidate, Cases, Window, case_size, simulate_windows
 from hjsampler.errors import DivergenceError, HJWarning, InputError
+from hjsampler.methods.amortized.score import AmortizedScore
 from hjsampler.model.problem import SUBJECTS, UNKNOWN_PARAMETERS, Problem
 from hjsampler.numerics import torch_defaults
 from hjsampler.sampling.sample import sample
-from hjsampler.scores.base import Score, Solution
-from hjsampler.scores.learned.amortized import AmortizedScore
+from hjsampler.solution import Score, Solution
 
 # To tell a wrong score from coarse steps, a failed check is repeated with this many, and more with data.
 FINE_STEPS = 200

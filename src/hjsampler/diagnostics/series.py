@@ -5,11 +5,11 @@ import torch
 
 from hjsampler.diagnostics.report import Labels
 from hjsampler.diagnostics.trials import Candidate, Cases, time_label
+from hjsampler.methods.amortized.population import Cohort
+from hjsampler.methods.amortized.score import AmortizedScore
+from hjsampler.methods.amortized.series import Example, like
 from hjsampler.model.observations import Observations
 from hjsampler.numerics import seeded
-from hjsampler.scores.learned.amortized import AmortizedScore
-from hjsampler.scores.learned.population import Cohort
-from hjsampler.scores.learned.series import Example, like
 
 SHARES = (0.0, 0.23, 0.5, 0.77, 1.0)  # of the span, at which the posteriors are judged
 DESIGNS = 20  # sets of measurement times, each shared by many series

@@ -13,7 +13,7 @@ from hjsampler.errors import InputError
 from hjsampler.filters.forward import ForwardPass
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import seeded
-from hjsampler.scores.base import Solution
+from hjsampler.solution import Solution
 from hjsampler.solvers.simulate import simulate
 
 # Posteriors are judged at these shares of the way from a window's start to its end.

@@ -12,20 +12,16 @@ from hjsampler.errors import DivergenceError, InputError
 from hjsampler.model.problem import EXACT_DATA, NO_NOISE, Problem
 from hjsampler.model.spread import check_spread
 from hjsampler.numerics import mean_and_covariance, seeded
-from hjsampler.sampling import exact, fields, weights
+from hjsampler.sampling import weights
 from hjsampler.sampling.compiled import Compiled
 from hjsampler.sampling.multistep import Multistep, eased, step_factors
 from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
 from hjsampler.sampling.query import Query
-from hjsampler.sampling.reduction import reduction_of
 from hjsampler.sampling.reverse import EulerStep, HeunStep, intervals_along, reversed_coefficients
 from hjsampler.sampling.rollout import BackwardStep, Paths, roll_out
 from hjsampler.sampling.starts import draw_starts
 from hjsampler.sampling.table import tabulated
-from hjsampler.scores.base import Score
-from hjsampler.scores.learned.score import LearnedScore
-from hjsampler.scores.learned.spectral import SpectralWhitening
-from hjsampler.scores.riccati import RiccatiScore
+from hjsampler.solution import Score
 from hjsampler.solvers.simulate import REFLECTED_FACTOR
 from hjsampler.solvers.step_control import MAX_STEPS, Pilot, even_grid, run_pilot
 from hjsampler.summary import spread_indices
@@ -47,44 +43,48 @@ STEPS: dict[str, tuple[Callable[..., BackwardStep], float]] = {
 
 
 def draw_paths(score: Score, query: Query) -> tuple[Tensor, Tensor | weights.PathWeights | None]:
-    """Paths `(observation, draw, time, dim)` and, with `reweight`, their log weights."""
+    """Paths `(observation, draw, time, dim)` of the reversed SDE and, with `reweight`, their log weights."""
+    check_applies(score, query)
+    return paths_from(score, checked_starts(score, query), query)
+
+
+def check_applies(score: Score, query: Query) -> None:
+    """Refuse what the reversed SDE cannot do."""
     problem = score.problem
-    if isinstance(score, RiccatiScore) and query.solver == "heun" and not (query.steps or query.dt):
-        return exact.draw_paths(score, query)
     if EXACT_DATA in problem.complications or NO_NOISE in problem.complications:
         query.refuse_steps("a problem with eps: 0 or exact measurements", "the reversed SDE cannot follow those")
     if query.compile and problem.sde.state_dependent:
         raise InputError("compile=true cannot take a sigma that depends on the state: autograd finds its slope.")
     if query.reweight:
         weights.check_applies(problem)
-    starts = _checked_starts(score, query)
+
+
+def paths_from(
+    score: Score, starts: Tensor, query: Query, double: bool = False
+) -> tuple[Tensor, Tensor | weights.PathWeights | None]:
+    """`draw_paths` from the states `(observation, draw, dim)` at `t_obs`. With `double`, always in float64."""
+    problem = score.problem
     last = problem.start if query.reweight else query.times[0]
     if last == query.t_obs:
         return starts[:, :, None].to("cpu", copy=True), None
-    # Euler's scheme is the paper's, on the whole state.
-    reduction = None if query.solver == "euler" or query.reweight else reduction_of(score)
-    stepped, firsts = (reduction.score, reduction.project(starts, query.t_obs)) if reduction else (score, starts)
-    pilot = pilot_for(stepped, firsts, query, last)
+    pilot = pilot_for(score, starts, query, last)
     # Weights are sums of many large terms that nearly cancel.
-    double = pilot.needs_double or query.reweight or (reduction and reduction.needs_double(starts, query.t_obs))
+    double = double or pilot.needs_double or query.reweight
     like = torch.empty(0, dtype=torch.float64 if double else torch.float32, device=query.device)
     query.check_memory(like.element_size())
 
-    method, log_weights = plan(stepped, firsts, query, pilot, like), None
+    method, log_weights = plan(score, starts, query, pilot, like), None
     if query.reweight:
-        firsts, log_weights = weights.propose_starts(starts, query)
+        starts, log_weights = weights.propose_starts(starts, query)
     method = Compiled(method, like.device) if query.compile else method
-    paths = roll_out(method, Paths(firsts, (), log_weights), query, like, problem.sde.noise_values)
+    paths = roll_out(method, Paths(starts, (), log_weights), query, like, problem.sde.noise_values)
     if paths.log_weights is not None and paths.parents is not None:
         return paths.y, weights.PathWeights(paths.log_weights, paths.parents)
-    return reduction.lift(paths.y, starts, query, like) if reduction else paths.y, None
+    return paths.y, None
 
 
-def _checked_starts(score: Score, query: Query) -> Tensor:
-    """The states at `t_obs`, after a warning if the model hardly ever goes there."""
-    if isinstance(score, LearnedScore) and isinstance(score.whitening, SpectralWhitening):
-        fields.warn_if_unusual(score.whitening, query)
-        return fields.draw_starts(score, score.whitening, query)
+def checked_starts(score: Score, query: Query) -> Tensor:
+    """The states `(observation, draw, dim)` at `t_obs`, after a warning if the model hardly ever goes there."""
     reference = score.draw_marginal(max(REFERENCE_DRAWS, 6 * score.problem.dim), query.t_obs)
     check_spread(score.problem, mean_and_covariance(reference)[1], query.t_obs)
     warn_if_unusual(reference, query, score.method)

@@ -18,7 +18,7 @@ from torch import Tensor
 from hjsampler.model.coefficients import Field
 from hjsampler.sampling.reverse import Interval
 from hjsampler.sampling.rollout import BackwardStep, Paths
-from hjsampler.scores.base import Score
+from hjsampler.solution import Score
 from hjsampler.solvers.step_control import STEP_ORDER, Pilot
 from hjsampler.solvers.steppers import add_noise
 

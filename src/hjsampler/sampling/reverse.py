@@ -12,7 +12,7 @@ from torch import Tensor
 from hjsampler.model.coefficients import Coefficients, Field
 from hjsampler.model.problem import Problem
 from hjsampler.sampling.rollout import BackwardStep, Paths
-from hjsampler.scores.base import Score
+from hjsampler.solution import Score
 from hjsampler.solvers.steppers import add_noise, euler, heun
 
 

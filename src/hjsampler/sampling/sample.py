@@ -11,8 +11,7 @@ from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.posterior import Posterior
 from hjsampler.sampling.query import Query, kept_times, observations
 from hjsampler.sampling.samplers import draw_posterior
-from hjsampler.scores.base import Solution
-from hjsampler.scores.learned.amortized import AmortizedScore
+from hjsampler.solution import Solution
 from hjsampler.solvers.step_control import MAX_STEPS
 from hjsampler.solvers.steppers import STEPPERS
 
@@ -63,10 +62,6 @@ def sample(
         raise InputError(f"sample needs a score from train, solve or load, but was given a {type(score).__name__}.")
     score = score.at_parameters({} if parameters is None else parameters).at_eps(eps)
     if data is not None:
-        if not isinstance(score, AmortizedScore):
-            raise InputError(
-                "data needs a network trained with amortize=true. Or put it in the problem, and solve that."
-            )
         score = score.given(data)
     if (latest := times if t_obs is None else t_obs) is not None:
         name = "times" if t_obs is None else "t_obs"

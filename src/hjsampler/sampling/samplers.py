@@ -1,33 +1,18 @@
 """Which sampler draws the paths of which solution, and the checks on what it drew."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
 from functools import singledispatch
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from hjsampler.errors import DivergenceError, HJError, HJWarning, InputError, warn
-from hjsampler.numerics import mix_seed
+from hjsampler.errors import DivergenceError, InputError, warn
 from hjsampler.posterior import Posterior
-from hjsampler.progress import progress_bar
-from hjsampler.sampling import amortized, diffusion, ensemble, joint, jumps, learned
+from hjsampler.sampling import diffusion
 from hjsampler.sampling.query import Query
 from hjsampler.sampling.runaways import check_strays
-from hjsampler.sampling.unlike import warn_if_unlike
 from hjsampler.sampling.weights import PathWeights, resample_paths
-from hjsampler.scores.base import Score, Solution
-from hjsampler.scores.ensemble import EnsembleScore
-from hjsampler.scores.lattice import LatticeSolution
-from hjsampler.scores.learned.amortized import AmortizedScore
-from hjsampler.scores.learned.backward import BackwardScore
-from hjsampler.scores.learned.base import Trained
-from hjsampler.scores.particles import ParticleSolution
-from hjsampler.scores.solve import solve
-from hjsampler.scores.subjects import BySubject
+from hjsampler.solution import Score, Solution
 
 MAX_OUTSIDE = 0.01  # a larger share of draws outside the prior's support is worth a warning
 UNDERTRAINED = (
@@ -43,10 +28,6 @@ def draw_paths(solution: Solution, query: Query) -> tuple[Tensor, Tensor | PathW
 
 
 draw_paths.register(Score, diffusion.draw_paths)
-draw_paths.register(EnsembleScore, ensemble.draw_paths)
-draw_paths.register(BackwardScore, learned.draw_paths)
-draw_paths.register(AmortizedScore, learned.draw_paths)
-draw_paths.register(LatticeSolution, jumps.draw_paths)
 
 
 @singledispatch
@@ -69,49 +50,9 @@ def draw_posterior(solution: Solution, query: Query) -> Posterior:
     return query.posterior(samples, solution.problem, ess=ess, log_evidence=log_evidence, outside_support=outside)
 
 
-draw_posterior.register(ParticleSolution, joint.draw_posterior)
-
-
-@draw_posterior.register
-def _amortized(solution: AmortizedScore, query: Query) -> Posterior:
-    warn_if_unlike(solution, query)
-    if solution.problem.parameters or solution.problem.process.is_deterministic or query.y_obs.isnan().all():
-        return amortized.draw_posterior(solution, query)
-    return draw_posterior.dispatch(Solution)(solution, query)
-
-
-@draw_posterior.register
-def _one_by_one(solution: BySubject, query: Query) -> Posterior:
-    problem, parts = solution.problem, []
-    labels = problem.subjects or ()
-    with progress_bar(len(labels), query.progress, desc="Sampling", unit=" subjects") as bar:
-        for index, label in enumerate(labels):
-            own = replace(query, y_obs=query.y_obs[:1], seed=mix_seed(query.seed, index), progress=False)
-            with _about(label):
-                score = solve(
-                    problem.subject(index), solution.inner, effort=solution.effort, seed=own.seed, device=query.device
-                )
-                parts.append(draw_posterior(score, own))
-            bar.update()
-    return Posterior.joined(parts, problem=problem, subjects=labels)
-
-
-@contextmanager
-def _about(label: str) -> Iterator[None]:
-    """Errors and warnings say which subject they are about."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", HJWarning)
-        try:
-            yield
-        except HJError as error:
-            raise type(error)(f"Subject {label!r}: {error}") from None
-    for each in caught:
-        warnings.warn(f"Subject {label!r}: {each.message}", each.category, stacklevel=2)
-
-
 def _is_trained(solution: Solution) -> bool:
     """A user's own score says so by its name."""
-    return isinstance(solution, Trained) or getattr(solution, "method", None) == "learned"
+    return solution.trained or getattr(solution, "method", None) == "learned"
 
 
 def _outside_support(solution: Solution, samples: Tensor) -> Tensor | None:

@@ -21,7 +21,7 @@ from hjsampler.numerics import effective_size, inverse_root, is_singular, mean_a
 from hjsampler.sampling.query import Query
 from hjsampler.sampling.reverse import Interval, Reversed, after_break
 from hjsampler.sampling.rollout import BackwardStep, Paths
-from hjsampler.scores.base import Score
+from hjsampler.solution import Score
 from hjsampler.solvers.steppers import add_noise, heun
 from hjsampler.solvers.transitions import transition
 

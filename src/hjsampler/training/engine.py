@@ -16,8 +16,8 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from hjsampler.devices import pick_device
 from hjsampler.errors import InputError
+from hjsampler.methods.learned.settings import TrainerSettings
 from hjsampler.training.cluster import given_rank, started_by_srun
-from hjsampler.training.settings import TrainerSettings
 
 
 @contextmanager

@@ -14,10 +14,10 @@ from hjsampler import checks
 from hjsampler.devices import pick_device
 from hjsampler.errors import HJError, HJWarning, InputError, warn
 from hjsampler.io.atomic import PathLike, check_writable
+from hjsampler.methods.learned.base import Trained
 from hjsampler.model.problem import Problem
 from hjsampler.nn.table import kind_of
 from hjsampler.numerics import seeded, torch_defaults
-from hjsampler.scores.learned.base import Trained
 from hjsampler.training.callbacks import Bar, Saver
 from hjsampler.training.engine import data_device, make_engine, quiet_lightning
 from hjsampler.training.methods import check_resumable, default_batch, default_rate, default_steps, untrained

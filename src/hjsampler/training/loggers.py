@@ -15,7 +15,7 @@ from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
 from hjsampler.errors import HJError, InputError, warn
 from hjsampler.numerics import seeded
 from hjsampler.sampling.sample import sample
-from hjsampler.scores.base import Solution
+from hjsampler.solution import Solution
 from hjsampler.training.engine import quiet_lightning
 from hjsampler.training.recipe import LoggerSettings
 

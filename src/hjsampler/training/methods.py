@@ -9,6 +9,17 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.methods.amortized.training import SeriesBatches, untrained_amortized
+from hjsampler.methods.learned.base import Trained
+from hjsampler.methods.learned.batches import Batches
+from hjsampler.methods.learned.field_training import FieldBatches, fit_spectral
+from hjsampler.methods.learned.moments import fit_whitening
+from hjsampler.methods.learned.score import LearnedScore
+from hjsampler.methods.learned.settings import BATCH_SIZE, LEARNING_RATE, LossSettings, TrainerSettings, settings_from
+from hjsampler.methods.learned.stream import Stream
+from hjsampler.methods.transitions.design import Coverage
+from hjsampler.methods.transitions.score import MAX_DIM
+from hjsampler.methods.transitions.training import FilteredBatches, drift_rates, untrained_backward
 from hjsampler.model.linear import LinearSDE
 from hjsampler.model.priors import GaussianMixture
 from hjsampler.model.problem import Problem
@@ -16,19 +27,8 @@ from hjsampler.nn.base import NetworkSettings
 from hjsampler.nn.table import AUTO, BUILT_IN
 from hjsampler.numerics import seeded
 from hjsampler.sampling.weights import has_transition_density
-from hjsampler.scores.learned.backward import MAX_DIM
-from hjsampler.scores.learned.base import Trained
-from hjsampler.scores.learned.design import Coverage
-from hjsampler.scores.learned.score import LearnedScore
 from hjsampler.solvers.simulate import states_like
-from hjsampler.training.amortized import SeriesBatches, untrained_amortized
-from hjsampler.training.batches import Batches
-from hjsampler.training.fields import FieldBatches, fit_spectral
-from hjsampler.training.moments import fit_whitening
 from hjsampler.training.recipe import Recipe
-from hjsampler.training.settings import BATCH_SIZE, LEARNING_RATE, LossSettings, TrainerSettings, settings_from
-from hjsampler.training.stream import Stream
-from hjsampler.training.transitions import FilteredBatches, drift_rates, untrained_backward
 
 Amortize = bool | Mapping[str, Any] | None
 

@@ -12,12 +12,12 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from hjsampler.errors import DivergenceError
-from hjsampler.scores.learned.base import Trained
+from hjsampler.methods.learned.base import Trained
+from hjsampler.methods.learned.batches import HOST, Steps
+from hjsampler.methods.learned.settings import LossSettings, TrainerSettings
 from hjsampler.solvers.compiled import Graph
-from hjsampler.training.batches import HOST, Steps
 from hjsampler.training.methods import batches_for
 from hjsampler.training.optimizer import Combined, learning_rate
-from hjsampler.training.settings import LossSettings, TrainerSettings
 
 LOG_EVERY = 50
 

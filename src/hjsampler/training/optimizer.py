@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hjsampler.methods.learned.settings import TrainerSettings
 from hjsampler.nn.base import Trainable
-from hjsampler.training.settings import TrainerSettings
 
 WARM_UP = 100
 MOMENTUM = 0.95

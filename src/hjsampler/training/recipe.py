@@ -8,16 +8,16 @@ from typing import Any
 from torch import Tensor
 
 from hjsampler import checks
+from hjsampler.checkpoint import read_checkpoint, write_checkpoint
 from hjsampler.errors import InputError
 from hjsampler.io.atomic import PathLike
-from hjsampler.io.checkpoint import read_checkpoint, write_checkpoint
+from hjsampler.methods.learned.base import Trained
+from hjsampler.methods.learned.batches import VALIDATION_BATCHES
+from hjsampler.methods.learned.settings import LossSettings, TrainerSettings, settings_from
 from hjsampler.model.problem import Problem
 from hjsampler.nn.base import NetworkSettings
 from hjsampler.nn.table import AUTO, known_kind
-from hjsampler.scores.learned.base import Trained
-from hjsampler.training.batches import VALIDATION_BATCHES
 from hjsampler.training.optimizer import Combined
-from hjsampler.training.settings import LossSettings, TrainerSettings, settings_from
 
 Section = Mapping[str, Any] | str | None
 SECTIONS: dict[str, Any] = {"network": NetworkSettings, "loss": LossSettings, "trainer": TrainerSettings}

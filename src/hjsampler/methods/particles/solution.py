@@ -1,0 +1,82 @@
+"""What stage 1 keeps for a problem with unknowns or many subjects."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from hjsampler import checks
+from hjsampler.filters.batch_kalman import is_linear_gaussian
+from hjsampler.fitting.evidence import Evidence
+from hjsampler.fitting.fit import Fit, fit_unknowns, warn_of_doubts
+from hjsampler.fitting.unknowns import Unknowns
+from hjsampler.model.measurements import LinearMeasurement
+from hjsampler.model.problem import EXACT_DATA, NO_NOISE, SUBJECTS, UNKNOWN_PARAMETERS, Problem
+from hjsampler.solution import Solution
+
+MAX_DIM = 16  # a bootstrap filter collapses long before this, unless little is measured
+
+
+class ParticleSolution(Solution):
+    """The posterior of the unknowns given all the data. Stage 2 draws a path under each draw of them.
+
+    Attributes:
+        fit: None if nothing is unknown, or if there are no data: a `y_obs` is fitted when it is given.
+    """
+
+    method = "particles"
+    takes = (UNKNOWN_PARAMETERS, SUBJECTS, NO_NOISE, EXACT_DATA)
+
+    def __init__(self, problem: Problem, effort: float, fit: Fit | None) -> None:
+        self.problem, self.effort, self.fit = problem, effort, fit
+
+    @classmethod
+    def misfit(cls, problem: Problem) -> str | None:
+        if problem.has_exact_data and (not is_linear_gaussian(problem) or problem.process.is_deterministic):
+            return "it takes exact measurements only of a noisy linear process with a Gaussian prior"
+        if problem.dim > MAX_DIM and not problem.process.is_deterministic:
+            return f"it takes an SDE of at most {MAX_DIM} coordinates, and this one has {problem.dim}"
+        return None
+
+    @classmethod
+    def solve(cls, problem: Problem, effort: float, device: torch.device) -> "ParticleSolution":
+        self = cls(problem, effort, None)
+        if problem.data:
+            self.fit = self.fitted(problem.end, None, device)[1]
+        return self
+
+    def fitted(
+        self, end: float, last: LinearMeasurement | None, device: torch.device, progress: bool = True
+    ) -> tuple[Evidence, Fit | None]:
+        """The fit to the data up to `end`, and to `last` there. The stored one serves where it can."""
+        evidence, fit, data = Evidence(self.problem, end, last, device), self.fit, self.problem.data
+        if not evidence.unknowns.size:
+            return evidence, None
+        if fit is None or last or (data and data.times[~data.values.isnan().all(1)].max() > end):
+            fit = fit_unknowns(evidence, self.effort, progress)
+            warn_of_doubts(fit, evidence)
+        evidence.configure(fit.steps, fit.particles)
+        return evidence, fit
+
+    def reaching(self, t: float) -> "ParticleSolution":
+        """A forecast may go past the end of `t_span`, with steps as long as before."""
+        if t <= self.problem.end:
+            return self
+        growth = (t - self.problem.start) / (self.problem.end - self.problem.start)
+        fit = self.fit and replace(self.fit, steps=math.ceil(self.fit.steps * growth))
+        return ParticleSolution(self.problem.until(t), self.effort, fit)
+
+    def log_evidence(self, t: float) -> float | None:
+        """With the unknowns integrated out; None for a time before the last measurement, or with nothing unknown."""
+        return self.fit.log_evidence if self.fit and t >= self.problem.row_times.max() else None
+
+    def state(self) -> dict[str, Any]:
+        return {"effort": self.effort, "fit": self.fit and vars(self.fit)}
+
+    @classmethod
+    def restore(cls, problem: Problem, state: dict[str, Any]) -> "ParticleSolution":
+        fit = state["fit"] and Fit(**state["fit"])
+        if fit and fit.u.shape != (*fit.log_weights.shape, Unknowns(problem).size):
+            raise ValueError("its candidates do not fit the problem's unknown parameters")
+        return cls(problem, checks.positive(state["effort"], "effort"), fit)

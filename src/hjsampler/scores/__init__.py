@@ -1,1 +1,0 @@
-"""Stage 1: the score of the prior process, one file for each kind."""

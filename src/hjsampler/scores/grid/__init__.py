@@ -1,5 +1,0 @@
-"""The score of any SDE in one or two dimensions, from its Fokker-Planck equation on a moving grid."""
-
-from hjsampler.scores.grid.score import GridScore
-
-__all__ = ["GridScore"]

@@ -1,1 +1,0 @@
-"""The score-matched network, and the whitening around it."""
