@@ -9,6 +9,7 @@ from hjsampler.errors import DivergenceError, HJError, HJWarning, InputError
 from hjsampler.io.problems import load_problem
 from hjsampler.methods.amortized.online import Tracker
 from hjsampler.methods.solve import register_score, solve
+from hjsampler.model.input_table import InputTable
 from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.likelihoods import Likelihood
 from hjsampler.model.linear import Brownian, LinearSDE
@@ -71,6 +72,7 @@ __all__ = [
     "HJError",
     "HJWarning",
     "InputError",
+    "InputTable",
     "JumpProcess",
     "Likelihood",
     "LinearSDE",

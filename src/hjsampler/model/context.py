@@ -12,6 +12,7 @@ from hjsampler.formulas.breaks import find_breaks
 from hjsampler.formulas.expressions import Expressions, Values
 from hjsampler.model.bounds import Bounds
 from hjsampler.model.functions import StateFunction
+from hjsampler.model.input_table import InputTable
 
 
 @dataclass(frozen=True)
@@ -21,17 +22,25 @@ class Context:
     Attributes:
         inputs: Each is `(row,)`. It holds its value from the time of its row until the next, and its first value
             before the first.
+        table: The inputs that all series share.
     """
 
     parameters: Mapping[str, float] = field(default_factory=dict)
     times: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.float64))
     inputs: Mapping[str, Tensor] = field(default_factory=dict)
+    table: InputTable | None = None
+
+    @property
+    def input_names(self) -> list[str]:
+        return [*self.inputs, *(self.table.names if self.table else ())]
 
     def at(self, t: Tensor | float) -> dict[str, Tensor]:
         """Float64 values on the host: 0-d for a parameter, and like `t` for an input."""
         values = {
             name: torch.tensor(value, dtype=torch.float64, device="cpu") for name, value in self.parameters.items()
         }
+        if self.table:
+            values |= self.table.at(torch.as_tensor(t, dtype=torch.float64, device="cpu"))
         if self.inputs:
             time = torch.as_tensor(t, dtype=torch.float64, device="cpu")
             row = (torch.searchsorted(self.times, time.contiguous(), right=True) - 1).clamp(min=0)
@@ -40,7 +49,8 @@ class Context:
 
     def changes(self) -> list[float]:
         """The times at which an input changes."""
-        return sorted({t for column in self.inputs.values() for t in self.times[1:][column.diff() != 0].tolist()})
+        of_rows = [t for column in self.inputs.values() for t in self.times[1:][column.diff() != 0].tolist()]
+        return sorted({*of_rows, *(self.table.changes() if self.table else ())})
 
 
 def arity(function: Callable[..., Any]) -> int:
@@ -85,7 +95,7 @@ class Given:
         changes = [t for t in self.context.changes() if start < t < end]
         if self.formulas is None:
             return changes
-        used = any(map(self.formulas.scope.uses, self.context.inputs))
+        used = any(map(self.formulas.scope.uses, self.context.input_names))
         return find_breaks(self.formulas, [start, *changes * used, end], self.context.at)
 
 

@@ -17,6 +17,7 @@ from hjsampler.model.context import Coefficient, Context, Values
 from hjsampler.model.priors import Draws, Prior
 from hjsampler.model.problem import checked_names
 from hjsampler.model.process import Process
+from hjsampler.model.sde import SDE
 from hjsampler.numerics import torch_defaults
 
 MAX_JUMPS = 256
@@ -43,6 +44,7 @@ class JumpProcess(Process):
     """
 
     bounds: Bounds | None = None
+    flow: SDE | None = None  # what moves the state between jumps, if anything does
 
     @torch_defaults()
     def __init__(self, jumps: Any, rates: Callable[[Tensor, Tensor], Tensor], *, breaks: Any = None) -> None:

@@ -12,6 +12,7 @@ from hjsampler import checks
 from hjsampler.errors import InputError, unknown
 from hjsampler.labels import labels_of, positions
 from hjsampler.model.clock import to_times
+from hjsampler.model.doses import Doses
 from hjsampler.model.likelihoods import NOISE
 from hjsampler.model.measurements import LinearData, LinearMeasurement
 from hjsampler.numerics import torch_defaults
@@ -42,7 +43,15 @@ class Observations:
     Attributes:
         subjects: The labels in order of first appearance, or None for a single series.
         subject_of_row: Shape `(K,)`. Rows are sorted by subject, and then by time.
+        doses: What the rows give, if any gives a dose. Rows at one time happen in their order.
+        reset: The names of the coordinates that return to 0 after each row.
+        lag, bioavailability: Map the name of a coordinate that is dosed to a formula.
     """
+
+    doses: Doses | None = None
+    reset: tuple[str, ...] = ()
+    lag: Mapping[str, Any] | None = None
+    bioavailability: Mapping[str, Any] | None = None
 
     @torch_defaults()
     def __init__(
@@ -160,6 +169,7 @@ class Observations:
         other.times, other.values, other.rows = self.times[own], self.values[own], self.rows[own]
         other.noise_std = None if self.noise_std is None else self.noise_std[own]
         other.inputs = {name: column[own] for name, column in self.inputs.items()}
+        other.doses = self.doses and Doses(*(column[own] for column in self.doses))
         other.subjects, other.subject_of_row = None, torch.zeros_like(other.rows)
         return other
 

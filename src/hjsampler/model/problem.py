@@ -15,6 +15,8 @@ from hjsampler.formulas.expressions import Expressions
 from hjsampler.model import validation
 from hjsampler.model.bounds import Bounds
 from hjsampler.model.context import Context
+from hjsampler.model.events import Events, read_events
+from hjsampler.model.input_table import InputTable
 from hjsampler.model.likelihoods import Likelihood, LinearGaussian, as_likelihood
 from hjsampler.model.measurements import GeneralMeasurement, LinearData, LinearMeasurement, Measurement
 from hjsampler.model.observations import Observations
@@ -42,6 +44,8 @@ class Problem:
         bounds: Maps the name of a coordinate to `[low, high]`, with None for no limit. Paths are reflected there.
         parameters: Maps a name to a number if it is known, and else to its prior: a torch distribution or a
             formula such as "lognormal(0, 1)".
+        events: A list of `{"at": times, "set": {coordinate: formula}}`, each with an optional `every` and `until`.
+        inputs: Known functions of time, in a table of their own.
 
     Attributes:
         parameters: The priors of the unknown parameters. `process` and `prior` then stand at their medians.
@@ -49,6 +53,10 @@ class Problem:
         edges: The start, the measurement times between, and the end. The score is smooth between two edges.
         breaks: The times inside the span at which the process may jump, ascending. No solver steps across one.
     """
+
+    # A problem that an earlier release pickled has neither.
+    stated_events: Any = None
+    input_table: InputTable | None = None
 
     @torch_defaults()
     def __init__(
@@ -61,6 +69,8 @@ class Problem:
         *,
         bounds: Any = None,
         parameters: Mapping[str, Any] | None = None,
+        events: Any = None,
+        inputs: InputTable | None = None,
     ) -> None:
         if not isinstance(process, Process):
             raise InputError(f"process must be an SDE or a JumpProcess, but is a {type(process).__name__}.")
@@ -70,7 +80,7 @@ class Problem:
         self.stated_prior = prior if isinstance(prior, ParametricPrior) else as_prior(prior, self.names)
         self.known, self.parameters = split_parameters(parameters)
         self.stated_parameters = {**(parameters or {}), **self.known}
-        self.data = self._matched(data)
+        self.data, self.stated_events, self.input_table = self._matched(data), events, inputs
         self.start, self.end = checks.shaped(self.as_times(t_span, "t_span"), "t_span", 2).tolist()
         if self.start >= self.end:
             raise InputError(f"t_span must be [start, end] with start < end, but is [{self.start:g}, {self.end:g}].")
@@ -91,11 +101,12 @@ class Problem:
 
     def _derive(self) -> None:
         """Everything that follows from the stated parts, the parameters and the data."""
-        for name in ("likelihood", "breaks", "measurements", "linear_data"):
+        for name in ("likelihood", "events", "breaks", "measurements", "linear_data"):
             vars(self).pop(name, None)
         first = self.data.of_subject(0) if self.data and self.data.subjects else self.data
         values = {**self.known, **typical_values(self.parameters)}
-        self.context = Context(values, first.times, first.inputs) if first else Context(values)
+        rows = {"times": first.times, "inputs": first.inputs} if first else {}
+        self.context = Context(values, table=self.input_table, **rows)
         self.varied_process = self.stated_process.given(self.context, self.bounds)
         self.process = self.varied_process.simplest(self.context, self.bounds)
         prior = self.stated_prior
@@ -111,6 +122,8 @@ class Problem:
             )
         for time in self.data.times[~self.data.values.isnan().all(1)].aminmax() if self.data else ():
             self.checked_time(time, "The measurement time")
+        if self.input_table:
+            self.input_table.check_covers(self.start, self.end)
         with seeded(0):
             # A batch size that no axis is likely to share, so that a transposed result is caught.
             draws = self.prior.sample(13 if self.dim != 13 else 17)
@@ -149,15 +162,26 @@ class Problem:
             raise InputError("This problem has no data, and so no likelihood.")
         if self.data.matrix is not None:
             return LinearGaussian(self.data.matrix)
-        scope = {"parameters": self.known, "variables": list(self.parameters), "inputs": list(self.data.inputs)}
-        return as_likelihood(self.data.likelihood, self.data.columns, dim=self.dim, names=self.names, **scope)
+        return as_likelihood(self.data.likelihood, self.data.columns, **self.scope)
+
+    @property
+    def scope(self) -> dict[str, Any]:
+        """The keywords of `Expressions` that say what the names in this problem's formulas mean."""
+        values = {"parameters": self.known, "variables": list(self.parameters), "inputs": self.context.input_names}
+        return {"dim": self.dim, "names": self.names, **values}
+
+    @cached_property
+    def events(self) -> Events:
+        """The stated events, and the doses and resets of the data."""
+        return read_events(self.stated_events, self.data, self.scope, self.as_times)
 
     @property
     def formulas(self) -> list[Expressions]:
         """All that the problem is written in."""
         process = [each.formulas for each in self.stated_process.coefficients if each.formulas]
         prior = [*getattr(self.stated_prior, "formulas", ()), *getattr(self.stated_prior, "folded", ())]
-        return [*process, *self.stated_process.folded, *prior, *(self.likelihood.formulas if self.data else ())]
+        measured = self.likelihood.formulas if self.data else ()
+        return [*process, *self.stated_process.folded, *prior, *measured, *self.events.formulas]
 
     @property
     def is_in_formulas(self) -> bool:
@@ -176,7 +200,8 @@ class Problem:
 
     def row_values(self) -> dict[str, Tensor]:
         """What the likelihood reads at each row of the data: 0-d parameters, and `(row,)` of all else."""
-        return {**self.context.at(self.start), **(self.data.row_values() if self.data else {})}
+        shared = self.input_table.at(self.row_times) if self.input_table else {}
+        return {**self.context.at(self.start), **shared, **(self.data.row_values() if self.data else {})}
 
     @property
     def has_linear_data(self) -> bool:

@@ -21,6 +21,7 @@ class Process(ABC):
         periodic: Whether that field wraps round, as on a ring or a torus.
         eps_range: The noise levels that a family of processes spans; None for a single process.
         is_affine: Whether it is an SDE with an affine drift and additive noise, whatever its parameters.
+        step: If it is given, the process is defined as its Euler steps, none of them longer than this.
         folded: The formulas that it was written in, and keeps as plain numbers.
     """
 
@@ -29,6 +30,7 @@ class Process(ABC):
     periodic = False
     eps_range: tuple[float, float] | None = None
     is_affine = False
+    step: float | None = None
     declared_breaks: tuple[float, ...] = ()
     folded: tuple[Expressions, ...] = ()
 

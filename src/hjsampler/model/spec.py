@@ -14,6 +14,7 @@ from hjsampler.errors import InputError
 from hjsampler.formulas.expressions import Expressions, as_number
 from hjsampler.model import priors
 from hjsampler.model.formula_sde import FormulaSDE
+from hjsampler.model.input_table import InputTable
 from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.linear import Brownian, LinearSDE
 from hjsampler.model.observations import Observations
@@ -23,7 +24,7 @@ from hjsampler.model.problem import Problem
 from hjsampler.model.process import Process
 from hjsampler.numerics import torch_defaults
 
-PROBLEM_KEYS = ("process", "prior", "t_span", "names", "parameters", "data", "bounds")
+PROBLEM_KEYS = ("process", "prior", "t_span", "names", "parameters", "data", "bounds", "events", "inputs")
 DATA_KEYS = ("noise_std", "matrix", "time_label", "likelihood", "inputs", "series", "time_unit", "time_origin")
 
 
@@ -140,13 +141,26 @@ def build_problem(spec: Any) -> Problem:
     data, names, parameters = spec.get("data"), spec.get("names"), stated_parameters(spec)
     if data is not None and not isinstance(data, Observations):
         data = Observations(**checks.keys(data, "data", ("times", "values"), DATA_KEYS))
-    inputs = list(data.inputs) if data else []
+    table = spec.get("inputs")
+    if table is not None and not isinstance(table, InputTable):
+        table = InputTable(**checks.keys(table, "inputs", ("times", "columns"), ("interpolate",)))
+    inputs = [*(data.inputs if data else ()), *(table.names if table else ())]
     process = build_process(spec["process"], names, parameters, inputs)
     t_span = spec.get("t_span", data and torch.stack(data.times.aminmax()))
     if t_span is None:
         raise InputError("the problem needs the key 't_span', as in t_span: [0, 1].")
     prior = build_prior(spec["prior"], process.dim, parameters, inputs)
-    return Problem(process, prior, t_span, data, names, bounds=spec.get("bounds"), parameters=parameters)
+    return Problem(
+        process,
+        prior,
+        t_span,
+        data,
+        names,
+        bounds=spec.get("bounds"),
+        parameters=parameters,
+        events=spec.get("events"),
+        inputs=table,
+    )
 
 
 def describe(problem: Problem) -> dict[str, Any]:
@@ -163,6 +177,8 @@ def describe(problem: Problem) -> dict[str, Any]:
         },
         "data": problem.data.spec() if problem.data else None,
         "bounds": problem.bounds.limits if problem.bounds else None,
+        "events": problem.stated_events,
+        "inputs": problem.input_table and problem.input_table.spec(),
     }
 
 
