@@ -20,7 +20,8 @@ from hjsampler.nn.perceptron import ACTIVATIONS
 from hjsampler.sampling.multistep import Multistep
 from hjsampler.sampling.query import Query
 from hjsampler.sampling.reverse import intervals_along
-from hjsampler.sampling.rollout import Paths, chunk_size, roll_out
+from hjsampler.sampling.rollout import chunk_size, roll_out
+from hjsampler.solvers.backward import Paths
 from hjsampler.solvers.simulate import Simulator
 
 STEPS = 30

@@ -11,7 +11,7 @@ from hjsampler.methods.learned.stream import Stream
 from hjsampler.numerics import seeded
 from hjsampler.sampling.diffusion import STEPS
 from hjsampler.sampling.reverse import intervals_along
-from hjsampler.sampling.rollout import Paths, walk
+from hjsampler.solvers.backward import Paths, walk
 
 SCORES = {
     "learned": lambda: quick_train(hj.load_problem("ou2d"), 1),

@@ -19,6 +19,7 @@ MODULES = {
     "inference.plan": "sampling.diffusion",
     "inference.query": "sampling.query devices",
     "inference.result": "posterior",
+    "inference.rollout": "sampling.rollout solvers.backward",
     "inference.sampling": "sampling.sample sampling.samplers",
     "inference.strays": "sampling.runaways",
     "inference.summary": "summary",
@@ -68,6 +69,7 @@ RENAMED = {
     "read_grid": "read_table",
     "opening": "initial_density",
     "Series": "UniformizedChain",
+    "Transition": "GaussianTransition",
     "thin": "stratified_subsample",
 }
 

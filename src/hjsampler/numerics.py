@@ -85,11 +85,27 @@ def effective_size(log_weights: Tensor) -> Tensor:
     return 1 / log_weights.softmax(-1).square().sum(-1)
 
 
+def systematic_parents(weights: Tensor, n: int, generator: torch.Generator | None = None) -> Tensor:
+    """Rising indices `(..., n)` into the last axis of `weights`, by systematic resampling (Kitagawa, 1996).
+
+    The weights, which need not sum to 1, divide [0, 1] into parts. Each index has as many children as there are points
+    `(k + u) / n` in its part, with one uniform `u` for each row. So it has `n` times its share, rounded up or down.
+    A row with no positive weight gets valid indices of no meaning.
+    """
+    cumulative = weights.cumsum(-1, dtype=torch.float64)
+    total = cumulative[..., -1:]
+    u = torch.rand(total.shape, generator=generator, dtype=total.dtype, device=total.device)
+    # The number of points up to the end of each part. Counting is several times faster than a search for each point.
+    ends = torch.addcmul(1 - u, cumulative, n / total).long().clamp_(0, n)
+    ends[..., -1] = n
+    parts_ending = ends.new_zeros(*ends.shape[:-1], n + 1).scatter_add_(-1, ends, ends.new_ones(()).expand_as(ends))
+    return parts_ending[..., :n].cumsum(-1)
+
+
 def resample(log_weights: Tensor, n: int) -> Tensor:
-    """`n` indices by systematic resampling, shuffled so that any subset is a fair sample."""
-    cumulative = log_weights.double().softmax(0).cumsum(0)
-    positions = (torch.randperm(n, device=cumulative.device) + torch.rand_like(cumulative[0])) / n
-    return torch.searchsorted(cumulative / cumulative[-1], positions, right=True).clamp(max=len(cumulative) - 1)
+    """Indices `(..., n)` by systematic resampling of the last axis, shuffled so that any subset is a fair sample."""
+    order = torch.randperm(n, device=log_weights.device)
+    return systematic_parents(log_weights.double().softmax(-1), n)[..., order]
 
 
 def mix_seed(*parts: int) -> int:

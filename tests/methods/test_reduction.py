@@ -11,7 +11,7 @@ from scipy.linalg import block_diag, expm, solve_continuous_lyapunov
 import hjsampler as hj
 from hjsampler.methods.learned import paths as learned_paths
 from hjsampler.methods.learned.reduction import _BridgeStep, reduction_of
-from hjsampler.sampling.rollout import Paths, walk
+from hjsampler.solvers.backward import Paths, walk
 
 DIM = 5
 

@@ -12,7 +12,7 @@ import hjsampler as hj
 from hjsampler.sampling import diffusion
 from hjsampler.sampling.multistep import MAX_STIFFNESS, Multistep
 from hjsampler.sampling.reverse import HeunStep, intervals_along
-from hjsampler.sampling.rollout import Paths, walk
+from hjsampler.solvers.backward import Paths, walk
 
 LIKE = torch.empty(0, dtype=torch.float64)
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjsampler.sampling.rollout import BackwardStep, Paths
+from hjsampler.solvers.backward import BackwardStep, Paths
 from hjsampler.solvers.compiled import Graph, by_coordinate
 
 

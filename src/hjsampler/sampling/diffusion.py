@@ -18,10 +18,11 @@ from hjsampler.sampling.multistep import Multistep, eased, step_factors
 from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
 from hjsampler.sampling.query import Query
 from hjsampler.sampling.reverse import EulerStep, HeunStep, intervals_along, reversed_coefficients
-from hjsampler.sampling.rollout import BackwardStep, Paths, roll_out
+from hjsampler.sampling.rollout import roll_out
 from hjsampler.sampling.starts import draw_starts
 from hjsampler.sampling.table import tabulated
 from hjsampler.solution import Score
+from hjsampler.solvers.backward import BackwardStep, Paths
 from hjsampler.solvers.simulate import REFLECTED_FACTOR
 from hjsampler.solvers.step_control import MAX_STEPS, Pilot, even_grid, run_pilot
 from hjsampler.summary import spread_indices

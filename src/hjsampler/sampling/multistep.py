@@ -17,8 +17,8 @@ from torch import Tensor
 
 from hjsampler.model.coefficients import Field
 from hjsampler.sampling.reverse import Interval
-from hjsampler.sampling.rollout import BackwardStep, Paths
 from hjsampler.solution import Score
+from hjsampler.solvers.backward import BackwardStep, Paths
 from hjsampler.solvers.step_control import STEP_ORDER, Pilot
 from hjsampler.solvers.steppers import add_noise
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from hjsampler.model.coefficients import Coefficients, Field
 from hjsampler.model.problem import Problem
-from hjsampler.sampling.rollout import BackwardStep, Paths
 from hjsampler.solution import Score
+from hjsampler.solvers.backward import BackwardStep, Paths
 from hjsampler.solvers.steppers import add_noise, euler, heun
 
 

@@ -1,12 +1,12 @@
-"""The one backward loop, and what it asks of a backward step."""
+"""Runs a backward step over many paths, a chunk at a time, and keeps their states at the times that were asked for."""
 
 import bisect
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import product
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,62 +16,12 @@ from hjsampler.devices import NETWORK_VALUES, STATE_COPIES, halving, paths_that_
 from hjsampler.numerics import mix_seed
 from hjsampler.progress import progress_bar
 from hjsampler.sampling.query import Query
+from hjsampler.solvers.backward import BackwardStep, Paths, walk
 from hjsampler.solvers.kernel.perceptron import evaluating
 from hjsampler.solvers.step_control import divergence
 
 # Past this many threads, they mostly wait for each other's Python.
 MAX_THREADS = 8
-
-
-class Paths(NamedTuple):
-    """A batch of paths on their way back.
-
-    Attributes:
-        y: Their states `(batch, dim)`. A step that passes several kept times gives those side by side, earliest first.
-        memory: Whatever else a step hands to the next.
-        log_weights: Shape `(observation, draw)`, if the paths are weighted. `batch` runs over both.
-        parents: Shape `(batch,)`, just after resampling: which of the paths before it each one continues.
-    """
-
-    y: Tensor
-    memory: tuple[Tensor, ...] = ()
-    log_weights: Tensor | None = None
-    parents: Tensor | None = None
-
-
-class BackwardStep(Protocol):
-    """A way to go back in time. All that depends on time alone is prepared ahead, so `step` never waits or copies.
-
-    Attributes:
-        times: Falling: where the paths start, and where each step ends.
-        intervals: What `step` needs for each step, on the device.
-        noise_dim: How many standard normals a path takes in a step.
-    """
-
-    times: Sequence[float]
-    intervals: Sequence[Any]
-    noise_dim: int
-
-    def init(self, paths: Paths) -> Paths:
-        """The paths at `times[0]`, with the memory that `step` expects."""
-        return paths
-
-    def step(self, paths: Paths, interval: Any, normal: Tensor, generator: torch.Generator | None) -> Paths:
-        """The paths at the earlier end of `interval`, given normals `(batch, noise_dim)`."""
-
-    def arrive(self, paths: Paths, t: float, generator: torch.Generator | None) -> Paths:
-        """What happens at a few of `times` only, such as weighting by a measurement. This may wait and copy."""
-        return paths
-
-
-def walk(method: BackwardStep, paths: Paths, generator: torch.Generator | None) -> Iterator[Paths]:
-    """The paths at each of `method.times`."""
-    # Each coordinate is stored contiguously: in few dimensions, row-major arithmetic is ten times slower.
-    y = paths.y if paths.y.stride(0) == 0 else paths.y.T.contiguous().T
-    yield (paths := method.arrive(method.init(paths._replace(y=y)), method.times[0], generator))
-    for t, interval in zip(method.times[1:], method.intervals, strict=True):
-        normal = torch.randn((method.noise_dim, len(y)), generator=generator, device=y.device, dtype=torch.float32)
-        yield (paths := method.arrive(method.step(paths, interval, normal.to(y.dtype).T, generator), t, generator))
 
 
 def chunk_size(total: int, dim: int, device: torch.device, path_bytes: int = 4096) -> int:
@@ -169,7 +119,7 @@ def _in_chunks(method: BackwardStep, starts: Paths, query: Query, like: Tensor, 
         return walk(method, Paths(y, tuple(memory), weights), generator)
 
     @torch.no_grad()
-    @evaluating(count * draws * len(method.intervals))
+    @evaluating(count * draws * (len(method.times) - 1))
     def run(chunk: tuple[slice, slice]) -> int:
         target = samples[chunk].flatten(0, 1)
         out = target if device.type == "cpu" else torch.empty_like(target, device=device)

@@ -15,8 +15,8 @@ from hjsampler.model.problem import Problem
 from hjsampler.model.spread import check_spread
 from hjsampler.numerics import effective_size, inverse_root, mean_and_covariance, resample, root
 from hjsampler.sampling.query import Query
-from hjsampler.sampling.rollout import Paths
 from hjsampler.solution import Score
+from hjsampler.solvers.backward import Paths
 from hjsampler.solvers.square_roots import Kernel, Normal
 from hjsampler.solvers.step_control import float32_too_coarse
 

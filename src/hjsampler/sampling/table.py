@@ -12,7 +12,7 @@ from torch.nn.functional import grid_sample, pad
 from hjsampler.model.coefficients import Field
 from hjsampler.numerics import inverse_root, mean_and_covariance
 from hjsampler.sampling.reverse import Interval, Reversed
-from hjsampler.sampling.rollout import BackwardStep, Paths, walk
+from hjsampler.solvers.backward import BackwardStep, Paths, walk
 
 # What interpolation may move a path by, over all steps together, in units of the posterior's spread.
 TOLERANCE = 2e-3

@@ -17,11 +17,18 @@ from hjsampler.model.coefficients import Coefficients, Field
 from hjsampler.model.linear import LinearSDE
 from hjsampler.model.priors import GaussianMixture
 from hjsampler.model.problem import Problem
-from hjsampler.numerics import effective_size, inverse_root, is_singular, mean_and_covariance, resample
+from hjsampler.numerics import (
+    effective_size,
+    inverse_root,
+    is_singular,
+    mean_and_covariance,
+    resample,
+    systematic_parents,
+)
 from hjsampler.sampling.query import Query
 from hjsampler.sampling.reverse import Interval, Reversed, after_break
-from hjsampler.sampling.rollout import BackwardStep, Paths
 from hjsampler.solution import Score
+from hjsampler.solvers.backward import BackwardStep, Paths
 from hjsampler.solvers.steppers import add_noise, heun
 from hjsampler.solvers.transitions import transition
 
@@ -138,10 +145,7 @@ def _resampled(paths: Paths, log_density: Field, generator: torch.Generator | No
     uneven = effective_size(total)[:, None] < RESAMPLE_BELOW * draws
     if not uneven.any():
         return paths
-    order, cumulative = torch.arange(draws, device=device), total.softmax(1).nan_to_num().cumsum(1)
-    offsets = torch.rand(count, 1, generator=generator, device=device, dtype=total.dtype)
-    picked = torch.searchsorted(cumulative, (order + offsets) / draws * cumulative[:, -1:], right=True)
-    picked = picked.clamp(max=draws - 1).where(uneven, order)
+    picked = systematic_parents(total.softmax(1), draws, generator).where(uneven, torch.arange(draws, device=device))
     log_weights = total.logsumexp(1, keepdim=True) - math.log(draws) - ahead.gather(1, picked)
     parents = (picked + draws * torch.arange(count, device=device)[:, None]).flatten()
     return Paths(paths.y.T[:, parents].T, paths.memory, log_weights.where(uneven, paths.log_weights), parents)

@@ -24,7 +24,7 @@ SERIES_TERMS = 16
 
 
 @dataclass(frozen=True)
-class Transition:
+class GaussianTransition:
     """`Y_t | Y_s ~ N(matrix @ Y_s + offset, covariance)`."""
 
     matrix: Tensor
@@ -36,8 +36,8 @@ class Transition:
         pushed = self.matrix @ covariance @ self.matrix.T + self.covariance
         return mean @ self.matrix.T + self.offset, (pushed + pushed.mT) / 2
 
-    def then(self, later: "Transition") -> "Transition":
-        return Transition(later.matrix @ self.matrix, *later.push(self.offset, self.covariance))
+    def then(self, later: "GaussianTransition") -> "GaussianTransition":
+        return GaussianTransition(later.matrix @ self.matrix, *later.push(self.offset, self.covariance))
 
     def sample(self, y: Tensor) -> Tensor:
         """From states `(batch, dim)`, in their dtype and on their device."""
@@ -45,7 +45,7 @@ class Transition:
         return y @ self.matrix.T.to(y) + self.offset.to(y) + normal @ root(self.covariance).T.to(y)
 
 
-def transition(process: LinearSDE, s: float, t: float) -> Transition:
+def transition(process: LinearSDE, s: float, t: float) -> GaussianTransition:
     """The transition from time `s` to time `t >= s`."""
     return Flow(process, s, t).at(t)
 
@@ -56,7 +56,7 @@ class Flow:
     def __init__(self, process: LinearSDE, start: float, end: float, breaks: Sequence[float] | None = None) -> None:
         self.process = process
         self.knots = [start]
-        self.transitions: list[Transition] = []  # from `start` to each later knot
+        self.transitions: list[GaussianTransition] = []  # from `start` to each later knot
         if not process.constant and end > start:
             breaks = process.breaks(start, end) if breaks is None else breaks
             inside = breaks[bisect.bisect_right(breaks, start) : bisect.bisect_left(breaks, end)]
@@ -66,7 +66,7 @@ class Flow:
                 for low, high in pairwise([*edges, last]):
                     self._refine(low, high, depth=0)
 
-    def at(self, t: float) -> Transition:
+    def at(self, t: float) -> GaussianTransition:
         index = max(bisect.bisect_right(self.knots, t) - 1, 0)
         result = self._piece(self.knots[index], t)
         if index:
@@ -75,7 +75,7 @@ class Flow:
             raise _overflow(t)
         return result
 
-    def _piece(self, s: float, t: float) -> Transition:
+    def _piece(self, s: float, t: float) -> GaussianTransition:
         return _closed_form(self.process, t - s) if self.process.decoupled else _magnus(self.process, s, t)
 
     def _refine(self, s: float, t: float, depth: int) -> None:
@@ -174,7 +174,7 @@ def _overflow(t: float) -> DivergenceError:
     return DivergenceError(f"All paths diverged: the linear process overflows by t = {t:g}. Shorten t_span.")
 
 
-def _closed_form(process: LinearSDE, h: float) -> Transition:
+def _closed_form(process: LinearSDE, h: float) -> GaussianTransition:
     """For a constant diagonal `A`, each entry is an integral of one exponential."""
 
     def integral(rate: Tensor) -> Tensor:
@@ -182,7 +182,7 @@ def _closed_form(process: LinearSDE, h: float) -> Transition:
 
     rates, sigma = process.A(0.0).diagonal(), process.additive_sigma(0.0)
     covariance = process.eps * sigma @ sigma.T * integral(rates[:, None] + rates)
-    return Transition(torch.diag((rates * h).exp()), process.beta(0.0) * integral(rates), covariance)
+    return GaussianTransition(torch.diag((rates * h).exp()), process.beta(0.0) * integral(rates), covariance)
 
 
 def _generator(process: LinearSDE, t: float) -> Tensor:
@@ -195,7 +195,7 @@ def _generator(process: LinearSDE, t: float) -> Tensor:
     return blocks
 
 
-def _magnus(process: LinearSDE, s: float, t: float) -> Transition:
+def _magnus(process: LinearSDE, s: float, t: float) -> GaussianTransition:
     """One fourth-order Magnus step, exact for constant coefficients."""
     h, dim = t - s, process.dim
     if process.constant:
@@ -215,7 +215,7 @@ def _magnus(process: LinearSDE, s: float, t: float) -> Transition:
     scale[dim + 1 :] = (float(exponent[:dim, dim + 1 : -1].abs().max()) or 1.0) / scale[: dim + 1]
     power = torch.linalg.matrix_exp(exponent * scale[:, None] / scale) * scale / scale[:, None]
     covariance = power[:dim, dim + 1 :] @ power[:dim, : dim + 1].T
-    result = Transition(power[:dim, :dim], power[:dim, dim], (covariance + covariance.T) / 2)
+    result = GaussianTransition(power[:dim, :dim], power[:dim, dim], (covariance + covariance.T) / 2)
     for _ in range(doublings):
         result = result.then(result)
     return result

@@ -17,8 +17,9 @@ from hjsampler.model.priors import Gaussian
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import inverse, inverse_root, is_singular, mix_seed, root
 from hjsampler.sampling.query import Query
-from hjsampler.sampling.rollout import BackwardStep, Paths, roll_out
+from hjsampler.sampling.rollout import roll_out
 from hjsampler.solution import Score
+from hjsampler.solvers.backward import BackwardStep, Paths
 from hjsampler.solvers.step_control import float32_too_coarse
 from hjsampler.solvers.transitions import transition
 

@@ -22,7 +22,7 @@ from hjsampler.model.sde import SDE
 from hjsampler.nn.base import Network, NetworkSettings
 from hjsampler.nn.table import build_network
 from hjsampler.numerics import inverse, inverse_root, is_singular, stencil
-from hjsampler.solvers.transitions import Flow, Transition
+from hjsampler.solvers.transitions import Flow, GaussianTransition
 
 
 def noise_levels(problem: Problem, ratio: float = 1.8) -> list[float]:
@@ -154,9 +154,9 @@ class LinearWhitening(DenseWhitening):
         self.singular_start = is_singular(self.covariance)
         self._flow = Flow(process, *problem.t_span)
 
-    def transition(self, t: float, eps: float) -> Transition:
+    def transition(self, t: float, eps: float) -> GaussianTransition:
         unit = self._flow.at(t)
-        return Transition(unit.matrix, unit.offset, eps * unit.covariance)
+        return GaussianTransition(unit.matrix, unit.offset, eps * unit.covariance)
 
     def frame(self, segment: int, t: float, eps: float) -> Frame:
         moved = self.transition(t, eps)

@@ -21,9 +21,10 @@ from hjsampler.sampling import diffusion
 from hjsampler.sampling.compiled import Compiled
 from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
 from hjsampler.sampling.query import Query
-from hjsampler.sampling.rollout import BackwardStep, Paths, roll_out
+from hjsampler.sampling.rollout import roll_out
 from hjsampler.sampling.starts import ObservedMixture
 from hjsampler.sampling.weights import PathWeights
+from hjsampler.solvers.backward import BackwardStep, Paths
 from hjsampler.solvers.square_roots import Kernel, Normal, condition, each, joined, scan, take
 from hjsampler.solvers.step_control import float32_too_coarse
 
