@@ -19,7 +19,8 @@ from hjsampler.numerics import torch_defaults
 from hjsampler.solution import Solution
 
 FORMAT = "hjsampler checkpoint"
-FORMAT_VERSION = 2
+# Version 3 added the doubts, and the keys of a problem for definitions, reactions, events, doses and censored cells.
+FORMAT_VERSION = 3
 
 
 def write_checkpoint(score: Solution, path: PathLike, training: dict[str, Any] | None = None) -> None:
@@ -36,6 +37,7 @@ def write_checkpoint(score: Solution, path: PathLike, training: dict[str, Any] |
         "python_parts": python_parts(problem),
         "fingerprint": fingerprint(problem),
         "training": training,
+        "doubts": list(score.doubts),
     }
     # Through memory, because torch's own writer hides a full disk behind an unreadable error.
     buffer = io.BytesIO()
@@ -111,7 +113,9 @@ def read_checkpoint(path: PathLike, problem: Problem | None = None) -> tuple[Sol
     path = Path(path).expanduser()
     content = _read(path)
     try:
-        return method_named(content["method"]).restore(_problem(content, problem), content), content["training"]
+        score = method_named(content["method"]).restore(_problem(content, problem), content)
+        score.doubts, score.is_from_file = tuple(map(str, content.get("doubts", ()))), True
+        return score, content["training"]
     except InputError as error:
         raise InputError(f"Cannot use the checkpoint {path}. {error}") from error
     except (KeyError, TypeError, AttributeError, IndexError, ValueError, RuntimeError) as error:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from hjsampler.errors import InputError, warn
+from hjsampler.errors import InputError, notify
 
 MAX_DEVICE_PATHS = 2**19  # several for every thread of a large GPU
 MEMORY_SHARE = 0.5  # of the free memory, since what a path holds is only estimated
@@ -39,7 +39,7 @@ def pick_device(device: Any) -> torch.device:
 def stays_on_host(what: str, device: Any) -> None:
     """Warn if `device`, as the user gave it, names an accelerator that `what` will not use."""
     if device is not None and str(device).lower() != "auto" and pick_device(device).type != "cpu":
-        warn(f"{what} on the CPU, not on {device}.")
+        notify(f"{what} on the CPU, not on {device}.")
 
 
 def free_memory(device: torch.device) -> int:

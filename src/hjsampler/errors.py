@@ -25,8 +25,18 @@ class HJWarning(UserWarning):
     """The result exists, but may not be right."""
 
 
+class HJNotice(HJWarning):
+    """Something that the user should know, but that has no bearing on the answer, such as a slower route."""
+
+
 def warn(message: str) -> None:
+    """Raise a doubt. One that is raised while an answer is made stays with that answer, in its files and pictures."""
     warnings.warn(message, HJWarning, stacklevel=3)
+
+
+def notify(message: str) -> None:
+    """Warn of something that casts no doubt on the answer."""
+    warnings.warn(message, HJNotice, stacklevel=3)
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

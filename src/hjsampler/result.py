@@ -48,6 +48,7 @@ class Result:
         r_hat: Shape `(observation, parameter)`: 1 where independent runs agree.
         log_evidence_error: Its standard error, where unknowns were integrated out.
         impossible: The share of the unknowns' prior under which the paths explode, or the data cannot occur.
+        doubts: The text of each warning about this answer's accuracy, from either stage.
     """
 
     samples: Tensor
@@ -65,6 +66,7 @@ class Result:
     r_hat: Tensor | None = None
     log_evidence_error: Tensor | None = None
     impossible: Tensor | None = None
+    doubts: tuple[str, ...] = ()
 
     @classmethod
     def joined(cls, parts: Sequence[Self], **changes: Any) -> Self:

@@ -24,12 +24,16 @@ class Solution(ABC):
         method: The name of that method in `METHODS`, such as "riccati".
         takes: Those of `Problem.complications` that the method can deal with.
         trained: Whether a network stands behind it, so that longer training may cure its faults.
+        doubts: The warnings about its accuracy that stage 1 raised. Every result that is drawn from it has them too.
+        is_from_file: Whether it was read from a checkpoint, so that this user may not have seen those warnings.
     """
 
     problem: Problem
     method: str
     takes: tuple[str, ...] = ()
     trained = False
+    doubts: tuple[str, ...] = ()
+    is_from_file = False
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hjsampler.errors import HJError, InputError, warn
+from hjsampler.errors import HJError, InputError, notify, warn
 
 _Signature = tuple[torch.device, torch.dtype, torch.dtype]
 
@@ -150,7 +150,7 @@ class StateFunction:
             self._ready[y.device, y.dtype] = function, signature
             if signature[0].type == "cpu" and not y.is_cpu and y.device not in self._warned:
                 self._warned.add(y.device)
-                warn(
+                notify(
                     f"{self.name}(y, t) fails on {y.device}, so every step copies the states to the CPU and back, "
                     "which is slow. Write each constant tensor c as c.to(y), or make it a buffer of an nn.Module, "
                     "and use no NumPy."

@@ -1,12 +1,14 @@
 """The entry to stage 2."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from hjsampler import checks
 from hjsampler.devices import pick_device
-from hjsampler.errors import InputError
+from hjsampler.doubts import collect_doubts
+from hjsampler.errors import InputError, warn
 from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.posterior import Posterior
 from hjsampler.sampling.query import Query, kept_times, observations
@@ -60,9 +62,13 @@ def sample(
     """
     if not isinstance(score, Solution):
         raise InputError(f"sample needs a score from train, solve or load, but was given a {type(score).__name__}.")
-    score = score.at_parameters({} if parameters is None else parameters).at_eps(eps)
-    if data is not None:
-        score = score.given(data)
+    earlier_doubts = score.doubts
+    for doubt in earlier_doubts if score.is_from_file else ():
+        warn(doubt)
+    with collect_doubts() as doubts_of_request:
+        score = score.at_parameters({} if parameters is None else parameters).at_eps(eps)
+        if data is not None:
+            score = score.given(data)
     if (latest := times if t_obs is None else t_obs) is not None:
         name = "times" if t_obs is None else "t_obs"
         score = score.reaching(float(checks.array(score.problem.as_times(latest, name), name).max()))
@@ -96,5 +102,6 @@ def sample(
         raise InputError("An exact y_obs needs noise in the process, so eps must be positive. Or give obs_noise.")
     query.check_memory(4)
 
-    with seeded(query.seed), torch.no_grad():
-        return draw_posterior(score, query)
+    with collect_doubts() as doubts_of_draws, seeded(query.seed), torch.no_grad():
+        posterior = draw_posterior(score, query)
+    return replace(posterior, doubts=tuple(dict.fromkeys([*earlier_doubts, *doubts_of_request, *doubts_of_draws])))

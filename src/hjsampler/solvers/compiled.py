@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from hjsampler.errors import warn
+from hjsampler.errors import notify
 
 MAX_GRAPHS = 1000  # torch counts those of all scores that one process has compiled against this limit
 ODD_STEPS = 2  # may differ from the rest and run uncompiled, as a step onto a known start does
@@ -45,6 +45,6 @@ class Graph(Generic[Result]):
         except torch._dynamo.exc.TorchDynamoException as error:
             reason = str(error).strip().partition("\n")[0] or type(error).__name__
         if reason:
-            warn(f"torch cannot compile this step, so it runs uncompiled: {reason}.")
+            notify(f"torch cannot compile this step, so it runs uncompiled: {reason}.")
             self.graph = None
         return self.step(*arguments)

@@ -12,7 +12,8 @@ from torch import nn
 
 from hjsampler import checks
 from hjsampler.devices import pick_device
-from hjsampler.errors import HJError, HJWarning, InputError, warn
+from hjsampler.doubts import collect_doubts
+from hjsampler.errors import HJError, HJWarning, InputError, notify, warn
 from hjsampler.io.atomic import PathLike, check_writable
 from hjsampler.methods.learned.base import Trained
 from hjsampler.model.problem import Problem
@@ -26,6 +27,7 @@ from hjsampler.training.recipe import Progress, Recipe, Section, read_progress, 
 from hjsampler.training.stopping import MAX_GROWTH, MIN_STEPS, Stopping, still_falls
 
 VERDICT_EFFORT = 0.25  # of a full evaluation, which keeps it to a few seconds
+VERDICT = "The trained model"  # how each objection of that evaluation starts
 
 
 @dataclass
@@ -59,13 +61,18 @@ class _Run:
             optimizer = engine.optimizers[0].state_dict() if remaining else start.optimizer
             return Progress(module.steps_done, optimizer, start.notes, start.losses)
 
+        def snapshot() -> Trained[Any]:
+            trained = module.snapshot()
+            trained.doubts = tuple(dict.fromkeys([*score.doubts, *doubts]))
+            return trained
+
         def save(path: Path) -> None:
-            write_progress(path, module.snapshot(), recipe, reached())
+            write_progress(path, snapshot(), recipe, reached())
 
         saver = Saver(save, out and unfinished_path(out), self.save_every)
         stopping = [] if start.losses is None else [Stopping(start.losses, default_steps(score))]
         callbacks: list[Any] = [*stopping, *[Bar()] * self.progress, saver]
-        with quiet_lightning(), seeded(recipe.seed), saver.holding_signals():
+        with collect_doubts() as doubts, quiet_lightning(), seeded(recipe.seed), saver.holding_signals():
             engine = make_engine(recipe.trainer, remaining, self.logger, callbacks, self.device)
             if remaining:
                 engine.fit(module)
@@ -73,7 +80,7 @@ class _Run:
             if out is not None and self.leads:
                 save(out)
                 unfinished_path(out).unlink(missing_ok=True)
-        return module.snapshot(), reached()
+        return snapshot(), reached()
 
 
 def _untrained_unless_degenerate(*arguments: Any) -> Trained[Any]:
@@ -93,9 +100,9 @@ def _objection(score: Trained[Any], device: torch.device) -> str | None:
     try:
         report = evaluate(score, device=device, effort=VERDICT_EFFORT)
     except HJError as error:  # no reason to lose the training
-        return f"The trained model could not be evaluated. {error}"
+        return f"{VERDICT} could not be evaluated. {error}"
     failed = ", ".join(dict.fromkeys(check.name for check in report.checks if not check.passed)) or report.cause
-    return failed and f"The trained model FAILED its evaluation ({failed}), so do not trust it. {report.advice}"
+    return failed and f"{VERDICT} FAILED its evaluation ({failed}), so do not trust it. {report.advice}"
 
 
 @torch_defaults()
@@ -172,14 +179,17 @@ def train(
     if settings.devices * settings.num_nodes > 1 or not settings.validations:
         start.losses = None
     by_default = settings.max_steps is None
-    score = score or (_untrained_unless_degenerate if by_default else untrained)(problem, recipe, amortize, place)
+    if score is None:
+        with collect_doubts() as doubts:
+            score = (_untrained_unless_degenerate if by_default else untrained)(problem, recipe, amortize, place)
+        score.doubts = tuple(doubts)
     settings.max_steps = settings.max_steps or default_steps(score)
     settings.learning_rate = settings.learning_rate or default_rate(score)
     settings.batch_size = settings.batch_size or default_batch(score, place)
     if start.step > settings.max_steps:
         raise InputError(f"{resume} has done {start.step} steps, more than trainer.max_steps={settings.max_steps}.")
     if start.step == settings.max_steps:
-        warn(f"{resume} has done all its {start.step} steps. Raise trainer.max_steps to train further.")
+        notify(f"{resume} has done all its {start.step} steps. Raise trainer.max_steps to train further.")
     # A run that is shorter than any default one can only be a trial, which should not wait for a verdict.
     judged = settings.validations and settings.max_steps >= max(MIN_STEPS, start.step + 1)
     start.notes = dict(notes or start.notes)
@@ -194,6 +204,11 @@ def train(
         settings.max_steps *= 2
         score, reached = run.fit(score, reached)
         objection = _objection(score, place)
+    # This verdict replaces that of any run that was resumed.
+    kept = tuple(doubt for doubt in score.doubts if not doubt.startswith(VERDICT))
+    score.doubts, before = (*kept, objection) if objection else kept, score.doubts
+    if out is not None and score.doubts != before:
+        write_progress(out, score, recipe, reached)
     if objection:
         warn(objection)
     else:

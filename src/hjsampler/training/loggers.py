@@ -12,7 +12,7 @@ from urllib.parse import urlparse
 
 from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
 
-from hjsampler.errors import HJError, InputError, warn
+from hjsampler.errors import HJError, InputError, notify
 from hjsampler.numerics import seeded
 from hjsampler.sampling.sample import sample
 from hjsampler.solution import Solution
@@ -77,7 +77,7 @@ def _start_wandb(settings: LoggerSettings, **details: Any) -> Any:
         try:
             return start("online", "allow")
         except wandb.Error as error:
-            warn(f"wandb could not connect, so this run logs offline: {str(error).partition(chr(10))[0]}")
+            notify(f"wandb could not connect, so this run logs offline: {str(error).partition(chr(10))[0]}")
             wandb.teardown()
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     try:

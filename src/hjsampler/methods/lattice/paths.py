@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjsampler.errors import InputError, warn
+from hjsampler.errors import InputError, notify, warn
 from hjsampler.methods.lattice.master import Piece
 from hjsampler.methods.lattice.solution import MAX_TRUNCATION_ERROR, LatticeSolution
 from hjsampler.methods.lattice.states import is_multiple
@@ -32,7 +32,7 @@ def draw_paths(solution: LatticeSolution, query: Query) -> tuple[Tensor, None]:
     if query.reweight:
         raise InputError(f"reweight does not apply to a jump process: {reason}. Leave out reweight.")
     if query.device.type != "cpu":
-        warn(f"The paths of a jump process are drawn on the CPU, not on {query.device}.")
+        notify(f"The paths of a jump process are drawn on the CPU, not on {query.device}.")
     states = solution.lattice.states
     if (states.astype(np.float32) == states).all():
         states = states.astype(np.float32)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from hjsampler.devices import NETWORK_VALUES, STATE_COPIES, halving, paths_that_fit
-from hjsampler.errors import warn
+from hjsampler.errors import notify
 from hjsampler.methods.transitions.score import TransitionScore
 from hjsampler.nn.backward import BackwardNetwork, Moment
 from hjsampler.nn.mixture import Mixture
@@ -152,7 +152,7 @@ def walk_back(
 
 def warn_of_steps(query: Query) -> None:
     if query.steps or query.dt or query.solver != "heun" or query.compile:
-        warn("solver, steps, dt and compile have no effect: this network learned its backward transitions whole.")
+        notify("solver, steps, dt and compile have no effect: this network learned its backward transitions whole.")
 
 
 def draw_paths(score: TransitionScore, query: Query) -> tuple[Tensor, Tensor | PathWeights | None]:
