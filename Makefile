@@ -31,7 +31,7 @@ test: install
 LOWEST ?= .venv-lowest
 $(LOWEST)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(LOWEST)
-	$(LOWEST)/bin/python scripts/lowest_versions.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m scripts.checks.lowest_versions > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/python -m pip install $(QUIET) torch==$(TORCH)
 	$(LOWEST)/bin/python -m pip install $(QUIET) --constraint $(LOWEST)/constraints.txt --editable '.[dev]'
 	touch $@
@@ -49,17 +49,17 @@ demo: install
 	$(BIN)/python sample.py ckpt=checkpoints/ou2d.ckpt 'y_obs=[0.5,-0.5]'
 
 reproduce: install
-	$(BIN)/python scripts/reproduce.py
+	$(BIN)/python -m scripts.paper.reproduce
 
 # For someone who has a GPU. device=cpu and device=fake try the command itself.
 # The CUDA tests run in a process of their own, in which the fake device is not registered.
 gpu-check: install
 	$(BIN)/pytest tests/test_devices.py
-	$(BIN)/pytest tests/*/test_*_devices.py
-	$(BIN)/python scripts/gpu_check.py device=$(or $(device),cuda) $(OPTIONS)
+	$(BIN)/pytest $(shell find tests -name 'test_*_devices.py')
+	$(BIN)/python -m scripts.checks.gpu device=$(or $(device),cuda) $(OPTIONS)
 
 # particles pins an old NumPy, though it runs on the new one, so the extra names what it needs.
 bench: install
 	$(PIP) --constraint constraints.txt --editable '.[bench]'
 	$(PIP) --no-deps particles==0.4
-	$(BIN)/python scripts/bench.py device=$(or $(device),cpu)
+	$(BIN)/python -m scripts.speed.bench device=$(or $(device),cpu)

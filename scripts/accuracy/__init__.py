@@ -1,0 +1,1 @@
+"""The accuracy of each method, against references that share no code with the package."""

@@ -1,0 +1,1 @@
+"""Checks that need a GPU, a SLURM, killed processes or old dependencies."""

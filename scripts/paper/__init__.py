@@ -1,0 +1,1 @@
+"""The paper's nine experiments: `reproduce` runs them, and `ship` copies the results into the repository."""
