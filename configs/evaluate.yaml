@@ -12,4 +12,6 @@ device: auto
 solver: heun
 steps: null
 dt: null
+cases: 1  # scales the number of simulated cases or data sets
+predictive: true
 plot: true

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hjsampler as hj
-from hjsampler.diagnostics.evaluation import case_checks
+from hjsampler.diagnostics.observed_paths import case_checks
 from hjsampler.diagnostics.report import Labels
 from hjsampler.diagnostics.trials import Cases
 

@@ -13,12 +13,16 @@ HELP = """Check a score against its own model, and say whether to trust it.
 
   {program} ckpt=checkpoints/ou2d.ckpt
   {program} experiment=ou2d score=riccati out=report.json
+  {program} experiment=influenza
   {program} -m ckpt=checkpoints/ou2d.ckpt steps=10,20,40
 
 ckpt          a trained checkpoint (add problem=model.py:name if from Python);
               after amortize=true, parameters.k=2 tests it at that value
 experiment    or a name or a YAML file
-score         auto, analytic, riccati, grid or ensemble (auto); also effort (1)
+score         auto, analytic, riccati, grid, ensemble or particles (auto);
+              also effort (1)
+cases         scales the number of simulated cases or data sets (1)
+predictive    also test the model against the real data (true)
 solver        heun or euler, with steps (graded) or dt (even), as for sampling
 seed, device  (0, auto)
 out, plot     the JSON report (under outputs/); a PNG beside it (true)
@@ -39,9 +43,12 @@ def job(config: Config, run: Run) -> Figures:
     picture = out.with_suffix(".png") if checks.flag(config["plot"], "plot") else None
     for path in filter(None, (out, picture)):
         check_writable(path)
+    cases = checks.positive(config["cases"], "cases")
+    checks.flag(config["predictive"], "predictive")
     run.keep_config(config)
     (score,) = scores_of(config, [None])
-    report = evaluate(score, **{key: config[key] for key in ("seed", "device", "solver", "steps", "dt")})
+    options = {key: config[key] for key in ("seed", "device", "solver", "steps", "dt", "predictive")}
+    report = evaluate(score, effort=cases, **options)
     run.say(report)
     report.save(out)
     run.say(f"Report: {out}")

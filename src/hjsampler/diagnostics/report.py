@@ -18,6 +18,20 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 # The chance that an exact sampler leaves one check's Monte Carlo band, at any time or coordinate.
 FALSE_ALARM = 0.002
+# What to try, by the cause of a failure.
+ADVICE = {
+    "sampler": "The built-in sampler passes with this score, so the fault lies in the given sampler.",
+    "steps": "The default steps pass with this score. Take more steps: leave out steps, dt and solver.",
+    "score": "The method misses the truths of data that the model itself gave. Raise effort, or try another score.",
+    "unfitted": (
+        "Most data sets that the priors give could not be fitted without an error or a warning, so the method was not "
+        "tested. Narrow the priors to values that could occur, or raise effort."
+    ),
+    "model": (
+        "The fit is right for this model, but the model does not give data like the real ones. Look at the data on "
+        "their predictive bands and at the residuals, and then change the likelihood, the noise or the dynamics."
+    ),
+}
 
 
 class Labels(NamedTuple):
@@ -67,10 +81,11 @@ class Report:
     """The verdict on a score and its sampler.
 
     Attributes:
-        cause: None on a pass; else "score", "steps", "sampler" or "divergence".
+        cause: None on a pass; else "score", "steps", "sampler", "divergence", "unfitted" or "model".
         advice: On failure, what to try.
         notes: What could not be checked, or is in doubt.
-        settings: The seed, the tolerance, the kind of score and the sampling options.
+        settings: The seed, the tolerance, the kind of score and the sampling options. After fits of simulated data
+            sets, `visible_shift` is the shift of all their posteriors, in sds, that would have failed.
     """
 
     checks: list[Check]
@@ -86,7 +101,12 @@ class Report:
     @property
     def verdict(self) -> str:
         if self.passed:
-            return f"PASSED: no check finds an error above about {self.settings['tolerance']:.0%} of the posterior sd."
+            visible = max(self.settings["tolerance"], self.settings.get("visible_shift", 0.0))
+            return f"PASSED: no check finds an error above about {visible:.0%} of the posterior sd."
+        if self.cause == "model":
+            return "FAILED: the model does not describe the data."
+        if self.cause == "unfitted":
+            return "FAILED: too few simulated data sets could be fitted to test the method."
         return "FAILED: these posteriors should not be trusted."
 
     def __str__(self) -> str:

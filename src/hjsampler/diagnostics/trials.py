@@ -3,12 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.diagnostics.report import Labels
+from hjsampler.diagnostics.rows import subject_count
 from hjsampler.errors import InputError
 from hjsampler.filters.forward import ForwardPass
 from hjsampler.model.problem import Problem
@@ -126,6 +129,20 @@ class Cases:
         return cls(truths + blur * rng.standard_normal(truths.shape), draws, observed, simulated, blur, labels)
 
 
+class Drawn(NamedTuple):
+    """What a sampler gave, in float64.
+
+    Attributes:
+        samples: Shape `(observation, draw, time, dim)`.
+        parameters: Shape `(observation, draw)` each.
+        ess: The effective share of the draws, `(observation,)`, if it says.
+    """
+
+    samples: Tensor
+    parameters: dict[str, Tensor]
+    ess: Tensor | None
+
+
 @dataclass(frozen=True)
 class Candidate:
     """What is under test: `sampler`, which is called like `sample`, with `score` and further `options`."""
@@ -164,30 +181,40 @@ class Candidate:
     def _call(
         self, y_obs: np.ndarray | None, t_obs: float, times: Sequence[float], n: int, rng: np.random.Generator
     ) -> np.ndarray:
-        seed = int(rng.integers(2**62))
+        """Each unknown parameter follows the state as one more coordinate."""
+        drawn = self.call(y_obs, t_obs, times, n, rng)
+        constant = [value[..., None, None].expand(-1, -1, len(times), 1) for value in drawn.parameters.values()]
+        return (torch.cat([drawn.samples, *constant], 3) if constant else drawn.samples).numpy()
+
+    def call(
+        self,
+        y_obs: np.ndarray | None,
+        t_obs: float,
+        times: Sequence[float],
+        n: int,
+        rng: np.random.Generator,
+        **more_options: Any,
+    ) -> Drawn:
+        """One call of the sampler, whose result is checked for its shape."""
+        problem, seed = self.score.problem, int(rng.integers(2**62))
+        options = self.options | more_options
         with seeded(seed):
             result = self.sampler(
-                self.score, y_obs, t_obs=t_obs, times=list(times), num_samples=n, seed=seed, **self.options
+                self.score, y_obs, t_obs=t_obs, times=list(times), num_samples=n, seed=seed, **options
             )
-        draws = checks.array(getattr(result, "samples", result), "The sampler's result").numpy()
-        shape = (
-            len(self.score.problem.subjects or "1") if y_obs is None else len(y_obs),
-            n,
-            len(times),
-            self.score.problem.dim,
-        )
-        if draws.shape != shape:
+        samples = checks.array(getattr(result, "samples", result), "The sampler's result")
+        shape = (subject_count(problem) if y_obs is None else len(y_obs), n, len(times), problem.dim)
+        if samples.shape != shape:
             raise InputError(
                 f"The sampler must return draws of shape (observation, draw, time, dim) = {shape}, "
-                f"but gave {draws.shape}."
+                f"but gave {tuple(samples.shape)}."
             )
-        for name in self.score.problem.parameters:  # each follows as one more coordinate
+        parameters = {}
+        for name in problem.parameters:
             if name not in getattr(result, "parameters", ()):
                 raise InputError(f"The sampler must return a Posterior that holds draws of the parameter {name!r}.")
-            draws = np.concatenate(
-                [draws, np.broadcast_to(result.parameters[name][..., None, None], (*shape[:3], 1))], 3
-            )
-        return draws
+            parameters[name] = torch.as_tensor(result.parameters[name], dtype=torch.float64).expand(shape[:2])
+        return Drawn(samples, parameters, getattr(result, "ess", None))
 
 
 Subject = Candidate  # its name in earlier releases

@@ -98,7 +98,7 @@ def _objection(score: Trained[Any], device: torch.device) -> str | None:
     from hjsampler.diagnostics.evaluation import evaluate  # SciPy is slow to import
 
     try:
-        report = evaluate(score, device=device, effort=VERDICT_EFFORT)
+        report = evaluate(score, device=device, effort=VERDICT_EFFORT, predictive=False)
     except HJError as error:  # no reason to lose the training
         return f"{VERDICT} could not be evaluated. {error}"
     failed = ", ".join(dict.fromkeys(check.name for check in report.checks if not check.passed)) or report.cause

@@ -1,0 +1,1 @@
+"""Calibration over simulated data sets, each of which is fitted as the real one was."""
