@@ -5,6 +5,7 @@ import torch
 from helpers import GeometricScore, quick_train
 
 import hjsampler as hj
+from hjsampler.devices import pick_device
 from hjsampler.methods.learned.losses import LOSSES, Batch
 from hjsampler.methods.learned.settings import LossSettings, TrainerSettings
 from hjsampler.methods.learned.stream import Stream
@@ -12,6 +13,7 @@ from hjsampler.numerics import seeded
 from hjsampler.sampling.diffusion import STEPS
 from hjsampler.sampling.reverse import intervals_along
 from hjsampler.solvers.backward import Paths, walk
+from hjsampler.training.engine import data_device
 
 SCORES = {
     "learned": lambda: quick_train(hj.load_problem("ou2d"), 1),
@@ -65,6 +67,36 @@ def test_a_seed_reaches_the_generator_of_a_gpu_and_leaves_it_as_it_was(monkeypat
     with seeded(7):
         assert generator.initial_seed() == torch.initial_seed()
     assert torch.equal(generator.get_state(), before)
+
+
+@pytest.mark.parametrize(
+    "choose",
+    [
+        lambda: pick_device("auto"),
+        lambda: pick_device(None),
+        lambda: data_device(TrainerSettings(), None),
+        lambda: data_device(TrainerSettings(accelerator="gpu", devices=2), None),
+    ],
+    ids=["auto", "none", "training", "several ranks"],
+)
+def test_a_seed_reaches_cuda_in_a_process_that_has_not_used_it_yet(monkeypatch, choose):
+    """As in torch, CUDA has no generator until something starts it."""
+
+    def start():
+        if not torch.cuda.default_generators:
+            torch.cuda.default_generators = (torch.Generator(),)
+            torch.cuda.default_generators[0].seed()
+
+    def draws_of_a_fresh_process():
+        monkeypatch.setattr(torch.cuda, "default_generators", ())
+        choose()
+        with seeded(7):
+            start()  # as the first tensor on the device would
+            return torch.rand(3, generator=torch.cuda.default_generators[0])
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "_lazy_init", start)
+    assert torch.equal(draws_of_a_fresh_process(), draws_of_a_fresh_process())
 
 
 @needs_cuda

@@ -14,7 +14,7 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
-from hjsampler.devices import pick_device
+from hjsampler.devices import find_device, with_float64
 from hjsampler.errors import InputError
 from hjsampler.methods.learned.settings import TrainerSettings
 from hjsampler.training.cluster import given_rank, started_by_srun
@@ -36,6 +36,11 @@ def quiet_lightning() -> Iterator[None]:
             logger.setLevel(level)
 
 
+def process_count(settings: TrainerSettings) -> int:
+    """The processes of a run: one for each device of each node."""
+    return settings.devices * settings.num_nodes
+
+
 def _check_layout(settings: TrainerSettings) -> None:
     """Lightning needs to be told the tasks on each node, which `srun -n` leaves out. Their total is known to fit."""
     nodes = os.environ.get("SLURM_NNODES", str(settings.num_nodes))
@@ -49,7 +54,9 @@ def _check_layout(settings: TrainerSettings) -> None:
 
 
 def _cure(settings: TrainerSettings) -> str:
-    if not 0 < (count := torch.cuda.device_count()) < settings.devices:
+    """What to try when Lightning refuses the devices that were asked for."""
+    count = torch.cuda.device_count()
+    if count == 0 or count >= settings.devices:
         return "Try trainer.accelerator=cpu."
     if not started_by_srun():
         return f"Lower trainer.devices to {count}."
@@ -60,7 +67,8 @@ def _cure(settings: TrainerSettings) -> str:
 
 
 def _environment(settings: TrainerSettings) -> Any:
-    if given_rank(settings.devices * settings.num_nodes) is not None:
+    """Tells Lightning who started the processes: srun, torchrun, or nobody so far."""
+    if given_rank(process_count(settings)) is not None:
         if started_by_srun():
             _check_layout(settings)
             return SLURMEnvironment(auto_requeue=False)  # submitit or SLURM requeues, and only one may
@@ -76,26 +84,43 @@ class _AnyAccelerator(CPUAccelerator):
         """Such a device needs nothing."""
 
 
+def _accelerator(settings: TrainerSettings) -> str:
+    """The word "auto" means CUDA or else the CPU here, as it does everywhere in the package.
+
+    Lightning would also take Apple's MPS, which has no float64 and cannot run several processes.
+    """
+    return find_device("auto").type if str(settings.accelerator).lower() == "auto" else settings.accelerator
+
+
 def _placement(settings: TrainerSettings, device: torch.device | None) -> dict[str, Any]:
     """Lightning's arguments for `device`, or for `settings.accelerator` if there is none."""
-    several = settings.devices * settings.num_nodes > 1
-    if device is None or several or device.type in ("cpu", "cuda", "mps"):
-        devices = settings.devices if device is None or several or not device.index else [device.index]
-        accelerator = settings.accelerator if device is None else device.type
-        return {"accelerator": accelerator, "devices": devices, "strategy": "ddp" if several else "auto"}
-    return {"strategy": SingleDeviceStrategy(device, _AnyAccelerator())}
+    accelerator = _accelerator(settings) if device is None else device.type
+    if process_count(settings) > 1:
+        return {"accelerator": accelerator, "devices": settings.devices, "strategy": "ddp"}
+    if device is not None and device.type not in ("cpu", "cuda", "mps"):
+        return {"strategy": SingleDeviceStrategy(device, _AnyAccelerator())}
+    devices = [device.index] if device is not None and device.index else 1
+    return {"accelerator": accelerator, "devices": devices, "strategy": "auto"}
 
 
 def data_device(settings: TrainerSettings, device: torch.device | None) -> torch.device:
-    """Where to simulate before Lightning starts. Several processes use the host, since none has its device yet."""
-    if settings.devices * settings.num_nodes > 1:
-        return torch.device("cpu")
-    return device or pick_device("auto" if settings.accelerator in ("auto", "gpu", "cuda") else "cpu")
+    """Where to simulate before Lightning starts. Several processes use the host, since none has its device yet.
+
+    This also starts CUDA if Lightning is going to use it, so that the seed of the run reaches its generators.
+    """
+    if device is None:
+        device = find_device("auto" if _accelerator(settings) in ("gpu", "cuda") else "cpu")
+    return torch.device("cpu") if process_count(settings) > 1 else with_float64(device)
 
 
 def make_engine(
     settings: TrainerSettings, steps: int, logger: Any, callbacks: list[Callback], device: torch.device | None = None
 ) -> Trainer:
+    """A Trainer for one epoch of `steps` steps, which writes and prints nothing of its own.
+
+    Args:
+        device: Where the network is trained. With None, `settings.accelerator` decides.
+    """
     environment = _environment(settings)
     try:
         return Trainer(

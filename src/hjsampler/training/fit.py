@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from hjsampler import checks
-from hjsampler.devices import pick_device
+from hjsampler.devices import find_device, is_auto
 from hjsampler.doubts import collect_doubts
 from hjsampler.errors import HJError, HJWarning, InputError, notify, warn
 from hjsampler.io.atomic import PathLike, check_writable
@@ -20,7 +20,7 @@ from hjsampler.model.problem import Problem
 from hjsampler.nn.table import kind_of
 from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.training.callbacks import Bar, Saver
-from hjsampler.training.engine import data_device, make_engine, quiet_lightning
+from hjsampler.training.engine import data_device, make_engine, process_count, quiet_lightning
 from hjsampler.training.methods import check_resumable, default_batch, default_rate, default_steps, untrained
 from hjsampler.training.module import ScoreMatching
 from hjsampler.training.recipe import Progress, Recipe, Section, read_progress, unfinished_path, write_progress
@@ -165,7 +165,7 @@ def train(
     if max_steps is not None:
         settings.max_steps = checks.integer(max_steps, "max_steps", high=10**9)
     settings.compile = settings.compile if compile is None else checks.flag(compile, "compile")
-    asked = None if device is None or str(device).lower() == "auto" else pick_device(device)
+    asked = None if is_auto(device) else find_device(device)
     place = data_device(settings, asked)
     out = None if out is None else Path(out).expanduser()
     if out is not None:
@@ -176,7 +176,7 @@ def train(
     else:
         start.losses = {} if settings.max_steps is None and not start.step else None
     # Only rank 0 judges, so several processes could not agree on when to stop.
-    if settings.devices * settings.num_nodes > 1 or not settings.validations:
+    if process_count(settings) > 1 or not settings.validations:
         start.losses = None
     by_default = settings.max_steps is None
     if score is None:

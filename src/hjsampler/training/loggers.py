@@ -1,5 +1,7 @@
 """Where a run's curves go: a CSV file, or Weights & Biases, which never prompts and can work offline."""
 
+import configparser
+import math
 import netrc
 import os
 import shlex
@@ -19,7 +21,9 @@ from hjsampler.solution import Solution
 from hjsampler.training.engine import quiet_lightning
 from hjsampler.training.recipe import LoggerSettings
 
-CONNECT_SECONDS = 30
+DEFAULT_PROJECT = "hjsampler"
+CONNECT_SECONDS = 30  # enough for a slow link, and short beside a training on a node that has no internet
+PICTURE_DRAWS = 2000  # enough for smooth bands, and about a second's work
 
 
 class RunLog(Logger):
@@ -45,39 +49,66 @@ class RunLog(Logger):
         import wandb
 
         span = score.problem.process.eps_range
-        score = score.at_eps(span and (span[0] * span[1]) ** 0.5)
+        score = score.at_eps(math.sqrt(span[0] * span[1]) if span else None)
         # A barely trained score may fail to sample, which is no reason to fail the training.
         with suppress(HJError), warnings.catch_warnings(action="ignore"), seeded(0):
             y_obs = None if score.problem.data else score.draw_marginal(1, score.problem.end)
-            figure = sample(score, y_obs, num_samples=2000, progress=False).plot()
+            figure = sample(score, y_obs, num_samples=PICTURE_DRAWS, progress=False).plot()
             self.wandb_run.log({"posterior": wandb.Image(figure)})
 
 
-def _has_key() -> bool:
+def _users_choices() -> dict[str, str]:
+    """What the user has told wandb, by the lower-case name of the setting.
+
+    `wandb offline`, `wandb disabled` and `wandb init` write settings files. That of the working folder overrides the
+    user's, and the environment overrides both. An argument of `wandb.init` would override them all, so they are read
+    here first. Asking wandb itself would start its service before it is known whether the network may be used.
+    """
+    folders = [Path(os.environ.get("WANDB_CONFIG_DIR") or "~/.config/wandb").expanduser()]
+    for root in (Path(), Path(os.environ.get("WANDB_DIR", "")).expanduser()):
+        folders.append(root / ".wandb" if (root / ".wandb").is_dir() else root / "wandb")
+    choices: dict[str, str] = {}
+    for folder in folders:
+        file = configparser.ConfigParser(interpolation=None)
+        with suppress(configparser.Error, UnicodeError):  # wandb also passes over a file that it cannot read
+            file.read(folder / "settings", encoding="utf-8")
+            choices.update(file.items("default"))
+    for name, value in os.environ.items():
+        if name.startswith("WANDB_") and value:
+            choices[name.removeprefix("WANDB_").lower()] = value
+    return choices
+
+
+def _has_key(choices: Mapping[str, str]) -> bool:
     """Looks where wandb does. Asking wandb itself would prompt, or call its server."""
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+    if choices.get("api_key") or choices.get("identity_token_file"):
         return True
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
+    host = urlparse(choices.get("base_url", "https://api.wandb.ai")).netloc
     try:
         return host in netrc.netrc(os.environ.get("NETRC")).hosts
     except (OSError, netrc.NetrcParseError):
         return False
 
 
-def _start_wandb(settings: LoggerSettings, **details: Any) -> Any:
+def _start_wandb(settings: LoggerSettings, sweep: str | None, **details: Any) -> Any:
+    """A wandb run. It is online only if the user has a key and has nowhere said otherwise, and the server answers."""
     import wandb
+
+    choices = _users_choices()
+    details["project"] = settings.project or choices.get("project") or DEFAULT_PROJECT
+    details["group"] = settings.group or choices.get("run_group") or sweep
 
     def start(mode: Any, resume: Any = None, **options: Any) -> Any:
         quiet = wandb.Settings(silent=True, console="off", init_timeout=CONNECT_SECONDS, **options)
-        place: dict[str, Any] = {"project": settings.project, "entity": settings.entity}
-        return wandb.init(**place, **details, mode=mode, resume=resume, settings=quiet)
+        return wandb.init(**details, entity=settings.entity, mode=mode, resume=resume, settings=quiet)
 
-    mode = os.environ.get("WANDB_MODE", "online")
-    if mode == "online" and not settings.offline and _has_key():
+    mode = choices.get("mode", "online").lower()
+    if mode == "online" and not settings.offline and _has_key(choices):
         try:
             return start("online", "allow")
         except wandb.Error as error:
-            notify(f"wandb could not connect, so this run logs offline: {str(error).partition(chr(10))[0]}")
+            cause = str(error).partition("\n")[0]
+            notify(f"wandb could not connect, so this run logs offline: {cause}")
             wandb.teardown()
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     try:
@@ -103,9 +134,8 @@ def run_loggers(
     if settings.kind != "wandb":
         yield RunLog(loggers)
         return
-    label, group = f"{name}-{folder.name}", settings.group or sweep
-    run = _start_wandb(settings, id=run_id, name=label, group=group, dir=str(folder), config=dict(config))
-    if run.offline:
+    run = _start_wandb(settings, sweep, id=run_id, name=f"{name}-{folder.name}", dir=str(folder), config=dict(config))
+    if run.offline and not run.disabled:
         say(f"wandb logs offline. Upload later with: wandb sync --append {shlex.quote(str(Path(run.dir).parent))}")
     elif not run.disabled:
         say(f"wandb: {run.url}")

@@ -11,6 +11,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from hjsampler.devices import with_float64
 from hjsampler.errors import DivergenceError
 from hjsampler.methods.learned.base import Trained
 from hjsampler.methods.learned.batches import HOST, Steps
@@ -75,9 +76,8 @@ class ScoreMatching(LightningModule):
                 self.score.stated_problem, self.trainer.strategy.broadcast(self.score.state())
             )
             self.score = first.with_network(self.network)
-            self.stream = batches_for(
-                self.score, self.loss, self.settings, self.seed, self.trainer.strategy.root_device
-            )
+            device = with_float64(self.trainer.strategy.root_device)
+            self.stream = batches_for(self.score, self.loss, self.settings, self.seed, device)
 
     @cached_property
     def step_loss(self) -> Callable[[Any, Any], Tensor]:
@@ -141,7 +141,7 @@ class ScoreMatching(LightningModule):
         metrics = {"val/loss": float(self.trainer.callback_metrics["val/loss"])}
         if self.trainer.is_global_zero:
             try:
-                figures = quick_check(self.snapshot(), self.device)
+                figures = quick_check(self.snapshot(), with_float64(self.device))
             except DivergenceError:  # a half-trained score may well throw paths away
                 figures = {}
             for name, value in figures.items():

@@ -25,10 +25,15 @@ SECTIONS: dict[str, Any] = {"network": NetworkSettings, "loss": LossSettings, "t
 
 @dataclass
 class LoggerSettings:
-    """The `logger` section. All keys but `kind` are for wandb; `group` is by default the name of the sweep."""
+    """The `logger` section. All keys but `kind` are for wandb.
+
+    Attributes:
+        project: By default the one in the user's own settings for wandb, or else "hjsampler".
+        group: By default the one in those settings, or else the name of the sweep.
+    """
 
     kind: str = "csv"
-    project: str = "hjsampler"
+    project: str | None = None
     entity: str | None = None
     group: str | None = None
     offline: bool = False
@@ -36,8 +41,9 @@ class LoggerSettings:
     def __post_init__(self) -> None:
         self.kind = checks.choice(self.kind, "logger", ("csv", "wandb", "none"))
         checks.flag(self.offline, "logger.offline")
-        self.project = str(self.project)
-        self.entity, self.group = (None if text is None else str(text) for text in (self.entity, self.group))
+        for key in ("project", "entity", "group"):
+            if getattr(self, key) is not None:  # YAML reads a name such as 2024 as a number
+                setattr(self, key, str(getattr(self, key)))
 
 
 @dataclass
