@@ -46,7 +46,7 @@ def test_values(text, expected):
 @pytest.mark.parametrize("name", [name for name, (_, count) in FUNCTIONS.items() if count == 1])
 def test_functions_agree_with_the_standard_library(name):
     x = 1.3 if name == "acosh" else 0.3
-    others = {"ln": math.log(x), "abs": x, "sign": 1, "step": 1, "sigmoid": 1 / (1 + math.exp(-x))}
+    others = {"ln": math.log(x), "abs": x, "sign": 1, "step": 1, "round": 0, "sigmoid": 1 / (1 + math.exp(-x))}
     expected = others[name] if name in others else getattr(math, name.replace("arc", "a"))(x)
     assert value(f"{name}(y)", (x,)) == pytest.approx(expected)
     assert value(f"{name}({x})") == pytest.approx(expected)

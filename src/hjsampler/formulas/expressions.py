@@ -1,9 +1,9 @@
 """A vector or matrix of formulas in the state and the time, as a differentiable torch function."""
 
+import copy
 import math
-import numbers
-import reprlib
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,25 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import InputError
-from hjsampler.formulas.parser import Parser, Scope
-from hjsampler.formulas.terms import INDICES, NONLINEAR, TIME, Term, Value
+from hjsampler.formulas.definitions import Definitions
+from hjsampler.formulas.parser import Parser
+from hjsampler.formulas.scope import Scope
+from hjsampler.formulas.switches import state_switches
+from hjsampler.formulas.terms import (
+    INDICES,
+    NONLINEAR,
+    OPERATIONS,
+    TIME,
+    Definition,
+    Key,
+    Term,
+    Value,
+    combine,
+    definitions_in,
+)
+from hjsampler.formulas.texts import as_number, checked_parameters, flattened, shown
 
-MAX_ENTRIES = 250_000
-MAX_LENGTH = 20_000
-MAX_TOTAL_LENGTH = 2_000_000
-
+__all__ = ["Expressions", "LookUp", "Values", "as_number", "checked_parameters"]
 
 Values = Mapping[str, Tensor]
 
@@ -34,11 +46,16 @@ class Expressions:
         variables, inputs: The parameters and the inputs whose values come with each call.
         ring: The shape of a ring or a torus. The one entry is then a formula in y[i], y[i+1], ... or in y[i, j],
             which gives a value for each coordinate.
+        definitions: Named formulas. One call computes each of those that it needs once.
+        places: What messages call each entry, or each row, if not by its number.
 
     Attributes:
         is_affine: Whether every entry has the form a(t) . y + c(t). Judged by form alone, so
             `y*y/y` does not count.
+        has_branches: Whether it holds a `where`.
     """
+
+    has_branches = False
 
     def __init__(
         self,
@@ -51,19 +68,23 @@ class Expressions:
         variables: Collection[str] = (),
         inputs: Collection[str] = (),
         ring: tuple[int, ...] = (),
+        definitions: Definitions | None = None,
+        places: Sequence[str] | None = None,
     ) -> None:
         if names is not None and (isinstance(names, str) or len(names) != dim):
-            raise InputError(f"names must list one name for each of the {dim} coordinates, not {_show(names)}.")
+            raise InputError(f"names must list one name for each of the {dim} coordinates, not {shown(names)}.")
         self.dim, self.label = dim, label
         self.parameters = checked_parameters({} if parameters is None else parameters)
-        self.shape, texts = _flatten(entries, label)
+        self.shape, texts = flattened(entries, label, places)
         self.entries: list[Any] = np.array(list(texts.values()), dtype=object).reshape(self.shape).tolist()
-        self.scope = Scope(
-            dim, [] if names is None else list(map(str, names)), self.parameters, variables, inputs, ring
-        )
-        self.terms = self._parse(texts)
+        names = [] if names is None else list(map(str, names))
+        self.scope = Scope(dim, names, self.parameters, variables, inputs, ring, definitions)
+        self._set_terms(self._parse(texts))
         self.shape = (dim,) if ring else self.shape
 
+    def _set_terms(self, terms: list[Term]) -> None:
+        self.terms = terms
+        self.has_branches = any(OPERATIONS["where"] in term.steps for term in self._programs())
         self.depends_on_state = any(term.degree > 0 for term in self.terms)
         self.depends_on_time = any(term.uses_time for term in self.terms)
         self.is_affine = all(term.degree < NONLINEAR for term in self.terms)
@@ -73,6 +94,40 @@ class Expressions:
 
     def _parse(self, texts: dict[str, str]) -> list[Term]:
         return [Parser(text, self.scope, place).parse() for place, text in texts.items()]
+
+    def _programs(self) -> list[Term]:
+        return [*(each.term for each in definitions_in(self.terms)), *self.terms]
+
+    @property
+    def operations(self) -> int:
+        """The steps of one call, which counts each definition once."""
+        return sum(len(term.steps) for term in self._programs())
+
+    @cached_property
+    def state_switches(self) -> "Expressions | None":
+        """Formulas `(k,)` such that the entries jump with the state only where one of those changes sign.
+
+        None if they never do. On a ring it is one formula, the product of all, which gives a value for each site.
+        """
+        terms = state_switches(self.terms)
+        if not terms:
+            return None
+        if self.scope.ring:
+            terms = [reduce(partial(combine, "*"), terms)]
+        shape = self.shape if self.scope.ring else (len(terms),)
+        return self.composed(terms, shape, [self], f"the switches of {self.label}")
+
+    @staticmethod
+    def composed(
+        terms: list[Term], shape: tuple[int, ...], parts: Sequence["Expressions"], label: str
+    ) -> "Expressions":
+        """`terms`, row by row, which were put together from those of `parts`. The parts have one scope."""
+        whole = Expressions.__new__(Expressions)
+        whole.dim, whole.parameters, whole.label, whole.shape = parts[0].dim, parts[0].parameters, label, shape
+        whole.entries, whole.scope = [part.entries for part in parts], copy.copy(parts[0].scope)
+        whole.scope.used = {name for part in parts for name in part.scope.used}
+        whole._set_terms(terms)
+        return whole
 
     def __call__(self, y: Tensor, t: Tensor | float, values: Values | None = None) -> Tensor:
         """The entries `(..., *shape)` at states `(..., dim)`. `t` and each of `values` broadcast against `(...)`."""
@@ -91,33 +146,17 @@ class Expressions:
             flat = torch.stack(columns, -1) if y.stride(-1) == 1 else torch.stack(columns).movedim(0, -1)
         return flat.reshape(*batch, *self.shape)
 
-    def look_up(self, y: Tensor, t: Tensor | float, values: Values) -> Callable[[int | str], Tensor]:
+    def look_up(self, y: Tensor, t: Tensor | float, values: Values) -> "LookUp":
         """What the steps of a term stand for in one call."""
         named = dict(values)
         if self.depends_on_time:
             # Terms in t alone keep t's precision: at t = 1e9, float32 moves in steps of 64.
             time = t if isinstance(t, Tensor) else torch.tensor(t, dtype=torch.float64, device="cpu")
             named[TIME] = time.to(torch.promote_types(time.dtype, y.dtype))
-
-        def plain(key: int | str) -> Tensor:
-            return y[..., key] if isinstance(key, int) else named[key]
-
-        def on_ring(key: int | str) -> Tensor:
-            ring = self.scope.ring
-            if key in INDICES[: len(ring)]:
-                site = torch.arange(self.dim, device=y.device)
-                return (site // math.prod(ring[1:]) if key == INDICES[0] else site % ring[1]).to(y.dtype)
-            if isinstance(key, str) and key[0] in "+-":
-                shifted = y.unflatten(-1, ring)
-                for axis, shift in enumerate(map(int, key.split(",")), -len(ring)):
-                    shifted = shifted.roll(-shift, axis) if shift else shifted
-                return shifted.flatten(-len(ring))
-            return plain(key)[..., None] if plain(key).ndim else plain(key)
-
-        return on_ring if self.scope.ring else plain
+        return LookUp(y, named, self.scope.ring, self.has_branches)
 
     def __repr__(self) -> str:
-        return f"Expressions({_show(self.entries)}, dim={self.dim})"
+        return f"Expressions({shown(self.entries)}, dim={self.dim})"
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_placed": {}}  # A copy may be opened where the device does not exist.
@@ -134,76 +173,44 @@ class Expressions:
         return self._placed[key]
 
 
+class LookUp:
+    """The value of each key of a term, at the states `y` and the `named` values. Definitions are computed once.
+
+    Attributes:
+        guards_slopes: Whether a value that is not finite may be dropped, and must then not spoil a gradient.
+    """
+
+    def __init__(self, y: Tensor, named: Values, ring: tuple[int, ...], guards_slopes: bool) -> None:
+        self.y, self.named, self.ring, self.guards_slopes = y, named, ring, guards_slopes
+        self._computed: dict[str, Tensor] = {}
+
+    def __call__(self, key: Key) -> Tensor:
+        if not isinstance(key, Definition):
+            return self._on_ring(key) if self.ring else self._plain(key)
+        if key.label not in self._computed:
+            self._computed[key.label] = key.term.evaluate(self)
+        return self._computed[key.label]
+
+    def _plain(self, key: int | str) -> Tensor:
+        return self.y[..., key] if isinstance(key, int) else self.named[key]
+
+    def _on_ring(self, key: int | str) -> Tensor:
+        """Values have a last axis for the sites. A neighbour is named by its shifts, as in "+1,-2"."""
+        y, ring = self.y, self.ring
+        if key in INDICES[: len(ring)]:
+            site = torch.arange(y.shape[-1], device=y.device)
+            return (site // math.prod(ring[1:]) if key == INDICES[0] else site % ring[1]).to(y.dtype)
+        if isinstance(key, str) and key[0] in "+-":
+            shifted = y.unflatten(-1, ring)
+            for axis, shift in enumerate(map(int, key.split(",")), -len(ring)):
+                shifted = shifted.roll(-shift, axis) if shift else shifted
+            return shifted.flatten(-len(ring))
+        value = self._plain(key)
+        return value[..., None] if value.ndim else value
+
+
 def _spread(value: Value, like: Tensor, shape: torch.Size) -> Tensor:
     """Adding a 0-d tensor spreads it over the batch with no copy between devices."""
     return (value if isinstance(value, Tensor) and value.shape == shape else like.new_zeros(shape) + value).to(
         like.dtype
     )
-
-
-def _show(value: object) -> str:
-    try:
-        return reprlib.repr(value)
-    except ValueError:  # Python refuses to print an integer of thousands of digits.
-        return "a huge integer"
-
-
-def _is_list(value: object) -> bool:
-    return isinstance(value, Sequence) and not isinstance(value, str | bytes)
-
-
-def as_number(value: object) -> float | None:
-    """The finite number that `value` is or spells. YAML 1.1 readers give 1e-3 as text."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real | str):
-        return None
-    try:
-        number = float(value)
-    except (ValueError, OverflowError):
-        return None
-    return number if math.isfinite(number) else None
-
-
-def checked_parameters(parameters: Mapping[str, Any]) -> dict[str, float]:
-    if not isinstance(parameters, Mapping):
-        raise InputError(f"parameters must map names to numbers, as in {{k: 0.5}}, not {_show(parameters)}.")
-    values = {}
-    for name, value in parameters.items():
-        if not isinstance(name, str) or not name.isidentifier():
-            raise InputError(f"The parameter {_show(name)} needs another name: a letter, then letters, digits or _.")
-        if (number := as_number(value)) is None:
-            raise InputError(f"The parameter {name!r} must be a finite number, not {_show(value)}.")
-        values[str(name)] = number
-    return values
-
-
-def _flatten(entries: Any, label: str) -> tuple[tuple[int, ...], dict[str, str]]:
-    """The shape, and each entry's text under its label, row by row."""
-    if isinstance(entries, np.ndarray | Tensor):
-        entries = entries.tolist()
-    if not _is_list(entries) or len(entries) == 0:
-        raise InputError(f'{label} must be a list of expressions, as in ["-y[0]"], not {_show(entries)}.')
-    shape = (len(entries), len(entries[0])) if _is_list(entries[0]) else (len(entries),)
-    if not 0 < math.prod(shape) <= MAX_ENTRIES:
-        raise InputError(f"{label} has {math.prod(shape):,} entries. It needs from 1 to {MAX_ENTRIES:,}.")
-
-    cells = {f"{label}[{i}]": entry for i, entry in enumerate(entries)}
-    if len(shape) == 2:
-        for place, row in cells.items():
-            if not _is_list(row) or len(row) != shape[1]:
-                raise InputError(f"{place} must be a list of {shape[1]} like the first row, not {_show(row)}.")
-        cells = {f"{place}[{j}]": entry for place, row in cells.items() for j, entry in enumerate(row)}
-
-    texts = {place: _text(entry, place) for place, entry in cells.items()}
-    if sum(map(len, texts.values())) > MAX_TOTAL_LENGTH:
-        raise InputError(f"{label} is longer than {MAX_TOTAL_LENGTH:,} characters. Define it in Python.")
-    return shape, texts
-
-
-def _text(entry: object, place: str) -> str:
-    if isinstance(entry, str):
-        if len(entry) > MAX_LENGTH:
-            raise InputError(f"{place} is longer than {MAX_LENGTH:,} characters. Define it in Python.")
-        return str(entry)
-    if (number := as_number(entry)) is None:
-        raise InputError(f"{place} must be an expression in quotes or a finite number, not {_show(entry)}.")
-    return repr(number).removesuffix(".0")

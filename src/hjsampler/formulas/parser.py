@@ -1,9 +1,10 @@
 """The grammar of expressions.
 
+    formula = sum {("<" | "<=" | ">" | ">=" | "==" | "!=") sum}
     sum     = product {("+" | "-") product}
     product = factor {("*" | "/") factor}
     factor  = ("+" | "-") factor | atom [("**" | "^") factor]
-    atom    = number | name | "y[" place "]" | function "(" sum {"," sum} ")" | "(" sum ")"
+    atom    = number | name | "y[" place "]" | function "(" formula {"," formula} ")" | "(" formula ")"
     place   = index | "i" [("+" | "-") index] ["," "j" [("+" | "-") index]]
 
 Python's own parser would give `^` the wrong precedence and refuse a rate called `lambda`.
@@ -12,73 +13,35 @@ Python's own parser would give `^` the wrong precedence and refuse a rate called
 import difflib
 import math
 import re
-import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from hjsampler.errors import InputError
-from hjsampler.formulas.terms import AFFINE, FUNCTIONS, INDICES, TIME, Term, combine
+from hjsampler.formulas.operations import COMPARISONS, FUNCTIONS
+from hjsampler.formulas.scope import DEFINED, Scope, spelling
+from hjsampler.formulas.terms import AFFINE, INDICES, Term, combine
 
-MAX_DEPTH = 64
+MAX_DEPTH = 64  # of brackets, and of definitions: both together stay inside Python's limit on recursion
+MAX_REPEATED = 64  # steps of the middle of `a < b < c`, which is computed twice
 
 _TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|(?P<symbol>\*\*|\S)"
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
+    r"|(?P<symbol>\*\*|[<>=!]=|\S)"
 )
 # Signs as they arrive from a typeset formula. One character each, so that places stay right.
 _TYPESET = str.maketrans("\u2212\u2013\u00d7\u00b7\u22c5", "--***")
-
-
-def _spelling(name: str) -> str:
-    """One form for the names that look the same: composed accents, and mu for the micro sign."""
-    return unicodedata.normalize("NFC", name).replace("\u00b5", "\u03bc")
-
-
-class Scope:
-    """Every meaning of every name.
-
-    Args:
-        parameters: Named constants.
-        variables: The parameters whose values come with each call.
-        inputs: The names whose values come with each call, and change with time.
-        ring: The shape of a ring or a torus, if one formula serves every coordinate `y[i]` or `y[i, j]`.
-
-    Attributes:
-        used: The names that the formulas parsed so far hold.
-    """
-
-    def __init__(
-        self,
-        dim: int,
-        names: Sequence[str],
-        parameters: Mapping[str, float],
-        variables: Collection[str] = (),
-        inputs: Collection[str] = (),
-        ring: tuple[int, ...] = (),
-    ) -> None:
-        self.dim, self.ring, self.timed, self.used = dim, ring, {TIME, *inputs}, set[str]()
-        self.variables = set(variables)
-        self.meanings: dict[str, list[tuple[str, float | int | str]]] = {}
-        for index, name in enumerate(names):
-            self._add(name, f"the coordinate y[{index}]", index)
-        if dim == 1 and "y" not in names:
-            self._add("y", "the coordinate y[0]", 0)
-        for name, value in parameters.items():
-            self._add(name, "a parameter", value)
-        for name in variables:
-            self._add(name, "a parameter", name)
-        for name in inputs:
-            self._add(name, "an input", name)
-        for name in INDICES[: len(ring)]:
-            self._add(name, "the index on the ring", name)
-        self._add(TIME, "the time", TIME)
-        self._add("pi", "the number 3.14159...", math.pi)
-
-    def _add(self, name: str, description: str, value: float | int | str) -> None:
-        if name.isidentifier():
-            self.meanings.setdefault(_spelling(name), []).append((description, value))
-
-    def uses(self, name: str) -> bool:
-        return _spelling(name) in self.used
+_TYPESET_COMPARISONS = {"\u2264": "<=", "\u2265": ">=", "\u2260": "!="}
+# The cure for a sign or a word that other languages have.
+_HINTS = {
+    "=": " Write only the right-hand side of an equation, and == for a comparison.",
+    ",": " Write decimals with a point, and each expression as an entry of its own.",
+    ".": " Write functions with no prefix: sin(x), not np.sin(x).",
+    "%": " Write a remainder as mod(a, b).",
+    **dict.fromkeys(("&", "and"), " For both of two conditions, multiply them: (a < b) * (c < d)."),
+    **dict.fromkeys(("|", "or"), " For either of two conditions, write max(a < b, c < d)."),
+    **dict.fromkeys(("?", "if"), " Write a choice as where(condition, a, b)."),
+}
 
 
 class _Token(NamedTuple):
@@ -87,19 +50,39 @@ class _Token(NamedTuple):
     place: int
 
 
+def _tokens(text: str) -> list[_Token]:
+    """The tokens of `text`, and one for its end."""
+    matches = _TOKEN.finditer(text.translate(_TYPESET))
+    found = [_Token(str(m.lastgroup), _TYPESET_COMPARISONS.get(m[0], m[0]), m.start()) for m in matches]
+    return [*found, _Token("end", "", len(text.rstrip()))]
+
+
+def names_in(text: str) -> set[str]:
+    """The names that stand for values in `text`, which leaves out those of functions and distributions."""
+    pairs = pairwise(_tokens(text))
+    return {spelling(token.text) for token, following in pairs if token.kind == "name" and following.text != "("}
+
+
+def called_in(text: str) -> str | None:
+    """The name of the function or distribution with which `text` opens, if it opens with one."""
+    tokens = _tokens(text)
+    return tokens[0].text if tokens[0].kind == "name" and tokens[1].text == "(" else None
+
+
 class Parser:
     """Reads one expression. `label` says where it stands in the user's file."""
 
     def __init__(self, text: str, scope: Scope, label: str) -> None:
         self.text, self.scope, self.label = text, scope, label
-        matches = _TOKEN.finditer(text.translate(_TYPESET))
-        self.tokens = [_Token(str(match.lastgroup), match[0], match.start()) for match in matches]
-        self.tokens.append(_Token("end", "", len(text.rstrip())))
-        self.tokens.reverse()
+        self.tokens = _tokens(text)[::-1]
         self.depth = 0
+        self.is_skipped = False  # inside a branch of `where` that a constant condition rules out
+        # These are read first, so that their nesting does not add to this formula's.
+        known = scope.definitions
+        self.defined = {name: known.parsed(name, scope) for name in known.named_in(text)} if known else {}
 
     def parse(self) -> Term:
-        term = self._sum()
+        term = self._formula()
         self._expect("", "an operator (+ - * / ^)")
         return term
 
@@ -118,12 +101,28 @@ class Parser:
         self._expect("", "nothing after the distribution")
         return name, arguments
 
-    def _arguments(self) -> list[Term]:
-        arguments = [self._sum()]
+    def _arguments(self, branching: bool = False) -> list[Term]:
+        """With `branching`, the first chooses between the next two, so that `where(k > 0, 1 / k, 0)` allows k = 0."""
+        arguments, was_skipped = [self._formula()], self.is_skipped
+        condition = arguments[0].constant if branching else None
         while self._accept(","):
-            arguments.append(self._sum())
+            is_taken = condition is None or bool(condition) == (len(arguments) == 1)
+            self.is_skipped = was_skipped or not is_taken
+            arguments.append(self._formula())
+        self.is_skipped = was_skipped
         self._expect(")", "')'")
         return arguments
+
+    def _formula(self) -> Term:
+        """A chain such as `a < b <= c` holds if each of its links does."""
+        left, chain = self._sum(), None
+        while sign := self._accept(*COMPARISONS):
+            right = self._sum()
+            if self.tokens[-1].text in COMPARISONS and len(right.steps) > MAX_REPEATED:
+                raise self._error(sign, "The middle of this chain is too long. Give it a name under `define`.")
+            link = self._combine(sign, sign.text, left, right)
+            left, chain = right.copy(), link if chain is None else self._combine(sign, "*", chain, link)
+        return left if chain is None else chain
 
     def _sum(self) -> Term:
         term = self._product()
@@ -162,19 +161,19 @@ class Parser:
             return self._coordinate(token) if self._accept("[") else self._variable(token)
         if token.text != "(":
             raise self._unexpected(token, "a number, a name or '('")
-        term = self._sum()
+        term = self._formula()
         self._expect(")", "')'")
         return term
 
     def _call(self, token: _Token) -> Term:
         name = token.text
-        if meanings := self.scope.meanings.get(_spelling(name)):
+        if meanings := self.scope.meanings.get(spelling(name)):
             if name in FUNCTIONS:
                 raise self._error(token, f"{name!r} is both a function and {meanings[0][0]}. Rename it.")
             raise self._error(token, f"{name!r} is {meanings[0][0]}, not a function. Write {name}*(...).")
         if name not in FUNCTIONS:
             raise self._unknown(token, "function", sorted(FUNCTIONS))
-        arguments = self._arguments()
+        arguments = self._arguments(branching=name == "where")
         while name in ("min", "max") and len(arguments) > 2:
             arguments[:2] = [self._combine(token, name, *arguments[:2])]
         if len(arguments) != (count := FUNCTIONS[name][1]):
@@ -207,13 +206,16 @@ class Parser:
 
     def _variable(self, token: _Token) -> Term:
         name = token.text
-        meanings = self.scope.meanings.get(_spelling(name), [])
+        meanings = self.scope.meanings.get(spelling(name), [])
         if len(meanings) > 1:
             both = f"{meanings[0][0]} and {meanings[1][0]}"
-            raise self._error(token, f"{name!r} is both {both}. Rename the coordinate or the parameter.")
+            raise self._error(token, f"{name!r} is both {both}. Rename one of them.")
         if meanings:
-            value = meanings[0][1]
-            self.scope.used.add(_spelling(name))
+            description, value = meanings[0]
+            self.scope.used.add(spelling(name))
+            if description == DEFINED:
+                self.scope.used |= self.defined[str(value)].used
+                return self.defined[str(value)].reference()
             return Term([value], AFFINE * isinstance(value, int), value in self.scope.timed)
         if name in FUNCTIONS:
             raise self._error(token, f"{name!r} is a function. Write {name}(...).")
@@ -223,7 +225,9 @@ class Parser:
         raise self._unknown(token, "name", list(self.scope.meanings))
 
     def _combine(self, token: _Token, name: str, *terms: Term) -> Term:
-        if name == "/" and terms[1].constant == 0:
+        if self.is_skipped:
+            return combine(name, *terms)
+        if name in ("/", "mod") and terms[1].constant == 0:
             raise self._error(token, "Division by zero.")
         term = combine(name, *terms)
         if term.constant is not None and not math.isfinite(term.constant):
@@ -237,7 +241,8 @@ class Parser:
         if self._accept(text):
             return
         token = self.tokens[-1]
-        if text != "]" and (token.kind in ("number", "name") or token.text == "("):
+        is_operand = token.kind in ("number", "name") or token.text == "("
+        if text != "]" and is_operand and token.text not in _HINTS:
             raise self._error(token, "An operator is missing. Write a product with *, as in 2*y[0].")
         raise self._unexpected(token, description)
 
@@ -245,14 +250,7 @@ class Parser:
         if token.kind == "end":
             hint = " In a YAML list, put quotes around an expression with a comma." * (expected == "')'")
             return self._error(token, f"Expected {expected}, but the expression ends.{hint}")
-        hints = {
-            "<": " For a switch, use step(x), min or max.",
-            ">": " For a switch, use step(x), min or max.",
-            "=": " Write only the right-hand side of the equation.",
-            ",": " Write decimals with a point, and each expression as an entry of its own.",
-            ".": " Write functions with no prefix: sin(x), not np.sin(x).",
-        }
-        return self._error(token, f"Expected {expected}, not {token.text[:40]!r}.{hints.get(token.text, '')}")
+        return self._error(token, f"Expected {expected}, not {token.text[:40]!r}.{_HINTS.get(token.text, '')}")
 
     def _unknown(self, token: _Token, what: str, known: list[str]) -> InputError:
         name = token.text[:40]

@@ -1,98 +1,52 @@
-"""The operations that an expression may use, and the postfix programs built from them."""
+"""Formulas as postfix programs, which share their definitions and know where they switch."""
 
-import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-# A constant, a function of time (0-d), or a function of the state (batch,).
-Value = Tensor | float
-# A constant to push, a coordinate's index or a variable's name to look up, or a function and how many values it pops.
-Step = float | int | str | tuple[Callable[..., Any], int]
+from hjsampler.formulas import operations
+from hjsampler.formulas.operations import COMPARISONS, FUNCTIONS, OPERATIONS, SHARP_LEVELS, Operation, Value
+
+__all__ = ["FUNCTIONS", "OPERATIONS", "SHARP_LEVELS", "Definition", "Term", "Value", "combine"]
 
 TIME, INDICES = "t", ("i", "j")
 AFFINE, NONLINEAR = 1, 2
 
 
-def _tensors(a: Any, b: Any) -> tuple[Tensor, Tensor]:
-    """Both operands on one device, for the torch functions that take no host scalar."""
-    if isinstance(a, Tensor) and isinstance(b, Tensor) and a.device == b.device:
-        return a, b
-    like = max((x for x in (a, b) if isinstance(x, Tensor)), key=Tensor.dim)
-
-    def lift(x: Value) -> Tensor:
-        return x if isinstance(x, Tensor) and x.dim() == like.dim() else torch.zeros_like(like) + x
-
-    return lift(a), lift(b)
+def __getattr__(name: str) -> Any:
+    """A pickle of an earlier release looks for the functions of its operations here."""
+    return getattr(operations, name)
 
 
-def _root(x: Tensor, exponent: float) -> Tensor:
-    # The slope at 0 is infinite, and times the zero slope of a clipped argument it would be NaN.
-    zero = x == 0
-    return ((x + zero) ** exponent).masked_fill(zero, 0.0)
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """A formula that others use, and that is computed once for all of them.
+
+    Attributes:
+        label: Where it stands in the user's file. No two definitions have the same.
+        used: The names in it and in the definitions that it uses, those of known parameters included.
+    """
+
+    label: str
+    term: "Term" = field(repr=False)
+    used: frozenset[str] = frozenset()
+
+    def reference(self) -> "Term":
+        """A term that stands for it. A lone number or name stands for itself."""
+        term = self.term
+        return Term(list(term.steps) if len(term.steps) == 1 else [self], term.degree, term.uses_time)
 
 
-def _power(base: Value, exponent: Value) -> Tensor:
-    if isinstance(base, Tensor) and isinstance(exponent, float) and abs(exponent) < 2**24:
-        return _root(base, exponent) if exponent > 0 and exponent % 1 else base**exponent
-    return torch.pow(*_tensors(base, exponent))
-
-
-def _sqrt(x: Tensor) -> Tensor:
-    return _root(x, 0.5)
-
-
-def _step(x: Tensor) -> Tensor:
-    return torch.sign(torch.sign(x) + 1)
-
-
-def _min(a: Value, b: Value) -> Tensor:
-    return torch.minimum(*_tensors(a, b))
-
-
-def _max(a: Value, b: Value) -> Tensor:
-    return torch.maximum(*_tensors(a, b))
-
-
-def _atan2(a: Value, b: Value) -> Tensor:
-    return torch.atan2(*_tensors(a, b))
-
-
-_TRIGONOMETRIC = ("sin", "cos", "tan", "asin", "acos", "atan", "arcsin", "arccos", "arctan")
-_HYPERBOLIC = ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
-_EXPONENTIAL = ("exp", "expm1", "log", "log1p", "log2", "log10", "sigmoid", "erf", "erfc")
-_PIECEWISE = ("abs", "sign", "floor", "ceil")
-
-# Each function with the number of its arguments. `min` and `max` also take more.
-FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    **{name: (getattr(torch, name), 1) for name in _TRIGONOMETRIC + _HYPERBOLIC + _EXPONENTIAL + _PIECEWISE},
-    "ln": (torch.log, 1),
-    "sqrt": (_sqrt, 1),
-    "step": (_step, 1),
-    "pow": (_power, 2),
-    "atan2": (_atan2, 2),
-    "min": (_min, 2),
-    "max": (_max, 2),
-}
-OPERATIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    **FUNCTIONS,
-    "+": (operator.add, 2),
-    "-": (operator.sub, 2),
-    "*": (operator.mul, 2),
-    "/": (operator.truediv, 2),
-    "negate": (operator.neg, 1),
-}
-
-
-# Where each function jumps, turns or does all its changing. `floor` and `ceil` jump at every whole number.
-SHARP_LEVELS: dict[str, tuple[float, ...]] = {
-    **dict.fromkeys(("step", "sign", "abs", "min", "max"), (0.0,)),
-    **dict.fromkeys(("floor", "ceil"), ()),
-    **dict.fromkeys(("exp", "sigmoid", "tanh", "cosh", "erf", "erfc"), (-16.0, -4.0, -1.0, 1.0, 4.0, 16.0)),
-}
+# A coordinate's index, a variable's name or a definition.
+Key = int | str | Definition
+# A constant to push, a key to look up, or a function and how many values it pops.
+Step = float | Key | Operation
+# A function of `SHARP_LEVELS`, and its argument.
+Switch = tuple[str, "Term"]
 
 
 @dataclass
@@ -101,56 +55,136 @@ class Term:
 
     Attributes:
         degree: In the state: 0, `AFFINE` or `NONLINEAR`, and never too low.
-        switches: The functions of `SHARP_LEVELS` that it applies to the time alone, each with its argument,
-            innermost first.
+        uses_time: Whether it holds the time or an input.
+        own_switches: Those of `switches` that lie outside its definitions.
     """
 
     steps: list[Step]
     degree: int = 0
     uses_time: bool = False
-    switches: list[tuple[str, "Term"]] = field(default_factory=list)
+    own_switches: list[Switch] = field(default_factory=list)
 
     @property
     def constant(self) -> float | None:
         first = self.steps[0]
         return first if len(self.steps) == 1 and isinstance(first, float) else None
 
-    def evaluate(self, look_up: Callable[[int | str], Tensor]) -> Tensor:
+    @cached_property
+    def switches(self) -> list[Switch]:
+        """The functions of `SHARP_LEVELS` that it applies to the time alone, with their arguments, innermost first."""
+        inner = [switch for each in definitions_in([self]) for switch in each.term.own_switches]
+        return [*inner, *self.own_switches]
+
+    @cached_property
+    def reads(self) -> frozenset[int | str]:
+        """The coordinates and the variables that its value depends on, also by way of definitions."""
+        terms = [self, *(each.term for each in definitions_in([self]))]
+        return frozenset(step for term in terms for step in term.steps if isinstance(step, int | str))
+
+    @property
+    def coordinates(self) -> set[int | str]:
+        """Those of `reads` that belong to the state."""
+        return set(filter(is_coordinate, self.reads))
+
+    def copy(self) -> "Term":
+        """A term that `combine` may use up in place of this one."""
+        return Term(list(self.steps), self.degree, self.uses_time, list(self.own_switches))
+
+    def evaluate(self, look_up: Callable[[Key], Tensor]) -> Tensor:
+        """Its value, given those of its keys by `Expressions.look_up`. A constant comes back as a float."""
         stack: list[Any] = []
+        guarded = getattr(look_up, "guards_slopes", False)
         for step in self.steps:
             if isinstance(step, tuple):
                 function, count = step
-                stack[-count:] = [function(*stack[-count:])]
+                stack[-count:] = [_guarded(function, stack[-count:]) if guarded else function(*stack[-count:])]
             else:
                 stack.append(step if isinstance(step, float) else look_up(step))
         return stack[0]
 
 
+def is_coordinate(step: Step) -> bool:
+    """Whether `step` reads the state: by an index, or on a ring by the shifts to a neighbour, as in "+1,-2"."""
+    return isinstance(step, int) or (isinstance(step, str) and step[0] in "+-")
+
+
+def _guarded(function: Callable[..., Tensor], operands: list[Value]) -> Tensor:
+    """`function(*operands)`, through which no slope flows back where the value is not finite.
+
+    Autograd gives the branch that `where` did not take a weight of 0, and 0 times the slope of `sqrt(-1)` is NaN.
+    """
+    value = function(*operands)
+    if not value.requires_grad:
+        return value
+    finite = value.isfinite()
+    return function(
+        *(x.where(finite, x.detach()) if isinstance(x, Tensor) and x.requires_grad else x for x in operands)
+    )
+
+
+def definitions_in(terms: Iterable[Term]) -> list[Definition]:
+    """All that `terms` need, once each, and each after those that it needs itself."""
+    found: dict[str, Definition] = {}
+    for term in terms:
+        _collect(term, found)
+    return list(found.values())
+
+
+def _collect(term: Term, found: dict[str, Definition]) -> None:
+    for step in term.steps:
+        if isinstance(step, Definition) and step.label not in found:
+            _collect(step.term, found)
+            found[step.label] = step
+
+
 def combine(name: str, *terms: Term) -> Term:
     """The operation `name` applied to `terms`, which it uses up. Constants are folded in float64."""
     operation = OPERATIONS[name]
+    if name == "where" and terms[0].constant is not None:
+        return terms[1] if terms[0].constant else terms[2]
     if all(term.constant is not None for term in terms):
         values = (torch.tensor(term.constant, dtype=torch.float64, device="cpu") for term in terms)
         return Term([float(operation[0](*values))])
     if name == "pow" and terms[1].constant == 1:
         return terms[0]
 
-    degrees = [term.degree for term in terms]
-    if name in ("+", "-", "negate") or (name == "/" and degrees[1] == 0):
-        degree = max(degrees)
-    elif name == "*":
-        degree = min(sum(degrees), NONLINEAR)
-    else:
-        degree = NONLINEAR if any(degrees) else 0
-
-    uses_time, switches = any(term.uses_time for term in terms), terms[0].switches
-    for term in terms[1:]:
-        switches.extend(term.switches)
-    if name in SHARP_LEVELS and uses_time and not degree:
-        argument = [step for term in terms for step in term.steps] + [OPERATIONS["-"]] * (len(terms) - 1)
-        switches.append((name, Term(argument)))
-    steps = terms[0].steps  # Extended in place, so that a long sum is built in linear time.
+    degree, uses_time = _degree(name, [term.degree for term in terms]), any(term.uses_time for term in terms)
+    new_switches = _switches(name, terms) if uses_time and not degree else []
+    # The lists of the first term are extended in place, so that a long sum is built in linear time.
+    steps, switches = terms[0].steps, terms[0].own_switches
     for term in terms[1:]:
         steps.extend(term.steps)
+        switches.extend(term.own_switches)
     steps.append(operation)
+    switches.extend(new_switches)
     return Term(steps, degree, uses_time, switches)
+
+
+def _degree(name: str, degrees: list[int]) -> int:
+    """The degree in the state of an operation's result, from those of its operands."""
+    if name in ("+", "-", "negate") or (name == "/" and degrees[1] == 0) or (name == "where" and degrees[0] == 0):
+        return max(degrees)
+    if name == "*":
+        return min(sum(degrees), NONLINEAR)
+    return NONLINEAR if any(degrees) else 0
+
+
+def _switches(name: str, terms: tuple[Term, ...]) -> list[Switch]:
+    """Where the operation `name` is sharp. `where` adds nothing to the switches of its condition."""
+
+    def joined(sign: str, left: Term, right: Term) -> Term:
+        return Term([*left.steps, *right.steps, OPERATIONS[sign]], uses_time=True)
+
+    if name in COMPARISONS:
+        # step(x) counts x = 0 with the positive side. That matters where two sides stay equal for a while.
+        a, b = terms
+        below, above = ("step", joined("-", a, b)), ("step", joined("-", b, a))
+        return {"<": [below], ">=": [below], ">": [above], "<=": [above]}.get(name, [below, above])
+    if name == "mod":
+        return [("floor", joined("/", *terms))]
+    if name == "round":
+        # Its own value passes a whole number exactly where it jumps, on whichever side a half falls.
+        return [("floor", Term([*terms[0].steps, OPERATIONS[name]], uses_time=True))]
+    if name in ("min", "max"):
+        return [(name, joined("-", *terms))]
+    return [(name, Term(list(terms[0].steps), uses_time=True))] if name in SHARP_LEVELS else []

@@ -110,7 +110,7 @@ class FormulaColumn(Likelihood):
         widest = {"n": math.inf, "low": -math.inf, "high": math.inf}
         arguments = []
         for name, term, value in zip(family.arguments, formula.terms, formula.arguments(y, t, values), strict=True):
-            known = not term.degree and not any(step in formula.scope.variables for step in term.steps)
+            known = not term.degree and term.reads.isdisjoint(formula.scope.variables)
             if known and name in family.positive:
                 for row in (~(value > 0) & ~cell.isnan()).nonzero().flatten()[:1].tolist():
                     yield row, 0, f"the {name} of {formula.text} is not positive there"

@@ -44,7 +44,7 @@ def assert_same_step(problem, y, tolerance):
 @needs_compiler
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-11), (torch.float32, 2e-4)])
 def test_every_function_means_what_it_does_in_torch(dtype, tolerance):
-    calls = [f"{name}({', '.join(['y[0]', 'y[1]'][:count])})" for name, (_, count) in FUNCTIONS.items()]
+    calls = [f"{name}({', '.join(['y[0]', 'y[1]', 't'][:count])})" for name, (_, count) in FUNCTIONS.items()]
     calls += ["-y[0]^3 / y[1]", "y[1]^0.5 - y[1]^-2 + 2^y[0]", "max(sqrt(y[0]), 0)", "sin(t)^2 * y[0] + step(t - 0.5)"]
     drift = ["0", "0", *(call.replace("acosh(y[0]", "acosh(1 + y[0]") for call in calls)]
     problem = problem_of({"drift": drift, "eps": 1e-60}, [0.5] * len(drift))

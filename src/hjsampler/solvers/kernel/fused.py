@@ -80,7 +80,7 @@ def kernel_for(problem: Problem, y: Tensor, steps: float, adaptive: bool = False
     formulas = [each.formulas for each in process.coefficients if each.formulas]
     if y.numel() * steps < MIN_WORK or not formulas or len(formulas) < len(process.coefficients):
         return None
-    if sum(len(term.steps) for each in formulas for term in each.terms) > MAX_OPERATIONS:
+    if sum(each.operations for each in formulas) > MAX_OPERATIONS:
         return None
     translator = Translator(single)
     translator.slots(torch.cat(problem.bounds.ends(y)).tolist() if problem.bounds else [0.0] * 2 * problem.dim)
