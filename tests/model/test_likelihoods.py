@@ -21,6 +21,7 @@ LAWS = {
     "lognormal(y, 0.5)": stats.lognorm(0.5, scale=math.exp(0.4)),
     "student_t(5, y, 2)": stats.t(5, 0.4, 2),
     "uniform(y, 3)": stats.uniform(0.4, 2.6),
+    "log_uniform(y, 3)": stats.loguniform(0.4, 3),
     "exponential(y)": stats.expon(scale=2.5),
     "gamma(3, y)": stats.gamma(3, scale=2.5),
     "beta(2, 10*y)": stats.beta(2, 4),

@@ -3,66 +3,21 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
-from torch import Tensor, distributions
-from torch.distributions import Distribution, constraints
+from torch import Tensor
+from torch.distributions import Distribution
 
 from hjsampler.errors import InputError
+from hjsampler.formulas import laws
 from hjsampler.formulas.expressions import Expressions, Values
 from hjsampler.formulas.parser import Parser
 from hjsampler.formulas.terms import Term
 
-
-class PositiveNormal(Distribution):
-    """A normal distribution that is cut at 0."""
-
-    arg_constraints: ClassVar[dict[str, Any]] = {}
-    support = constraints.positive
-
-    def __init__(self, loc: Tensor, scale: Tensor, validate_args: bool = False) -> None:
-        self.whole = distributions.Normal(loc, scale, validate_args=False)
-        self.log_mass = torch.special.log_ndtr(self.whole.loc / self.whole.scale)
-        super().__init__(self.whole.batch_shape, validate_args=validate_args)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        return self.whole.log_prob(value) - self.log_mass
-
-    def sample(self, sample_shape: Any = ()) -> Tensor:
-        uniform = self.log_mass.new_empty(self._extended_shape(sample_shape)).uniform_()
-        return (self.whole.loc - self.whole.scale * torch.special.ndtri((1 - uniform) * self.log_mass.exp())).abs()
-
-
-class Poisson(distributions.Poisson):
-    """torch's own would take the factorial of the count once for every particle, which is most of a filter's time."""
-
-    def __init__(self, mean: Tensor, validate_args: bool = False) -> None:
-        super().__init__(mean.clamp(min=0), validate_args=validate_args)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        return value * self.rate.where(value > 0, 1.0).log() - self.rate - (value + 1).lgamma()
-
-
-class NegativeBinomial(distributions.NegativeBinomial):
-    """By its mean and its shape. It too takes factorials only once for all particles."""
-
-    def __init__(self, mean: Tensor, shape: Tensor, validate_args: bool = False) -> None:
-        logits = mean.clamp(min=torch.finfo(mean.dtype).tiny).log() - shape.log()
-        super().__init__(shape, logits=logits, validate_args=validate_args)
-        self.shape = shape
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        choices = (self.shape + value).lgamma() - self.shape.lgamma() - (value + 1).lgamma()
-        return choices + value * self.logits - (value + self.shape) * torch.nn.functional.softplus(self.logits, 1, 40)
-
-
-def _binomial(n: Tensor, p: Tensor, **options: Any) -> Distribution:
-    return distributions.Binomial(n.clamp(min=0), p.clamp(0, 1), **options)
-
-
-def _bernoulli(p: Tensor, **options: Any) -> Distribution:
-    return distributions.Bernoulli(p.clamp(0, 1), **options)
+# Problems that an earlier release pickled refer to these names.
+PositiveNormal, Poisson, NegativeBinomial = laws.PositiveNormal, laws.Poisson, laws.NegativeBinomial
+_binomial, _bernoulli = laws.Binomial, laws.Bernoulli
 
 
 @dataclass(frozen=True)
@@ -73,28 +28,31 @@ class Family:
         arguments: Their names, in order.
         positive: Those that must be above zero. The mean of a count is cut at 0 instead, and a probability at 0 and 1.
         values: What it can give, in words, for messages.
+        counts: Whether these are whole numbers.
     """
 
     build: Callable[..., Distribution]
     arguments: tuple[str, ...]
     positive: tuple[str, ...]
     values: str = "a finite number"
+    counts: bool = False
 
 
 _COUNT, _POSITIVE = "a whole number of at least 0", "a number above 0"
 DISTRIBUTIONS = {
-    "normal": Family(distributions.Normal, ("mean", "sd"), ("sd",)),
-    "positive_normal": Family(PositiveNormal, ("mean", "sd"), ("sd",), _POSITIVE),
-    "lognormal": Family(distributions.LogNormal, ("mean of log", "sd of log"), ("sd of log",), _POSITIVE),
-    "student_t": Family(distributions.StudentT, ("df", "mean", "scale"), ("df", "scale")),
-    "uniform": Family(distributions.Uniform, ("low", "high"), (), "a number from low to high"),
-    "exponential": Family(distributions.Exponential, ("rate",), ("rate",), "a number of at least 0"),
-    "gamma": Family(distributions.Gamma, ("shape", "rate"), ("shape", "rate"), _POSITIVE),
-    "beta": Family(distributions.Beta, ("a", "b"), ("a", "b"), "a number between 0 and 1"),
-    "poisson": Family(Poisson, ("mean",), (), _COUNT),
-    "negative_binomial": Family(NegativeBinomial, ("mean", "shape"), ("shape",), _COUNT),
-    "binomial": Family(_binomial, ("n", "p"), (), "a whole number from 0 to n"),
-    "bernoulli": Family(_bernoulli, ("p",), (), "0 or 1"),
+    "normal": Family(laws.Normal, ("mean", "sd"), ("sd",)),
+    "positive_normal": Family(laws.PositiveNormal, ("mean", "sd"), ("sd",), _POSITIVE),
+    "lognormal": Family(laws.LogNormal, ("mean of log", "sd of log"), ("sd of log",), _POSITIVE),
+    "student_t": Family(laws.StudentT, ("df", "mean", "scale"), ("df", "scale")),
+    "uniform": Family(laws.Uniform, ("low", "high"), (), "a number from low to high"),
+    "log_uniform": Family(laws.LogUniform, ("low", "high"), ("low", "high"), "a number from low to high"),
+    "exponential": Family(laws.Exponential, ("rate",), ("rate",), "a number of at least 0"),
+    "gamma": Family(laws.Gamma, ("shape", "rate"), ("shape", "rate"), _POSITIVE),
+    "beta": Family(laws.Beta, ("a", "b"), ("a", "b"), "a number between 0 and 1"),
+    "poisson": Family(laws.Poisson, ("mean",), (), _COUNT, counts=True),
+    "negative_binomial": Family(laws.NegativeBinomial, ("mean", "shape"), ("shape",), _COUNT, counts=True),
+    "binomial": Family(laws.Binomial, ("n", "p"), (), "a whole number from 0 to n", counts=True),
+    "bernoulli": Family(laws.Bernoulli, ("p",), (), "0 or 1", counts=True),
 }
 
 
@@ -133,5 +91,30 @@ class DistributionFormula(Expressions):
         for k, name in enumerate(self.family.arguments):
             fine = (arguments[k] < math.inf) & (arguments[k] > (0 if name in self.family.positive else -math.inf))
             arguments[k], valid = arguments[k].where(fine, 1.0), valid & fine
+        if self.family.arguments == ("low", "high"):
+            valid = valid & (arguments[0] < arguments[1])
         arguments[0] = arguments[0].expand(valid.shape)  # one law for each state
         return self.family.build(*arguments, validate_args=False), valid
+
+    def fault(self, y: Tensor, t: Tensor | float, values: Values, measured: Tensor) -> str | None:
+        """A sentence on the argument that is out of its range at most states `(..., dim)`; None if there is none.
+
+        Only the finite states count, and only where the cell `measured`, which broadcasts against `(...)`, is not NaN.
+        """
+        counted = y.isfinite().all(-1) & ~measured.isnan()
+        arguments = dict(zip(self.family.arguments, self.arguments(y, t, values), strict=True))
+        for name, value in arguments.items():
+            ranges = [(~value.isfinite(), "a finite number")]
+            if name in self.family.positive:
+                ranges.append((value <= 0, "above 0"))
+            elif name == "p":
+                ranges.append(((value < 0) | (value > 1), "from 0 to 1"))
+            elif self.family.counts:
+                ranges.append((value < 0, "0 or more"))
+            if name == "high":
+                ranges.append((value <= arguments["low"], "above its low"))
+            for outside, wanted in ranges:
+                if (wrong := outside & counted).sum() > counted.sum() / 2:
+                    typical = float(value.expand(wrong.shape)[wrong].median())
+                    return f"In {self.label}, the {name} of {self.text} is {typical:.4g}, but it must be {wanted}."
+        return None
