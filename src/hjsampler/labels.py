@@ -1,11 +1,19 @@
 """Labels on users' values, such as the index of a pandas Series. Where they name coordinates, they decide the order."""
 
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hjsampler.errors import InputError, unknown, warn
 
 Labels = tuple[str, ...]
+
+
+def plain_label(text: str) -> str:
+    """One spelling for the labels that look the same: in their kinds of space, and in how accents are composed."""
+    visible = re.sub("[\u00ad\u200b\u200e\u200f\u2060\ufeff]", "", unicodedata.normalize("NFC", text))
+    return " ".join(visible.split())
 
 
 def labels_of(*values: Any, axis: int = -1) -> Labels | None:

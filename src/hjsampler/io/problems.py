@@ -13,7 +13,8 @@ from hjsampler.errors import InputError, unknown, warn
 from hjsampler.io.atomic import PathLike
 from hjsampler.io.data import listed, read_data
 from hjsampler.io.tables import read_states
-from hjsampler.model.problem import Problem, checked_names
+from hjsampler.model.names import checked_names
+from hjsampler.model.problem import Problem
 from hjsampler.model.spec import PROBLEM_KEYS, build_problem, build_process, stated_parameters
 from hjsampler.model.validation import unused
 from hjsampler.numerics import torch_defaults

@@ -35,11 +35,12 @@ def _data(problem: Problem) -> list[Tensor]:
     data, bounds = problem.data, [problem.bounds.low, problem.bounds.high] if problem.bounds else []
     if data is None:
         return bounds
+    rest = [*data.inputs.values(), *bounds, *data.marks()]
     if data.noise_std is not None and data.matrix is not None:
-        return [data.times, data.values, data.noise_std, data.matrix, *data.inputs.values(), *bounds]
+        return [data.times, data.values, data.noise_std, data.matrix, *rest]
     y = problem.confined(torch.linspace(0.3, 0.7, 3 * problem.dim, dtype=torch.float64).view(3, -1))
     probes = [each.log_likelihood(y).float().double() for each in list(problem.subject(0).measurements.values())[:8]]
-    return [data.times, data.values, *probes, *data.inputs.values(), *bounds]
+    return [data.times, data.values, *probes, *rest]
 
 
 def fingerprint(problem: Problem) -> dict[str, Any]:

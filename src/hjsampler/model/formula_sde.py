@@ -14,7 +14,7 @@ from hjsampler.formulas.terms import Term
 from hjsampler.model.bounds import Bounds
 from hjsampler.model.context import Context, Given
 from hjsampler.model.linear import LinearSDE
-from hjsampler.model.problem import checked_names
+from hjsampler.model.names import checked_names
 from hjsampler.model.sde import SDE, field_shape
 
 

@@ -14,8 +14,8 @@ from hjsampler.errors import DivergenceError, InputError
 from hjsampler.formulas.expressions import Expressions
 from hjsampler.model.bounds import Bounds
 from hjsampler.model.context import Coefficient, Context, Values
+from hjsampler.model.names import checked_names
 from hjsampler.model.priors import Draws, Prior
-from hjsampler.model.problem import checked_names
 from hjsampler.model.process import Process
 from hjsampler.model.sde import SDE
 from hjsampler.numerics import torch_defaults

@@ -13,6 +13,8 @@ from torch.distributions import Distribution
 from hjsampler.errors import HJError, InputError
 from hjsampler.formulas.distributions import DistributionFormula
 from hjsampler.formulas.expressions import Values
+from hjsampler.formulas.laws import normal_log_tail, with_tails
+from hjsampler.model.censoring import AT_LEAST, BELOW, EXACT, SIDE, sides_in
 from hjsampler.model.context import arity, rows_of
 
 Time = Tensor | float
@@ -50,6 +52,21 @@ class Likelihood(ABC):
     def sample(self, y: Tensor, t: Time, values: Values) -> Tensor:
         """One row of measurements for each state, `(..., p)`, from torch's global generator."""
 
+    def log_tail(self, limits: Tensor, sides: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
+        """The log chance `(...)` that the cells fall on their `sides` of `limits`, leaving out those that are NaN.
+
+        Both are `(..., p)`, and `sides` holds the numbers of `model.censoring`: positive for below. A subclass that
+        takes censored cells has this method, and its columns are independent given the state.
+        """
+        raise InputError(f"The likelihood {type(self).__name__} has no method log_tail, which censored cells need.")
+
+    def fault(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> str | None:
+        """Why `log_prob` is not finite, in a sentence, if an argument of the likelihood is out of its range.
+
+        None means that the likelihood is well defined at most of these states, so that they and the data disagree.
+        """
+        return None
+
     def linear_form(self, y: Tensor, t: Time, values: Values) -> LinearForm:
         """`y` gives only the shape `(..., dim)`, the dtype and the device."""
         raise InputError("This likelihood is not linear and Gaussian.")
@@ -73,8 +90,14 @@ class LinearGaussian(Likelihood):
 
     def log_prob(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
         std = self.linear_form(y, t, values).std
-        white = (measured - (self.matrix.to(y) @ y.mT).mT) / std  # stored coordinate by coordinate, as states are
+        # The means are stored coordinate by coordinate, as states are. No NaN of a missing cell may reach a gradient.
+        white = (measured.nan_to_num(0.0) - (self.matrix.to(y) @ y.mT).mT) / std
         return _total(torch.addcmul(-(math.sqrt(2 * math.pi) * std).log(), white, white, value=-0.5), measured, std > 0)
+
+    def log_tail(self, limits: Tensor, sides: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
+        std = self.linear_form(y, t, values).std
+        white = (limits.nan_to_num(0.0) - y @ self.matrix.T.to(y)) / std.where(std > 0, 1.0)
+        return _total(normal_log_tail(white, sides > 0), limits, std > 0)
 
     def sample(self, y: Tensor, t: Time, values: Values) -> Tensor:
         mean = y @ self.matrix.T.to(y)
@@ -94,6 +117,13 @@ class FormulaColumn(Likelihood):
         cell = measured[..., 0].nan_to_num(0.5)
         return _total(law.log_prob(cell)[..., None], measured, (valid & _supports(law, cell))[..., None])
 
+    def log_tail(self, limits: Tensor, sides: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
+        law, valid = self.formula.distribution(y, t, values)
+        return _total(_log_tail(law, limits[..., 0], sides[..., 0])[..., None], limits, valid[..., None])
+
+    def fault(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> str | None:
+        return self.formula.fault(y, t, values, measured[..., 0])
+
     def sample(self, y: Tensor, t: Time, values: Values) -> Tensor:
         law, valid = self.formula.distribution(y, t, values)
         return law.sample().where(valid, torch.nan)[..., None]
@@ -107,18 +137,33 @@ class FormulaColumn(Likelihood):
 
     def objections(self, measured: Tensor, y: Tensor, t: Tensor, values: Values) -> Iterator[tuple[int, int, str]]:
         formula, family, cell = self.formula, self.formula.family, measured[:, 0]
-        widest = {"n": math.inf, "low": -math.inf, "high": math.inf}
+        # An argument that is not known stands at a value that rules out nothing.
+        largest = torch.finfo(y.dtype).max / 4
+        widest = {"n": largest, "p": 0.5, "low": 1 / largest if "low" in family.positive else -largest, "high": largest}
         arguments = []
         for name, term, value in zip(family.arguments, formula.terms, formula.arguments(y, t, values), strict=True):
             known = not term.degree and term.reads.isdisjoint(formula.scope.variables)
             if known and name in family.positive:
                 for row in (~(value > 0) & ~cell.isnan()).nonzero().flatten()[:1].tolist():
                     yield row, 0, f"the {name} of {formula.text} is not positive there"
-            arguments.append(value if known and name in widest else y.new_tensor(widest.get(name, 2.0)))
-        law = family.build(*arguments, validate_args=False)
+            arguments.append(value if known and name in ("n", "low", "high") else y.new_tensor(widest.get(name, 2.0)))
+        law, sides = family.build(*arguments, validate_args=False), values.get(SIDE.format(0))
         possible = _supports(law, cell) & (law.log_prob(cell).isfinite() | bool(widest.keys() & family.arguments))
+        if sides is not None:
+            possible = possible.where(sides == EXACT, _log_tail(law, cell, sides) > -math.inf)
         for row in (~possible & ~cell.isnan()).nonzero().flatten()[:1].tolist():
             yield row, 0, f"{formula.text} gives {family.values}"
+
+
+@contextmanager
+def _unvalidated() -> Iterator[None]:
+    """One particle with a negative rate is merely impossible, and must not stop the others."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
 
 
 class FunctionColumns(Likelihood):
@@ -149,6 +194,7 @@ class FunctionColumns(Likelihood):
             )
         return law.base_dist if isinstance(law, torch.distributions.Independent) else law
 
+    @_unvalidated()
     def log_prob(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
         law = self._law(y, t, values)
         cells = measured.expand(*y.shape[:-1], -1).reshape(*law.batch_shape, *law.event_shape)
@@ -156,11 +202,33 @@ class FunctionColumns(Likelihood):
         cells = cells[..., 0] if law.event_shape else cells
         return _total(*(part.reshape(*y.shape[:-1], -1) for part in (each, cells, valid)))
 
+    @_unvalidated()
+    def log_tail(self, limits: Tensor, sides: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
+        law = self._law(y, t, values)
+        if law.event_shape:
+            raise InputError(f"A {type(law).__name__} cannot take censored cells: its columns are not independent.")
+        cells, sides = (part.expand(*y.shape[:-1], -1).reshape(law.batch_shape) for part in (limits, sides))
+        valid = torch.ones_like(cells, dtype=torch.bool) & _has_valid_arguments(law)
+        each = _log_tail(with_tails(law), cells, sides).to(y)
+        return _total(*(part.reshape(*y.shape[:-1], -1) for part in (each, cells, valid)))
+
+    def fault(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> str | None:
+        law = self._law(y, t, values)
+        cells = measured.expand(*y.shape[:-1], -1).reshape(-1, self.columns)
+        counted = (y.isfinite().all(-1).reshape(-1, 1) & ~cells.isnan())[:, : 1 if law.event_shape else None]
+        for name, constraint, valid in _argument_checks(law):
+            wrong = ~valid.expand(law.batch_shape).reshape(counted.shape) & counted
+            if (wrong.sum(0) > counted.sum(0) / 2).any():
+                return f"The likelihood gives a {type(law).__name__} whose {name} is outside its range, {constraint}."
+        return None
+
     def sample(self, y: Tensor, t: Time, values: Values) -> Tensor:
         return self._law(y, t, values).sample().to(y).reshape(*y.shape[:-1], -1)
 
     def objections(self, measured: Tensor, y: Tensor, t: Tensor, values: Values) -> Iterator[tuple[int, int, str]]:
         law = self._law(y, t, values)
+        if SIDE.format(0) in values:  # A limit need not be a value that the distribution can give.
+            measured = measured.where(sides_in(values, self.columns).to(measured) == EXACT, torch.nan)
         missing, name = measured.isnan(), type(law).__name__
         if law.event_shape:
             for row, column in (missing & ~missing.all(1, keepdim=True)).nonzero()[:1].tolist():
@@ -188,6 +256,17 @@ class IndependentColumns(Likelihood):
         each = [column.log_prob(measured[..., j : j + 1], y, t, values) for j, column in enumerate(self.columns)]
         return sum(each[1:], each[0])
 
+    def log_tail(self, limits: Tensor, sides: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
+        total = y.new_zeros(y.shape[:-1])
+        for j, column in enumerate(self.columns):
+            if not limits[..., j].isnan().all():
+                total = total + column.log_tail(limits[..., j : j + 1], sides[..., j : j + 1], y, t, values)
+        return total
+
+    def fault(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> str | None:
+        each = (column.fault(measured[..., j : j + 1], y, t, values) for j, column in enumerate(self.columns))
+        return next(filter(None, each), None)
+
     def sample(self, y: Tensor, t: Time, values: Values) -> Tensor:
         return torch.cat([column.sample(y, t, values) for column in self.columns], -1)
 
@@ -197,7 +276,8 @@ class IndependentColumns(Likelihood):
 
     def objections(self, measured: Tensor, y: Tensor, t: Tensor, values: Values) -> Iterator[tuple[int, int, str]]:
         for j, column in enumerate(self.columns):
-            yield from ((row, j, why) for row, _, why in column.objections(measured[:, j : j + 1], y, t, values))
+            own = {**values, SIDE.format(0): values[SIDE.format(j)]} if SIDE.format(j) in values else values
+            yield from ((row, j, why) for row, _, why in column.objections(measured[:, j : j + 1], y, t, own))
 
 
 def as_likelihood(stated: Any, columns: Sequence[str], **scope: Any) -> Likelihood:
@@ -220,6 +300,22 @@ def as_likelihood(stated: Any, columns: Sequence[str], **scope: Any) -> Likeliho
     )
 
 
+def _log_tail(law: Any, limits: Tensor, sides: Tensor) -> Tensor:
+    """The log chance of each cell's side. A cell that is NaN gets a limit that keeps NaN out of gradients."""
+    limits, lower = limits.nan_to_num(0.5), sides > 0
+    if law.support.is_discrete:  # X < 5 is X <= 4, and X >= 5 is X > 4.
+        limits = (limits.ceil() - 1).where((sides == BELOW) | (sides == AT_LEAST), limits.floor())
+    if hasattr(law, "log_tail"):
+        return law.log_tail(limits, lower)
+    try:
+        below = law.cdf(limits)
+    except NotImplementedError:
+        raise InputError(
+            f"A censored cell needs a distribution with a cdf, and {type(law).__name__} has none."
+        ) from None
+    return below.where(lower, 1 - below).log()
+
+
 def _total(each: Tensor, measured: Tensor, valid: Tensor) -> Tensor:
     """The sum over the measured cells. A cell is impossible where its distribution is undefined."""
     each = each.where(valid, -math.inf).nan_to_num(-math.inf, -math.inf, -math.inf).where(~measured.isnan(), 0.0)
@@ -233,20 +329,15 @@ def _supports(law: Distribution, cells: Tensor) -> Tensor:
         return torch.ones(law.batch_shape, dtype=torch.bool, device=cells.device)
 
 
-def _has_valid_arguments(law: Distribution) -> Tensor | bool:
-    valid: Tensor | bool = True
+def _argument_checks(law: Distribution) -> Iterator[tuple[str, Any, Tensor]]:
+    """Each argument's name, its range, and where it lies in that."""
     for name, constraint in law.arg_constraints.items():
         if name in vars(law) and not torch.distributions.constraints.is_dependent(constraint):
-            valid = constraint.check(getattr(law, name)) & valid
+            yield name, constraint, constraint.check(getattr(law, name))
+
+
+def _has_valid_arguments(law: Distribution) -> Tensor | bool:
+    valid: Tensor | bool = True
+    for _, _, in_range in _argument_checks(law):
+        valid = in_range & valid
     return valid
-
-
-@contextmanager
-def _unvalidated() -> Iterator[None]:
-    """One particle with a negative rate is merely impossible, and must not stop the others."""
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)

@@ -3,21 +3,31 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
+from types import MappingProxyType
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from hjsampler import checks
-from hjsampler.errors import InputError, unknown
-from hjsampler.labels import labels_of, positions
+from hjsampler.errors import InputError
+from hjsampler.labels import positions
+from hjsampler.model.arrays import in_order_of, read_cells, read_column, read_subjects
+from hjsampler.model.censoring import SIDE, read_sides
 from hjsampler.model.clock import to_times
-from hjsampler.model.doses import Doses
+from hjsampler.model.doses import NONMEM_COLUMNS, Doses, formulas_by_coordinate, read_doses, resolved
 from hjsampler.model.likelihoods import NOISE
 from hjsampler.model.measurements import LinearData, LinearMeasurement
 from hjsampler.numerics import torch_defaults
 
 MAX_MEASUREMENTS = 1_000_000
+# The keys of a `data` section that say how to find things in its file.
+READING_KEYS = ("layout", "time_column", "series_column", "day_first", "std_columns")
+# The keys of a `data` section that holds its own `times` and `values`. They are arguments of `Observations`.
+DATA_KEYS = (
+    *("noise_std", "matrix", "time_label", "likelihood", "inputs", "series", "time_unit", "time_origin"),
+    *("censored", "reset", "doses", "lag", "bioavailability", "columns", "reading"),
+)
 
 
 class Observations:
@@ -28,8 +38,9 @@ class Observations:
     Args:
         times: Shape `(K,)`, in any order; a time may repeat. Numbers, or dates or durations with a `time_unit`.
             None takes the index of a pandas `values`.
-        values: Shape `(K, p)`, or `(K,)` for `p = 1`. NaN means not measured. With no `matrix`, the columns of
-            a data frame that are named after coordinates measure those.
+        values: Shape `(K, p)`, or `(K,)` for `p = 1`. NaN means not measured, and a text such as "<0.5" or ">100"
+            is a censored cell. With no `matrix`, the columns of a data frame that are named after coordinates
+            measure those.
         noise_std: One number, one for each column, or one for each cell. 0 is an exact measurement.
         matrix: Shape `(p, dim)`; None for the identity.
         time_label: What pictures call the time axis.
@@ -38,20 +49,35 @@ class Observations:
             those, or a `Likelihood`.
         inputs: Known columns, as a mapping from name to `(K,)` or a data frame.
         series: Shape `(K,)`: the label of the subject that each row belongs to.
+        censored: Like `values`, whose cells are then limits: 1 or "<" if the measurement lies below its limit, -1 or
+            ">" if above, "<=" or ">=" to include the limit, and 0 for an ordinary cell.
+        reset: The names of the coordinates that return to 0 after each row, which makes a total an incidence.
+        doses: Maps `amounts`, and any of `rates`, `coordinates` (names, or indices from 0), `intervals`,
+            `additional` and `clears`, to one value or to `(K,)`; see `Doses`. Rows at one time happen in their order.
+        lag, bioavailability: Map the name of a coordinate that is dosed to a number or a formula, which is taken at
+            the row of each dose. The dose starts `lag` later, and its amount is multiplied by `bioavailability`.
+        columns: What results call the columns of `values`.
         source, rows: What messages call the table and each of its rows.
+        reading: The keys under which a file was read, such as `time_column`. Later tables are read alike.
 
     Attributes:
         subjects: The labels in order of first appearance, or None for a single series.
         subject_of_row: Shape `(K,)`. Rows are sorted by subject, and then by time.
-        doses: What the rows give, if any gives a dose. Rows at one time happen in their order.
-        reset: The names of the coordinates that return to 0 after each row.
-        lag, bioavailability: Map the name of a coordinate that is dosed to a formula.
+        censored: Shape `(K, p)`, with the numbers of `model.censoring`; None if no cell is censored.
+        doses: What the rows give, or None.
+        is_forecast: Shape `(K,)`: the rows that a forecast table added; None if none did.
     """
 
+    # What an earlier release pickled has none of these.
+    censored: Tensor | None = None
     doses: Doses | None = None
     reset: tuple[str, ...] = ()
     lag: Mapping[str, Any] | None = None
     bioavailability: Mapping[str, Any] | None = None
+    reading: Mapping[str, Any] = MappingProxyType({})
+    is_forecast: Tensor | None = None
+    _dosed: Sequence[int | str] = ()  # the coordinates that take doses, until the problem's names are known
+    _stated_rows: int | None = None
 
     @torch_defaults()
     def __init__(
@@ -67,8 +93,15 @@ class Observations:
         series: Any = None,
         time_unit: Any = None,
         time_origin: Any = None,
+        censored: Any = None,
+        reset: Any = (),
+        doses: Any = None,
+        lag: Mapping[str, Any] | None = None,
+        bioavailability: Mapping[str, Any] | None = None,
+        columns: Sequence[str] | None = None,
         source: str = "data.values",
         rows: Any = None,
+        reading: Mapping[str, Any] | None = None,
     ) -> None:
         if (noise_std is None) == (likelihood is None) or (likelihood is not None and matrix is not None):
             raise InputError("data needs either noise_std (with matrix, if you like) or likelihood, and not both.")
@@ -79,42 +112,63 @@ class Observations:
             raise InputError(f"data has {len(times):,} times; the limit is {MAX_MEASUREMENTS:,}.")
         self.time_label = self.clock.label if self.clock and time_label == "t" else str(time_label)
         self.source, self.likelihood = source, likelihood
+        self.reading = checks.keys(reading or {}, "data.reading", (), READING_KEYS)
+        noise_std, matrix, censored = (
+            in_order_of(values, noise_std),
+            in_order_of(values, matrix, axis=0),
+            in_order_of(values, censored),
+        )
         self._stated: tuple[Any, ...] = (noise_std, matrix)  # until the names of the coordinates are known
-        values = self._read_values(values, len(times))
-        self.subjects, subject_of_row = _subjects(series, len(times))
+        self._stated_rows = len(times)
+        values, sides = self._read_values(values, censored, columns, len(times))
+        self.subjects, subject_of_row = read_subjects(series, len(times))
 
         order = times.argsort(stable=True)
         self._order = order = order[subject_of_row[order].argsort(stable=True)]
         self.times, self.values, self.subject_of_row = times[order], values[order], subject_of_row[order]
         self.rows = order if rows is None else torch.tensor(list(rows))[order]
         self.inputs = {str(name): self._read_input(str(name), inputs[name]) for name in _names_of(inputs)}
+        self.censored = sides[order] if sides.any() else None
+        for row, column in ((sides[order] != 0) & self.values.isnan()).nonzero()[:1].tolist():
+            raise InputError(f"{self.place(row, self.columns[column])}: the cell is censored, so it needs its limit.")
+        self._read_events(reset, doses, lag, bioavailability)
         self.noise_std: Tensor | None = None
         self.matrix: Tensor | None = None
         if likelihood is None:
             self._read_linear(self._labels)
 
-    def _read_values(self, values: Any, count: int) -> Tensor:
-        wanted = [str(name) for name in self.likelihood] if isinstance(self.likelihood, Mapping) else None
-        self._labels = None if getattr(values, "ndim", 2) == 1 and hasattr(values, "index") else labels_of(values)
-        for name in (wanted or ()) if self._labels else ():
-            if name not in (self._labels or ()):
-                raise unknown("column in data.likelihood", name, self._labels or ())
-        self._labels = self._labels and tuple(wanted or self._labels)
-        table = checks.array(values, "data.values", missing=True, names=self._labels)
-        table = table.reshape(-1, 1) if table.ndim < 2 else table
+    def _read_values(self, values: Any, censored: Any, columns: Any, count: int) -> tuple[Tensor, Tensor]:
+        """The numbers and the sides, in the stated order of the rows."""
+        table, sides, self._labels = read_cells(values, self.likelihood)
         if table.ndim != 2 or len(table) != count:
             raise InputError(f"data.values must have one row for each of {count} times: it is {tuple(table.shape)}.")
         if table.isnan().all():
             raise InputError("data.values holds no measurement: every cell is missing.")
-        self.columns = tuple(wanted or self._labels or (f"column{j}" for j in range(table.shape[1])))
+        key = "likelihood" if isinstance(self.likelihood, Mapping) else "columns"
+        wanted = self.likelihood if key == "likelihood" else _listed(columns, "data.columns")
+        self.columns = tuple(map(str, wanted or self._labels or (f"column{j}" for j in range(table.shape[1]))))
         if len(self.columns) != table.shape[1]:
-            raise InputError(f"data.likelihood names {len(self.columns)} columns, but values has {table.shape[1]}.")
-        return table
+            raise InputError(f"data.{key} names {len(self.columns)} columns, but values has {table.shape[1]}.")
+        if censored is None:
+            return table, sides
+        if sides.any():
+            raise InputError("data.values has cells such as '<0.5', and data.censored is given too. Keep one of them.")
+        return table, read_sides(censored, self._labels, table.shape)
+
+    def _read_events(self, reset: Any, doses: Any, lag: Any, bioavailability: Any) -> None:
+        self.reset = tuple(dict.fromkeys(_listed(reset, "data.reset")))
+        self.lag = formulas_by_coordinate(lag, "data.lag")
+        self.bioavailability = formulas_by_coordinate(bioavailability, "data.bioavailability")
+        if doses is not None:
+            self.doses, self._dosed = read_doses(doses, self._order, self.place_of_dose)
+        elif self.lag or self.bioavailability:
+            key = "lag" if self.lag else "bioavailability"
+            raise InputError(f"data.{key} applies to doses, and the data give none. Use data.layout: nonmem.")
 
     def _read_input(self, name: str, column: Any) -> Tensor:
         if not name.isidentifier():
             raise InputError(f"The input {name!r} needs another name: a letter, then letters, digits or _.")
-        column = checks.array(column, f"data.inputs.{name}", missing=True).reshape(-1)
+        column = read_column(column, f"data.inputs.{name}")
         if len(column) != len(self._order):
             raise InputError(f"data.inputs.{name} must have one entry for each of {len(self._order)} times.")
         for row in column[self._order].isnan().nonzero().flatten()[:1].tolist():
@@ -125,15 +179,19 @@ class Observations:
         (noise_std, matrix), count = self._stated, len(self.columns)
         std = checks.array(noise_std, "data.noise_std", missing=True, names=columns)
         std = std[:, None] if count == 1 and std.ndim == 1 else std
-        if std.numel() != 1 and std.shape not in ((count,), self.values.shape):
+        cells = (self._stated_rows or len(self.times), count)
+        if std.numel() != 1 and std.shape not in ((count,), cells):
             raise InputError(
                 f"data.noise_std must be one number, {count} (one a column) or one a cell: it is {tuple(std.shape)}."
             )
-        self.noise_std = std = (std.reshape(()) if std.numel() == 1 else std).expand_as(self.values)[self._order]
+        self.noise_std = std = (std.reshape(()) if std.numel() == 1 else std).expand(cells)[self._order]
         for row, column in (~(std >= 0) & ~self.values.isnan()).nonzero()[:1].tolist():
             raise InputError(
                 f"data.noise_std must be positive or 0, but is {std[row, column]:g} at the time {self.times[row]:.10g}."
             )
+        if self.censored is not None:
+            for row, column in ((std == 0) & (self.censored != 0)).nonzero()[:1].tolist():
+                raise InputError(f"{self.place(row, self.columns[column])}: a censored cell needs a noise_std above 0.")
         matrix = torch.eye(count) if matrix is None else matrix
         self.matrix = checks.shaped(matrix, "data.matrix", count, None, names=coordinates, rows=self._labels)
 
@@ -142,9 +200,12 @@ class Observations:
 
         Names that the user did not choose count only if all are there: y1 alone may well mean the first.
         """
+        other = copy.copy(self) if self._dosed else self
+        if self.doses and self._dosed:
+            other.doses, other._dosed = resolved(self.doses, self._dosed, names, self.place_of_dose), ()
         if self.likelihood is not None or not self._stated:
-            return self
-        other, labels, plain = copy.copy(self), self._labels or (), self._stated[1] is None
+            return other
+        other, labels, plain = copy.copy(other), self._labels or (), self._stated[1] is None
         other._read_linear(self._labels or (names if plain and len(self.columns) == len(names) else None), names)
         if plain and len(labels) >= (1 if named else len(names)) and set(labels) <= set(names):
             other.matrix = torch.eye(len(names), dtype=torch.float64)[[names.index(label) for label in labels]]
@@ -158,24 +219,47 @@ class Observations:
         subject = f", subject {self.subjects[int(self.subject_of_row[row])]!r}" if self.subjects else ""
         return f"{self.source}, row {int(self.rows[row])} (t = {self.times[row]:.10g}{subject}), column {column!r}"
 
+    def place_of_dose(self, row: int, part: str) -> str:
+        """`place`, for one of the parts of `Doses`."""
+        return self.place(row, NONMEM_COLUMNS[part] if self.reading.get("layout") == "nonmem" else f"doses.{part}")
+
     def row_values(self) -> dict[str, Tensor]:
-        """What a likelihood may read of each row, `(K,)` each: the inputs, and the noise of each column."""
+        """What a likelihood may read of each row, `(K,)` each: the inputs, and each column's noise and side."""
         noise = () if self.noise_std is None else self.noise_std.nan_to_num(1.0).T
-        return {**self.inputs, **{NOISE.format(j): column for j, column in enumerate(noise)}}
+        sides = () if self.censored is None else self.censored.double().T
+        return {
+            **self.inputs,
+            **{NOISE.format(j): column for j, column in enumerate(noise)},
+            **{SIDE.format(j): column for j, column in enumerate(sides)},
+        }
+
+    def select(self, rows: Tensor) -> "Observations":
+        """Some of the rows, given as a mask `(K,)` or as ascending indices. A subject with no row left is dropped."""
+        other = copy.copy(self)
+        for name in ("times", "values", "rows", "noise_std", "censored", "is_forecast", "_order"):
+            if (part := getattr(self, name)) is not None:
+                setattr(other, name, part[rows])
+        if other.censored is not None and not other.censored.any():
+            other.censored = None
+        other.inputs = {name: column[rows] for name, column in self.inputs.items()}
+        other.doses = self.doses and self.doses.select(rows)
+        kept, other.subject_of_row = self.subject_of_row[rows].unique(return_inverse=True)
+        other.subjects = self.subjects and tuple(self.subjects[index] for index in kept.tolist())
+        return other
 
     def of_subject(self, index: int) -> "Observations":
         """The rows of one subject, as a single series."""
-        other, own = copy.copy(self), self.subject_of_row == index
-        other.times, other.values, other.rows = self.times[own], self.values[own], self.rows[own]
-        other.noise_std = None if self.noise_std is None else self.noise_std[own]
-        other.inputs = {name: column[own] for name, column in self.inputs.items()}
-        other.doses = self.doses and Doses(*(column[own] for column in self.doses))
-        other.subjects, other.subject_of_row = None, torch.zeros_like(other.rows)
+        other = self.select(self.subject_of_row == index)
+        other.subjects = None
         return other
+
+    def marks(self) -> list[Tensor]:
+        """What the rows hold beside their times, values, noise and inputs, as float64. It tells two tables apart."""
+        return [part.double() for part in (self.censored, *(self.doses or ())) if part is not None]
 
     def measurements(self) -> dict[float, LinearMeasurement]:
         """What one series with a `noise_std` measured at each distinct time. `Problem.measurements` serves all."""
-        if self.matrix is None or self.noise_std is None or self.subjects:
+        if self.matrix is None or self.noise_std is None or self.subjects or self.censored is not None:
             raise InputError("These measurements need a model to be read. Use problem.measurements.")
         data = LinearData(self.times, self.values, self.noise_std, self.matrix.expand(len(self.times), -1, -1))
         return {t: data.measurement(rows) for t, rows in self.rows_by_time(self.times)}
@@ -197,7 +281,21 @@ class Observations:
             "inputs": self.inputs or None,
             "series": self.subjects and [self.subjects[i] for i in self.subject_of_row.tolist()],
             **(self.clock.spec() if self.clock else {}),
+            "censored": self.censored,
+            "reset": list(self.reset),
+            "doses": self._doses_spec(),
+            "lag": self.lag,
+            "bioavailability": self.bioavailability,
+            "columns": list(self.columns),
+            "reading": dict(self.reading),
         }
+
+    def _doses_spec(self) -> dict[str, Any] | None:
+        if self.doses is None:
+            return None
+        coordinates = self.doses.coordinates
+        stated = [self._dosed[k] for k in coordinates.tolist()] if self._dosed else coordinates
+        return {**self.doses._asdict(), "coordinates": stated}
 
 
 def _names_of(inputs: Any) -> list[Any]:
@@ -206,14 +304,9 @@ def _names_of(inputs: Any) -> list[Any]:
     return [] if inputs is None else list(inputs.keys())
 
 
-def _subjects(series: Any, count: int) -> tuple[tuple[str, ...] | None, Tensor]:
-    if series is None:
-        return None, torch.zeros(count, dtype=torch.long)
-    labels = series.tolist() if hasattr(series, "tolist") else series
-    if not isinstance(labels, list | tuple) or len(labels) != count:
-        raise InputError(f"data.series must hold one label for each of {count} times.")
-    for row, label in enumerate(labels):
-        if label is None or type(label).__name__ == "NAType" or label != label:
-            raise InputError(f"data.series[{row}] is missing. Every row needs the label of its subject.")
-    numbers = {label: number for number, label in enumerate(dict.fromkeys(map(str, labels)))}
-    return tuple(numbers), torch.tensor([numbers[str(label)] for label in labels])
+def _listed(names: Any, key: str) -> list[str]:
+    names = names.tolist() if hasattr(names, "tolist") else names
+    names = [] if names is None else [names] if isinstance(names, str) else names
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{key} must be a list of names, as in [C].")
+    return list(map(str, names))

@@ -14,11 +14,14 @@ from hjsampler.errors import InputError, unknown
 from hjsampler.formulas.expressions import Expressions
 from hjsampler.model import validation
 from hjsampler.model.bounds import Bounds
+from hjsampler.model.censored_likelihood import Censored
 from hjsampler.model.context import Context
+from hjsampler.model.data_checks import check_data
 from hjsampler.model.events import Events, read_events
 from hjsampler.model.input_table import InputTable
 from hjsampler.model.likelihoods import Likelihood, LinearGaussian, as_likelihood
 from hjsampler.model.measurements import GeneralMeasurement, LinearData, LinearMeasurement, Measurement
+from hjsampler.model.names import checked_names
 from hjsampler.model.observations import Observations
 from hjsampler.model.parameters import split_parameters, typical_values
 from hjsampler.model.priors import as_prior
@@ -129,7 +132,7 @@ class Problem:
             draws = self.prior.sample(13 if self.dim != 13 else 17)
             validation.check_bounds(self)
             self.process.check(self.confined(draws), self.start)
-            validation.check_data(self, self.confined(draws[:1]))
+            check_data(self, self.confined(draws[:1]))
             validation.check_parameters(self, self.confined(draws[:1]))
 
     @property
@@ -160,9 +163,12 @@ class Problem:
         """The law of a row of the data."""
         if self.data is None:
             raise InputError("This problem has no data, and so no likelihood.")
-        if self.data.matrix is not None:
-            return LinearGaussian(self.data.matrix)
-        return as_likelihood(self.data.likelihood, self.data.columns, **self.scope)
+        data = self.data
+        if data.matrix is None:
+            exact = as_likelihood(data.likelihood, data.columns, **self.scope)
+        else:
+            exact = LinearGaussian(data.matrix)
+        return exact if data.censored is None else Censored(exact)
 
     @property
     def scope(self) -> dict[str, Any]:
@@ -312,16 +318,3 @@ class Problem:
     def subject(self, index: int) -> "Problem":
         """The problem of one subject alone."""
         return self._changed(data=self.data.of_subject(index)) if self.data and self.subjects else self
-
-
-def checked_names(names: Any, dim: int) -> tuple[str, ...]:
-    if names is None:
-        return tuple(f"y{i}" for i in range(dim))
-    names = names.tolist() if hasattr(names, "tolist") else names
-    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
-        raise InputError("names must be a list of strings, as in [x, v]. In YAML, quote names that look like numbers.")
-    if len(names) != dim or len(set(names)) != dim:
-        raise InputError(f"names must hold {dim} different names, one for each coordinate, but is {list(names)}.")
-    if not all(0 < len(name) <= 200 and name.isprintable() for name in names):
-        raise InputError("Each of names must be 1 to 200 printable characters.")
-    return tuple(names)

@@ -17,7 +17,7 @@ from hjsampler.model.formula_sde import FormulaSDE
 from hjsampler.model.input_table import InputTable
 from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.linear import Brownian, LinearSDE
-from hjsampler.model.observations import Observations
+from hjsampler.model.observations import DATA_KEYS, Observations
 from hjsampler.model.parameters import split_parameters
 from hjsampler.model.priors.parametric import KINDS, FormulaPrior
 from hjsampler.model.problem import Problem
@@ -25,7 +25,6 @@ from hjsampler.model.process import Process
 from hjsampler.numerics import torch_defaults
 
 PROBLEM_KEYS = ("process", "prior", "t_span", "names", "parameters", "data", "bounds", "events", "inputs")
-DATA_KEYS = ("noise_std", "matrix", "time_label", "likelihood", "inputs", "series", "time_unit", "time_origin")
 
 
 def _series(coefficients: Any, basis: Any = None, points: Any = None, scale: Any = 1.0) -> priors.Prior:

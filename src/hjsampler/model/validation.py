@@ -33,18 +33,6 @@ def check_bounds(problem: "Problem") -> None:
         )
 
 
-def check_data(problem: "Problem", state: Tensor) -> None:
-    """Every measured cell must be a value that its distribution can give. `state` is any one, `(1, dim)`."""
-    if (data := problem.data) is None:
-        return
-    y = state.expand(len(data.times), -1)
-    for row, column, reason in problem.likelihood.objections(data.values, y, data.times, problem.row_values()):
-        cell = f"{data.place(row, data.columns[column])}: {data.values[row, column]:g}"
-        raise InputError(
-            f"{cell} is impossible, because {reason}. Correct it, empty the cell or change the likelihood."
-        )
-
-
 def check_parameters(problem: "Problem", state: Tensor) -> None:
     """Each unknown parameter must be used, and its prior must keep the scales that it sets positive."""
     if not problem.parameters:

@@ -156,6 +156,10 @@ def joined(example: Problem, data: Any) -> Observations:
     values, noises, labels = [], [], list[str]()
     for i, one in enumerate(each):
         name = "data" if len(each) == 1 else f"data[{i}]"
+        if one.censored is not None or one.doses or one.reset:
+            raise InputError(
+                f"{name} has censored cells, doses or resets, which this network cannot read. Use score=auto."
+            )
         order = _column_order(known, one, name)
         if one.inputs.keys() != known.inputs.keys() or not _same_law(example, one, order):
             raise InputError(
