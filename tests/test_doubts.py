@@ -1,6 +1,8 @@
 """Warnings about accuracy stay with the answer."""
 
+import dataclasses
 import warnings
+from functools import partial
 
 import pytest
 
@@ -57,3 +59,12 @@ def test_a_saved_fit_repeats_its_doubts_and_the_result_has_those_of_both_stages(
     first, second = posterior.doubts
     assert first == "The fit is in doubt." and "almost never goes" in second
     assert _texts(caught) == [first, second]
+
+
+def test_every_picture_shows_the_doubts_as_plain_text(tmp_path):
+    doubt = r"The fit costs $\nonsense$."
+    posterior = hj.sample(_score(), 0.0, num_samples=300)
+    assert not posterior.plot().texts
+    posterior = dataclasses.replace(posterior, doubts=(doubt,), parameters={"k": posterior.samples[:, :, 0, 0]})
+    for draw in (posterior.plot, posterior.plot_parameters, partial(hj.plot_side_by_side, {1.0: posterior})):
+        assert draw(tmp_path / "p.png").texts[0].get_text().replace(r"\$", "$") == f"In doubt: {doubt}"

@@ -41,6 +41,8 @@ if TYPE_CHECKING:
     from hjsampler.plots.compare import plot_side_by_side
     from hjsampler.training.fit import train
 
+moved.serve_former_names()
+
 # Imported on first use, so that sampling does not pay for Lightning, SciPy or matplotlib.
 _LAZY = {
     "evaluate": "diagnostics.evaluation",

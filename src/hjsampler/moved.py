@@ -7,6 +7,7 @@ from importlib import import_module
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from itertools import product
+from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
@@ -36,6 +37,7 @@ MODULES = {
     "scores.grid.opening": "scores.grid.initial",
     "scores.lattice.series": "scores.lattice.uniformization",
     "scores.learned.network": "nn.perceptron nn.base nn.table nn.activations",
+    "training.stream": "methods.learned.stream methods.learned.batches",
     "training.thinning": "training.stratification",
     # Since the methods have lived in one place each.
     "io.checkpoint": "checkpoint",
@@ -61,16 +63,26 @@ REHOUSED = [
     ("sampling", "methods.amortized", "correction online unlike"),
     ("scores.learned", "methods.amortized", "inputs parameters population series"),
     ("scores.particles", "fitting", "evidence fit steps tempering unknowns"),
-    ("training", "methods.learned", "batches losses moments settings sources stratification stream targets"),
+    ("training", "methods.learned", "batches losses moments settings sources stratification targets"),
 ]
 MODULES |= {f"{old}.{name}": f"{new}.{name}" for old, new, names in REHOUSED for name in names.split()}
 RENAMED = {
+    "_Coefficient": "_OfTime",
     "Grid": "Table",
+    "March": "Evolution",
+    "Transport": "TransportScheme",
     "read_grid": "read_table",
     "opening": "initial_density",
     "Series": "UniformizedChain",
     "Transition": "GaussianTransition",
     "thin": "stratified_subsample",
+}
+# Names that one module has lost, or that mean something else in its new home: the module and the name of each today.
+FORMER = {
+    "problem.observations.Measurement": "model.measurements:LinearMeasurement",
+    "scores.grid.misfit": "methods.grid:GridScore.misfit",
+    "scores.lattice.misfit": "methods.lattice:LatticeSolution.misfit",
+    "solvers.transitions.Transition": "solvers.transitions:GaussianTransition",
 }
 
 
@@ -97,6 +109,8 @@ def _names(old: str) -> list[str]:
 def _look_up(old: str, name: str) -> Any:
     if name == "__all__":
         return _names(old)
+    if f"{old}.{name}".removeprefix("hjsampler.") in FORMER:
+        return _look_up_former(old, name)
     if not name.startswith("__") and _homes(f"{old}.{name}"):
         return import_module(f"{old}.{name}")
     for current, home in product((name, RENAMED.get(name, name)), map(import_module, _homes(old))):
@@ -115,6 +129,18 @@ class _Importer:
     def exec_module(self, module: ModuleType) -> None:
         vars(module)["__getattr__"] = partial(_look_up, module.__name__)
         vars(module)["__dir__"] = partial(_names, module.__name__)
+
+
+def serve_former_names() -> None:
+    """Let the modules that still exist answer to the names that they have lost, which old pickles ask for."""
+    for old in {f"hjsampler.{name}".rpartition(".")[0] for name in FORMER} & sys.modules.keys():
+        vars(sys.modules[old]).setdefault("__getattr__", partial(_look_up_former, old))
+
+
+def _look_up_former(module: str, name: str) -> Any:
+    if place := FORMER.get(f"{module}.{name}".removeprefix("hjsampler.")):
+        return resolve_name(f"hjsampler.{place}")
+    raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
 
 sys.meta_path.append(_Importer())

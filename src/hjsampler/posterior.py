@@ -3,6 +3,7 @@
 import os
 from typing import TYPE_CHECKING, Any
 
+from hjsampler.errors import warn
 from hjsampler.numerics import torch_defaults
 from hjsampler.result import Result
 
@@ -37,7 +38,10 @@ class Posterior(Result):
 
 @torch_defaults()
 def load_result(path: str | os.PathLike[str]) -> Posterior:
-    """The result in a `.npz` or `.nc` file. Its `problem` is None."""
+    """The result in a `.npz` or `.nc` file. Its `problem` is None, and its doubts are raised as warnings again."""
     from hjsampler.io.results import read_result
 
-    return Posterior(**vars(read_result(path)))
+    posterior = Posterior(**vars(read_result(path)))
+    for doubt in posterior.doubts:
+        warn(doubt)
+    return posterior

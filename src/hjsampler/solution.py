@@ -13,9 +13,10 @@ from hjsampler.filters.forward import filtered
 from hjsampler.model.coefficients import Field
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import torch_defaults
+from hjsampler.pickling import Versioned
 
 
-class Solution(ABC):
+class Solution(Versioned, ABC):
     """What stage 1 makes: the law of `Y_t` at all times, given the problem's measurements up to and at `t`.
 
     The class itself is the method that makes it: `misfit`, `solve` and `restore` are called on the class.

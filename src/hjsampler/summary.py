@@ -109,7 +109,8 @@ def summarise(
     columns, rows = max(1, BLOCK // draws), max(1, BLOCK // (draws * dim))
     for (slot, k), o, i in product(enumerate(index.tolist()), range(0, count, rows), range(0, dim, columns)):
         block = samples.numpy()[o : o + rows, :, k, i : i + columns].transpose(0, 2, 1)
-        figures = _statistics(block.reshape(-1, draws))
+        with np.errstate(invalid="ignore"):  # a definition such as log(I) may be infinite
+            figures = _statistics(block.reshape(-1, draws))
         table[:, o : o + rows, slot, i : i + columns] = figures.reshape(-1, *block.shape[:2])
     return Summary(
         times[index], names, **dict(zip(STATISTICS, torch.from_numpy(table), strict=True)), subjects=subjects

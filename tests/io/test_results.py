@@ -10,9 +10,10 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hjsampler import InputError, Posterior, load_result
+from hjsampler import HJWarning, InputError, Posterior, load_result
 from hjsampler.io import results
 from hjsampler.io.results import check_result_path
+from hjsampler.model.clock import Clock
 
 DATA = Path(__file__).parents[1] / "data"
 BOTH = pytest.mark.parametrize("suffix", [".npz", ".nc"])
@@ -42,15 +43,30 @@ def with_parameters():
     )
 
 
+def with_forecast():
+    """What format 3 added."""
+    return dataclasses.replace(
+        with_parameters(),
+        doubts=("=Die Höhe is in doubt.", "So is the rest."),
+        defined_names=("Rt",),
+        defined=-torch.arange(48.0).view(2, 8, 3, 1),
+        predicted_names=("höhe", "in bed", "@c"),
+        predicted=torch.arange(144.0).view(2, 8, 3, 3) / 2,
+        show=("Rt", "v/s"),
+        clock=Clock.from_spec("days", "2021-03-27"),
+    )
+
+
 def normal(draws=400, dtype=torch.float32, **changes):
     return dataclasses.replace(numbered(), samples=torch.randn(2, draws, 3, 2, dtype=dtype), **changes)
 
 
 def assert_same(loaded, saved):
-    assert (loaded.names, loaded.subjects) == (saved.names, saved.subjects)
     for field in dataclasses.fields(Posterior):
-        if field.name not in ("names", "subjects"):
-            first, second = getattr(loaded, field.name), getattr(saved, field.name)
+        first, second = getattr(loaded, field.name), getattr(saved, field.name)
+        if isinstance(second, tuple | Clock):
+            assert first == second
+        else:
             torch.testing.assert_close(first, second, rtol=0, atol=0, equal_nan=True)
 
 
@@ -67,6 +83,19 @@ def test_round_trip(tmp_path, suffix, draws, dtype):
 def test_files_of_every_format_still_open(suffix):
     assert_same(load_result(DATA / f"result_format1{suffix}"), numbered())
     assert_same(load_result(DATA / f"result_format2{suffix}"), with_parameters())
+    with pytest.warns(HJWarning, match="in doubt|the rest") as caught:
+        assert_same(load_result(DATA / f"result_format3{suffix}"), with_forecast())
+    assert tuple(str(each.message) for each in caught) == with_forecast().doubts
+
+
+@BOTH
+@pytest.mark.filterwarnings("ignore::hjsampler.HJWarning")
+def test_definitions_forecasts_and_doubts_are_kept_whatever_the_parameters_are_called(tmp_path, suffix):
+    names = ("defined", "definition", "predicted", "defined_", "a/b")
+    saved = dataclasses.replace(with_forecast(), parameters={name: torch.randn(2, 8).double() for name in names})
+    saved = dataclasses.replace(saved, r_hat=None)
+    saved.save(tmp_path / f"r{suffix}")
+    assert_same(load_result(tmp_path / f"r{suffix}"), saved)
 
 
 def test_npz_opens_with_numpy_alone(tmp_path):
@@ -74,7 +103,7 @@ def test_npz_opens_with_numpy_alone(tmp_path):
     with np.load(tmp_path / "r.npz", allow_pickle=False) as file:
         arrays = dict(file)
     assert [arrays[name].shape for name in ("samples", "times", "y_obs")] == [(2, 8, 3, 2), (3,), (2, 2)]
-    assert arrays["format_version"] == 2 and arrays["names"].tolist() == ["höhe", "v/s"]
+    assert arrays["format_version"] == 3 and arrays["names"].tolist() == ["höhe", "v/s"]
 
 
 def test_npz_makes_no_second_copy(tmp_path):
@@ -96,7 +125,7 @@ def test_arviz_summarises_the_netcdf_file(tmp_path):
     table = az.summary(data, round_to="none")
     assert table.loc["y[1, 0.25, höhe]", "mean"] == pytest.approx(saved.samples[1, :, 1, 0].mean().item(), abs=1e-6)
     assert len(table) == 12 and (table["r_hat"] < 1.05).all()
-    assert data.posterior.attrs["format_version"] == 2
+    assert data.posterior.attrs["format_version"] == 3
     assert data.observed_data["y_obs"].sel(observation=1, coordinate="v/s") == 2
 
 
@@ -113,9 +142,19 @@ def test_csv_is_a_tidy_summary(tmp_path):
         "0",
         "0.25",
         "v/s",
-        "2",
+        "3",
     ]
     assert float(rows[3]["mean"]) == 24 and float(rows[3]["sd"]) == pytest.approx(6 * 6**0.5)
+
+
+def test_csv_tells_the_kinds_apart_and_has_the_dates_and_the_doubts(tmp_path):
+    with_forecast().save(tmp_path / "r.csv")
+    rows = read_csv(tmp_path / "r.csv")
+    assert [row["doubts"] for row in rows if row["doubts"]] == ["'=Die Höhe is in doubt. So is the rest."]
+    means = {(row["kind"], row["coordinate"]): float(row["mean"]) for row in rows if row["date"] == "2021-03-28"}
+    assert (means["coordinate", "höhe"], means["predicted", "höhe"], means["definition", "Rt"]) == (73, 54.75, -36.5)
+    assert ("predicted", "'@c") in means and rows[2]["date"] == "2021-03-27 06:00:00"
+    assert {row["coordinate"] for row in rows if row["kind"] == "parameter"} == {"k", "y"}
 
 
 @given(st.text("=+-@ ,\"'aé(", min_size=1, max_size=6))
@@ -149,9 +188,9 @@ def test_truncated_files_are_refused_by_name(tmp_path, suffix, share):
 @BOTH
 def test_newer_files_are_refused(tmp_path, monkeypatch, suffix):
     with monkeypatch.context() as patch:
-        patch.setattr(results, "FORMAT_VERSION", 3)
+        patch.setattr(results, "FORMAT_VERSION", 4)
         numbered().save(tmp_path / f"new{suffix}")
-    with pytest.raises(InputError, match=f"new{suffix} has the newer format 3"):
+    with pytest.raises(InputError, match=f"new{suffix} has the newer format 4"):
         load_result(tmp_path / f"new{suffix}")
 
 

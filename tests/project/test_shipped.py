@@ -42,6 +42,14 @@ def test_format_1_opens_with_the_same_score_and_resumes(kind):
     assert 0 < (after - before).abs().max() < 10 * 0.004  # ten steps, each of about the learning rate at most
 
 
+@pytest.mark.parametrize(("method", "tolerance"), [("learned", 1e-4), ("backward", 1e-4), ("grid", 1e-2)])
+def test_format_2_opens_with_the_same_score(method, tolerance):
+    """A grid is solved again when it is loaded."""
+    score, expected = hj.load(DATA / f"{method}_format2.ckpt"), np.load(DATA / "scores_format2.npz")
+    assert score.method == method
+    np.testing.assert_allclose(score(expected["y"], 0.3), expected[method], atol=tolerance)
+
+
 @pytest.mark.parametrize("method", ["ensemble", "particles"])
 def test_a_solved_score_of_format_2_still_gives_its_posterior(method):
     """Brownian motion from N(0, 1), seen at 1 with the sd 1 at t = 1. For `particles` the start is a parameter."""

@@ -171,6 +171,8 @@ def job(config: Config, run: Run) -> Figures:
         found = _report(posterior, score, run)
         figures.update({name + f" at eps {eps}" * several: value for name, value in found.items()})
         run.say(f"Result: {path}")
+        if path.suffix.lower() == ".nc" and score.problem.data and (reason := posterior.lacks_log_likelihood()):
+            run.say(f"It has no log_likelihood group: {reason}.")
         posteriors[eps] = posterior
     if picture:
         _draw(posteriors, picture)

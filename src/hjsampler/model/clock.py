@@ -62,6 +62,18 @@ class Clock:
             return self._time(entry.replace(tzinfo=self.origin.tzinfo), name)
         return (entry - self.origin).total_seconds() / SECONDS[self.unit]
 
+    def date(self, t: float) -> datetime | None:
+        """The date of the time `t`, to a millisecond. None with no origin, or outside the years 1 to 9999."""
+        if self.origin is None:
+            return None
+        try:
+            elapsed = timedelta(seconds=round(t * SECONDS[self.unit], 3))
+            if self.origin.tzinfo:
+                return (self.origin.astimezone(UTC) + elapsed).astimezone(self.origin.tzinfo)
+            return self.origin + elapsed
+        except OverflowError:
+            return None
+
     def spec(self) -> dict[str, Any]:
         """The arguments of `from_spec`, as plain text for a checkpoint."""
         return {"time_unit": self.unit, "time_origin": self.origin and self.origin.isoformat()}

@@ -19,6 +19,7 @@ from hjsampler.model.doses import NONMEM_COLUMNS, Doses, formulas_by_coordinate,
 from hjsampler.model.likelihoods import NOISE
 from hjsampler.model.measurements import LinearData, LinearMeasurement
 from hjsampler.numerics import torch_defaults
+from hjsampler.pickling import Versioned
 
 MAX_MEASUREMENTS = 1_000_000
 # The keys of a `data` section that say how to find things in its file.
@@ -30,7 +31,7 @@ DATA_KEYS = (
 )
 
 
-class Observations:
+class Observations(Versioned):
     """A measured time series, or those of many subjects.
 
     Either `values[k] = matrix @ Y(times[k]) + noise`, or `values[k]` is drawn from `likelihood`.

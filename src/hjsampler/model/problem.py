@@ -29,12 +29,13 @@ from hjsampler.model.priors.parametric import ParametricPrior
 from hjsampler.model.process import Process
 from hjsampler.model.sde import SDE
 from hjsampler.numerics import seeded, torch_defaults
+from hjsampler.pickling import Versioned
 
 UNKNOWN_PARAMETERS, SUBJECTS = "unknown parameters", "many subjects"
 NO_NOISE, EXACT_DATA = "eps: 0", "exact measurements (a noise_std of 0)"
 
 
-class Problem:
+class Problem(Versioned):
     """Everything that stage 1 needs. It is checked here, once.
 
     Args:

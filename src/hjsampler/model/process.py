@@ -11,9 +11,10 @@ from hjsampler.errors import InputError
 from hjsampler.formulas.expressions import Expressions
 from hjsampler.model.bounds import Bounds
 from hjsampler.model.context import Coefficient, Context
+from hjsampler.pickling import Versioned
 
 
-class Process(ABC):
+class Process(Versioned, ABC):
     """A Markov process in `dim` coordinates.
 
     Attributes:

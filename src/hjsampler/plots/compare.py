@@ -33,7 +33,8 @@ def plot_side_by_side(
         raise InputError("Results shown side by side must have the same coordinates and observations.")
     row = checks.integer(observation, "observation", 0, count - 1)
     chosen = spread_indices(len(first.names), SHOWN_COORDINATES)
-    with styled_figure(max(6.5, 0.8 + 2.5 * len(levels)), 1.5 + 2 * len(chosen)) as figure:
+    doubts = list(dict.fromkeys(doubt for eps in levels for doubt in posteriors[eps].doubts))
+    with styled_figure(max(6.5, 0.8 + 2.5 * len(levels)), 1.5 + 2 * len(chosen), doubts) as figure:
         axes = figure.subplots(len(chosen), len(levels), sharex=True, sharey="row", squeeze=False)
         for column, eps in zip(axes.T, levels, strict=True):
             posterior = posteriors[eps]

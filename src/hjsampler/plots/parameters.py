@@ -26,7 +26,7 @@ def plot_parameters(posterior: Result, path: PathLike | None = None, observation
     with seeded(0):
         priors = draw_parameters(posterior.problem.parameters, PRIOR_DRAWS) if posterior.problem else {}
     side = max(5.0, 1 + 2.0 * len(names))
-    with styled_figure(side, side) as figure:
+    with styled_figure(side, side, posterior.doubts) as figure:
         grid = figure.add_gridspec(len(names), len(names))
         for i, name in enumerate(names):
             diagonal = figure.add_subplot(grid[i, i], xlabel=plain(name, 24))

@@ -72,7 +72,7 @@ def plot_posterior(
     across = 1 if len(rows) == 1 or (width > 7 and height < 4) else 2
     down = math.ceil(len(rows) / across)
     heights = [height] * down + [3.2] * overview
-    with styled_figure(width * across * (1 if across == 1 else 0.8), sum(heights) + 0.4) as figure:
+    with styled_figure(width * across * (1 if across == 1 else 0.8), sum(heights) + 0.4, posterior.doubts) as figure:
         grid = figure.add_gridspec(len(heights), across, height_ratios=heights)
         for k, row in enumerate(rows):
             block = figure.add_subfigure(grid[divmod(k, across)])

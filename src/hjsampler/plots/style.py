@@ -1,12 +1,14 @@
 """The look that all pictures share. Nothing here touches pyplot or changes Matplotlib's settings for good."""
 
-from collections.abc import Iterator
+import textwrap
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from hjsampler.errors import InputError
 from hjsampler.io.atomic import PathLike, atomic_path
@@ -17,7 +19,10 @@ DARK = "#123a5e"
 OBSERVED = "#e4572e"
 PRIOR = "#8a9099"
 INK = "#2b2f36"
+DOUBT_FILL = "#fdeee9"
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
+DOUBT_LETTERS, DOUBT_LINE, TITLE_ROOM = 14, 0.155, 0.35  # letters in an inch; the inches of a line, and of a title
+MAX_DOUBTS, MAX_DOUBT_LINES = 4, 6  # more text would crowd out the picture
 
 _SETTINGS: Any = {
     "text.usetex": False,
@@ -39,10 +44,33 @@ _SETTINGS: Any = {
 
 
 @contextmanager
-def styled_figure(width: float, height: float) -> Iterator[Figure]:
-    """A figure of this size in inches. What is drawn inside the block gets the shared look."""
+def styled_figure(width: float, height: float, doubts: Sequence[str] = ()) -> Iterator[Figure]:
+    """A figure of this size in inches. What is drawn inside the block gets the shared look.
+
+    Any `doubts` about what it shows stand in a box of their own above it, for which the figure grows.
+    """
+    lines = _doubt_lines(doubts, int(width * DOUBT_LETTERS))
+    room = (len(lines) + 2) * DOUBT_LINE if lines else 0.0
     with matplotlib.rc_context(_SETTINGS):
-        yield Figure(figsize=(width, height), layout="constrained", facecolor="white")
+        layout = ConstrainedLayoutEngine(rect=(0, 0, 1, height / (height + room)))
+        figure = Figure(figsize=(width, height + room), layout=layout, facecolor="white")
+        if lines:
+            box = {"facecolor": DOUBT_FILL, "edgecolor": OBSERVED, "boxstyle": "round,pad=0.4"}
+            corner = DOUBT_LINE / width, 1 - DOUBT_LINE / (height + room)
+            figure.text(*corner, "\n".join(lines), va="top", fontsize=9, bbox=box)
+        yield figure
+        for title in figure.texts[bool(lines) :]:  # the layout would put a title at the very top
+            if lines and title.get_text() == figure.get_suptitle():
+                figure.suptitle(title.get_text(), y=1 - room / (height + room), color=title.get_color())
+                layout.set(rect=(0, 0, 1, (height - TITLE_ROOM) / (height + room)))
+
+
+def _doubt_lines(doubts: Sequence[str], letters: int) -> list[str]:
+    texts = [f"In doubt: {doubt}" for doubt in doubts[:MAX_DOUBTS]]
+    if len(doubts) > MAX_DOUBTS:
+        texts.append(f"The result holds {len(doubts) - MAX_DOUBTS} more.")
+    wrapped = (textwrap.wrap(text, letters, max_lines=MAX_DOUBT_LINES) for text in texts)
+    return [plain(line, letters) for lines in wrapped for line in lines]
 
 
 def plain(text: str, longest: int = 40) -> str:

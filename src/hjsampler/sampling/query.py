@@ -14,8 +14,15 @@ from hjsampler.errors import InputError
 from hjsampler.model.measurements import LinearMeasurement
 from hjsampler.model.problem import Problem
 from hjsampler.posterior import Posterior
+from hjsampler.summary import spread_indices
 
 MAX_TIMES = 100_000
+# By default, about this many times are kept: enough for a smooth curve, and twice as many with measurements between.
+PLAIN_TIMES, SERIES_TIMES = 50, 100
+# The times of all rows are kept if there are at most this many. Among very many subjects, each has few of them.
+MAX_ROW_TIMES, MAX_ROW_TIMES_OF_CROWD, CROWD = 400, 100, 100
+# A series of few coordinates may have more: 10,000 draws of this many values take 320 MB.
+MAX_PATH_VALUES, MAX_ROW_TIMES_OF_SERIES = 8000, 2000
 
 
 @dataclass(frozen=True)
@@ -65,6 +72,7 @@ class Query:
             problem.names,
             problem,
             subjects=problem.subjects,
+            clock=problem.data.clock if problem.data else None,
             **figures,
         )
 
@@ -112,18 +120,26 @@ def observations(problem: Problem, y_obs: Any) -> Tensor:
     return y
 
 
+def default_times(problem: Problem, end: float) -> list[float]:
+    """A grid fine enough to plot, which holds the times of the rows: they are the kinks of the posterior."""
+    stops = sorted({problem.start, *problem.row_times.tolist()})
+    edges = [*(stop for stop in stops if stop < end), end]
+    total = PLAIN_TIMES if len(edges) == 2 else SERIES_TIMES
+    most = MAX_ROW_TIMES if len(problem.subjects or ()) <= CROWD else MAX_ROW_TIMES_OF_CROWD
+    room = most if problem.subjects else min(MAX_PATH_VALUES // problem.dim, MAX_ROW_TIMES_OF_SERIES)
+    if len(edges) > max(most, room):
+        if problem.events.reset and not problem.subjects:  # between two rows, a total is only partly gathered
+            return [edges[k] for k in spread_indices(len(edges), most)]
+        edges, total = [problem.start, end], most
+    gap = (end - problem.start) / total
+    pieces = [np.linspace(a, b, max(round((b - a) / gap), 1) + 1) for a, b in pairwise(edges)]
+    return np.unique(np.concatenate(pieces)).tolist()
+
+
 def kept_times(problem: Problem, times: Any, t_obs: float) -> list[float]:
+    """The user's `times`, checked, distinct and ascending, or else the `default_times`."""
     if times is None:
-        # Measurement times are kinks of the posterior, so pictures need them.
-        stops = sorted({problem.start, *problem.row_times.tolist()})
-        edges = [*(stop for stop in stops if stop < t_obs), t_obs]
-        total = 50 if len(edges) == 2 else 100
-        most = 400 if len(problem.subjects or ()) <= 100 else 100  # among so many, a subject has few of the kinks
-        if len(edges) > most:
-            edges, total = [problem.start, t_obs], most
-        gap = (t_obs - problem.start) / total
-        pieces = [np.linspace(a, b, max(round((b - a) / gap), 1) + 1) for a, b in pairwise(edges)]
-        return np.unique(np.concatenate(pieces)).tolist()
+        return default_times(problem, t_obs)
     given = checks.shaped(problem.as_times(times, "times"), "times", None)
     if len(given) > MAX_TIMES:
         raise InputError(f"times has {len(given):,} entries; the limit is {MAX_TIMES:,}.")

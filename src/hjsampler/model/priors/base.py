@@ -11,9 +11,10 @@ from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.labels import Labels
 from hjsampler.numerics import mean_and_covariance, seeded, torch_defaults
+from hjsampler.pickling import Versioned
 
 
-class Prior(ABC):
+class Prior(Versioned, ABC):
     """A law on R^dim. Tensors in and out are float64, on the CPU.
 
     Attributes:
