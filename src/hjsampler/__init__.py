@@ -28,6 +28,7 @@ from hjsampler.model.priors import (
     UniformMixture,
 )
 from hjsampler.model.priors.parametric import ParametricPrior
+from hjsampler.model.priors.start import Start
 from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
 from hjsampler.nn.table import register_network
@@ -88,6 +89,7 @@ __all__ = [
     "Problem",
     "RandomSeries",
     "Score",
+    "Start",
     "Tracker",
     "Uniform",
     "UniformMixture",

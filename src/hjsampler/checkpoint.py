@@ -97,9 +97,9 @@ def _problem(content: dict[str, Any], given: Problem | None) -> Problem:
             raise InputError(f"problem must be a Problem, but is a {type(given).__name__}.")
         check_same(given, content["fingerprint"])
         return given
-    in_python = content.get("python_parts") or [
-        part for part in ("process", "prior") if content["problem"][part] is None
-    ]
+    in_python = content.get("python_parts")
+    if in_python is None:  # the first format has no such list
+        in_python = [part for part in ("process", "prior") if content["problem"][part] is None]
     if in_python:
         raise InputError(
             f"Its {' and '.join(in_python)} came from Python code, which a checkpoint never holds or runs. Pass the "

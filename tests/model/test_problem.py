@@ -268,7 +268,7 @@ def test_linear_formulas_take_the_riccati_score(tmp_path):
         ("process: {drift: [a, b], eps: 1}\n" + PRIOR, "'a'"),
         ("proces: {}\n", "Did you mean 'process'"),
         ("process: {drift: ['1', '1'], eps: 1, eps: 2}\n" + PRIOR, "repeated"),
-        ("process: {drift: ['1', '1']}\n" + PRIOR, "needs the key 'eps'"),
+        ("process: {dim: 2}\n" + PRIOR, "needs the key 'eps'"),
         ("process: !!python/object/apply:os.getcwd []\n", "Cannot read"),
         ("process: " + "[" * 5000 + "]" * 5000, "nested"),
         ("a: &a [*a]", "values"),

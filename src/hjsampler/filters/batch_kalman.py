@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hjsampler.model.measurements import LinearMeasurement
 from hjsampler.model.priors import GaussianMixture
-from hjsampler.model.priors.parametric import FormulaPrior, ParametricPrior
+from hjsampler.model.priors.parametric import ParametricPrior
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import inverse_root, root
 from hjsampler.solvers.batch import Models, Step
@@ -24,7 +24,7 @@ Move = tuple[Tensor, Tensor, Tensor]  # F, c and Q of N(F y + c, Q), with c as a
 def is_linear_gaussian(problem: Problem) -> bool:
     prior = problem.stated_prior
     if isinstance(prior, ParametricPrior):
-        gaussian = isinstance(prior, FormulaPrior) and prior.kind == "gaussian"
+        gaussian = prior.is_gaussian
     else:
         gaussian = isinstance(prior, GaussianMixture) and len(prior.weights) == 1
     linear = problem.varied_process.is_affine and problem.has_linear_data and not problem.bounds

@@ -1,72 +1,119 @@
 """All that is unknown and constant in time, as one unconstrained vector."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, distributions
 
-from hjsampler.model.parameters import draw_parameters
+from hjsampler.model.parameters import draw_parameters, log_prior_of
 from hjsampler.model.priors import GaussianMixture, LogNormal, UniformMixture
 from hjsampler.model.priors.parametric import ParametricPrior
+from hjsampler.model.priors.start import FormulaStart, StartLaw
 from hjsampler.model.problem import Problem
+from hjsampler.model.supports import Placed, place, standard_log_density
 from hjsampler.numerics import root
 from hjsampler.solvers.batch import Models
 
-MAX_START = 16  # coordinates of an ODE's start; more are left to particles
+MAX_START = 16  # random coordinates of an ODE's start; more are left to particles
+FAR = 1e100  # where a draw at the very edge of a support is put, so that its square is still a float
 
 
 class Unknowns:
     """`u` holds each parameter through the logarithm or the logit of its support.
 
-    The start of an ODE fixes its whole path, so it follows, as standard normals that the prior's quantiles map.
+    The start of an ODE fixes its whole path, so its random coordinates follow, as `model.supports.place` maps them.
+
+    Attributes:
+        holds_start: Whether `u` says what the start is.
+        size: The length of `u`.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.priors = problem, problem.parameters
         self.maps = {name: distributions.biject_to(prior.support) for name, prior in self.priors.items()}
-        prior = problem.prior
-        single = isinstance(prior, GaussianMixture | UniformMixture) and len(prior.weights) == 1
-        mapped = single or isinstance(prior, LogNormal) or isinstance(problem.stated_prior, ParametricPrior)
-        known = single and isinstance(prior, GaussianMixture) and not prior.covariances.any()
-        few = mapped and not problem.subjects and problem.dim <= MAX_START
-        self.holds_start = problem.process.is_deterministic and (known or few)
-        self.size = len(self.priors) + problem.dim * (self.holds_start and not known)
+        random = _random_coordinates(problem) if problem.process.is_deterministic else None
+        self.holds_start = random is not None and random <= (0 if problem.subjects else MAX_START)
+        self.size = len(self.priors) + (random or 0) * self.holds_start
+        # Whether the start has a law of its own under each candidate.
+        self._start_varies = self.size > len(self.priors) and isinstance(problem.stated_prior, ParametricPrior)
 
     def draw(self, n: int) -> Tensor:
         """Draws `(n, size)` of the prior."""
-        columns = [self.maps[name].inv(draws)[:, None] for name, draws in draw_parameters(self.priors, n).items()]
-        return torch.cat([*columns, torch.randn(n, self.size - len(columns), dtype=torch.float64)], 1).clamp(
-            -1e100, 1e100
-        )
+        parameters = draw_parameters(self.priors, n)
+        columns = [self.maps[name].inv(draws)[:, None] for name, draws in parameters.items()]
+        if self._start_varies:
+            free = _placed(self._start_law(parameters, n), None, n).free
+        else:
+            free = torch.randn(n, self.size - len(columns), dtype=torch.float64)
+        return torch.cat([*columns, free], 1).nan_to_num(FAR).clamp(-FAR, FAR)
 
     def parameters(self, u: Tensor) -> dict[str, Tensor]:
         return {name: to_support(u[:, k]) for k, (name, to_support) in enumerate(self.maps.items())}
 
     def log_prior(self, u: Tensor) -> Tensor:
-        z = u[:, len(self.priors) :]
-        total = -0.5 * (z.square() + math.log(2 * math.pi)).sum(1)
-        for k, (name, value) in enumerate(self.parameters(u).items()):
-            prior: Any = self.priors[name]
-            inside = prior.support.check(value) & value.isfinite()
-            safe = value.where(inside, self.problem.context.parameters[name])  # rounding may reach the edge
-            density = prior.log_prob(safe).flatten() + self.maps[name].log_abs_det_jacobian(u[:, k], safe)
-            total = total + density.where(inside, -math.inf)
+        """The log density `(n,)` of `u` `(n, size)`."""
+        total, values = u.new_zeros(len(u)), self.parameters(u)
+        for name, value in values.items():
+            support: Any = self.priors[name].support
+            inside = support.check(value) & value.isfinite()  # rounding may reach the edge
+            total = total.where(inside, -math.inf)
+            values[name] = value.where(inside, self.problem.context.parameters[name])
+        for k, (name, value) in enumerate(values.items()):
+            total = total + log_prior_of(self.priors[name], value, values)
+            total = total + self.maps[name].log_abs_det_jacobian(u[:, k], value)
+        free = u[:, len(self.priors) :]
+        if self._start_varies:
+            total = total + _placed(self._start_law(values, len(u)), free, len(u)).log_density.sum(1)
+        else:
+            total = total + standard_log_density(free).sum(1)
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def _start_law(self, parameters: Mapping[str, Tensor], n: int) -> distributions.Distribution:
+        stated: Any = self.problem.stated_prior
+        values = {**self.problem.context.at(self.problem.start), **parameters}
+        return stated.distribution({name: value.expand(n) for name, value in values.items()})
 
     def starts(self, models: Models, u: Tensor, particles: int) -> Tensor:
         """The states `(model, particle, dim)` at the start, for the candidates `u` `(model, size)`."""
+        prior, z = self.problem.prior, u[:, len(self.priors) :]
         if not self.holds_start:
             return models.starts(particles)
-        prior, law = self.problem.prior, models.start_distribution()
-        z = u[:, len(self.priors) :] if self.size > len(self.priors) else u.new_zeros(len(u), self.problem.dim)
-        if law is not None:
-            y = law.icdf(torch.special.ndtr(z).view(law.batch_shape)).view_as(z)
+        if (law := models.start_distribution()) is not None:
+            has_all = z.shape[1] or isinstance(law, StartLaw)
+            y = _placed(law, z if has_all else u.new_zeros(len(u), self.problem.dim), len(u)).value
         elif isinstance(prior, GaussianMixture):
-            y = prior.means + z @ root(prior.covariances[0]).T
+            y = prior.means + z @ root(prior.covariances[0]).T if z.shape[1] else prior.means.expand(len(u), -1)
         elif isinstance(prior, LogNormal):
             y = (prior.mean + prior.std * z).exp()
         else:
             assert isinstance(prior, UniformMixture)
             y = prior.lows + prior.widths * torch.special.ndtr(z)
         return models.stored(y[:, None])
+
+
+def _random_coordinates(problem: Problem) -> int | None:
+    """How many real numbers say what the start is; None if they cannot, as for counts or a mixture."""
+    prior, stated = problem.prior, problem.stated_prior
+    if isinstance(stated, FormulaStart):
+        return None if any(each.family.counts for each in stated.random.values()) else len(stated.random)
+    single = isinstance(prior, GaussianMixture | UniformMixture) and len(prior.weights) == 1
+    if single and isinstance(prior, GaussianMixture) and not prior.covariances.any():
+        return 0
+    if isinstance(stated, ParametricPrior):
+        law: Any = stated.distribution(problem.context.at(problem.start))
+        return None if law.support.is_discrete or _independent(law).event_shape else problem.dim
+    return problem.dim if single or isinstance(prior, LogNormal) else None
+
+
+def _independent(law: Any) -> Any:
+    return law.base_dist if isinstance(law, distributions.Independent) else law
+
+
+def _placed(law: Any, free: Tensor | None, n: int) -> Placed:
+    """`place` for the start of `n` candidates, with each part as `(n, any)`."""
+    if isinstance(law, StartLaw):
+        return law.place(free, n)
+    law = _independent(law)
+    return Placed(*(part.reshape(n, -1) for part in place(law, None if free is None else free.view(law.batch_shape))))

@@ -12,7 +12,8 @@ from torch.distributions import Distribution
 from hjsampler.errors import InputError
 from hjsampler.formulas import laws
 from hjsampler.formulas.expressions import Expressions, Values
-from hjsampler.formulas.parser import Parser
+from hjsampler.formulas.operations import FUNCTIONS
+from hjsampler.formulas.parser import Parser, called_in
 from hjsampler.formulas.terms import Term
 
 # Problems that an earlier release pickled refer to these names.
@@ -54,6 +55,12 @@ DISTRIBUTIONS = {
     "binomial": Family(laws.Binomial, ("n", "p"), (), "a whole number from 0 to n", counts=True),
     "bernoulli": Family(laws.Bernoulli, ("p",), (), "0 or 1", counts=True),
 }
+
+
+def is_distribution(text: Any) -> bool:
+    """Whether `text` is meant as a distribution, and not as a formula. It may still be misspelt."""
+    name = called_in(text) if isinstance(text, str) else None
+    return name is not None and name not in FUNCTIONS
 
 
 class DistributionFormula(Expressions):

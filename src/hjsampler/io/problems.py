@@ -10,12 +10,14 @@ import yaml
 
 from hjsampler import checks
 from hjsampler.errors import InputError, unknown, warn
+from hjsampler.formulas.definitions import Definitions
 from hjsampler.io.atomic import PathLike
 from hjsampler.io.data import listed, read_data
 from hjsampler.io.tables import read_states
 from hjsampler.model.names import checked_names
 from hjsampler.model.problem import Problem
-from hjsampler.model.spec import PROBLEM_KEYS, build_problem, build_process, stated_parameters
+from hjsampler.model.process_section import build_process
+from hjsampler.model.spec import PROBLEM_KEYS, build_problem, problem_keys, stated_parameters
 from hjsampler.model.validation import unused
 from hjsampler.numerics import torch_defaults
 
@@ -157,7 +159,7 @@ def read_experiment(experiment: PathLike) -> dict[str, Any]:
     if sections is None:
         raise InputError(f"{path} is empty. A problem is a mapping with the keys process, prior and t_span.")
     sections = checks.keys(sections, str(path), (), (*PROBLEM_KEYS, *TRAINING_KEYS))
-    for section in (sections.get("prior"), sections.get("data")):
+    for section in (sections.get("prior"), sections.get("data"), sections.get("inputs")):
         if isinstance(section, dict) and section.get("file") is not None:
             file = Path(str(section["file"])).expanduser()
             beside = path.parent / file
@@ -168,16 +170,16 @@ def read_experiment(experiment: PathLike) -> dict[str, Any]:
 @torch_defaults()
 def problem_from_sections(sections: Mapping[str, Any]) -> Problem:
     """The problem in an experiment's sections, with the tables that they name read in."""
-    spec = checks.keys(
-        {key: sections.get(key) for key in PROBLEM_KEYS}, "the problem", PROBLEM_KEYS[:2], PROBLEM_KEYS[2:]
-    )
+    spec = problem_keys({key: sections.get(key) for key in PROBLEM_KEYS})
     with_files = [key for key in ("prior", "data") if isinstance(spec.get(key), Mapping) and spec[key].get("file")]
-    prior = spec["prior"]
+    prior = spec.get("prior")
     if isinstance(prior, Mapping) and _is_samples(prior.get("kind")) and not (prior.get("file") or "draws" in prior):
         raise InputError("prior (kind samples) needs the key 'file': a table with one draw a row.")
     if with_files:
         inputs = listed(spec["data"].get("inputs")) if isinstance(spec.get("data"), Mapping) else []
-        dim = build_process(spec["process"], spec.get("names"), stated_parameters(spec), inputs).dim
+        dim = build_process(
+            spec["process"], spec.get("names"), stated_parameters(spec), inputs, Definitions(spec.get("define"))
+        ).dim
         names = checked_names(spec["names"], dim) if "names" in spec else None
         if names is None and {"drift", "dim"} <= spec["process"].keys():  # a ring's y0, y2, ... can mean nothing else
             names = checked_names(None, dim)
@@ -193,8 +195,10 @@ def _is_samples(kind: Any) -> bool:
     return str(kind).lower() == "samples"
 
 
-def load_problem(experiment: PathLike) -> Problem:
-    """The problem of a shipped experiment, given by name, or of a YAML file."""
+def load_problem(experiment: PathLike | Mapping[str, Any]) -> Problem:
+    """The problem of a shipped experiment, given by name, of a YAML file, or of a mapping with such a file's keys."""
+    if isinstance(experiment, Mapping):
+        return problem_from_sections(checks.keys(experiment, "the problem", (), (*PROBLEM_KEYS, *TRAINING_KEYS)))
     return problem_from_sections(read_experiment(experiment))
 
 

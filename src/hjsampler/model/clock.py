@@ -115,6 +115,16 @@ def to_times(value: Any, name: str, time_unit: Any = None, time_origin: Any = No
     return clock.times(value, name), clock
 
 
+def dates_or_formulas(value: Any) -> list[Any]:
+    """One entry or many as a list, in which each date or duration has its standard type. The rest is left alone."""
+    entries = _entries(list(value) if isinstance(value, range) else value)
+    return entries.tolist() if entries.ndim else [entries.item()]
+
+
+def is_date_or_duration(entry: Any) -> bool:
+    return isinstance(entry, datetime | np.timedelta64)
+
+
 def _is_numeric(value: Any) -> bool:
     """Whether `value` is sure to hold plain numbers, which spares a look at each entry."""
     if isinstance(value, list | tuple):

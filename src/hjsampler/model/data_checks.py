@@ -32,7 +32,7 @@ def check_data(problem: "Problem", state: Tensor) -> None:
 
 
 def _check_doses(problem: "Problem", data: Observations, y: Tensor, values: dict[str, Tensor]) -> None:
-    if not problem.events or data.doses is None:  # reading the events refuses those that are written wrongly
+    if data.doses is None:
         return
     given, into = data.doses.amounts > 0, data.doses.coordinates
     for row in (given & (data.times < problem.start)).nonzero().flatten()[:1].tolist():

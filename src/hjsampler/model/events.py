@@ -1,16 +1,24 @@
 """What changes the state at an instant: stated events, doses, and the resets that turn a total into an incidence."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.formulas.expressions import Expressions
+from hjsampler.formulas.texts import formula_text
+from hjsampler.model.clock import dates_or_formulas, is_date_or_duration
 from hjsampler.model.doses import Doses
+from hjsampler.model.names import by_coordinate, coordinate_index
 from hjsampler.model.observations import Observations
 
 MAX_RULES = 1000  # entries of `events`; a schedule with more belongs in the table of data, as doses
+# As a formula, 23/03/2020 would be a quotient, and 2020-3-23 a difference.
+_DATE_LIKE = re.compile(r"\d{4}([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2\d{4}|\d{4}-0\d|\d{4}-1[012]")
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,12 @@ class Rule:
     @property
     def formulas(self) -> list[Expressions]:
         return [each for each in (self.at, self.every, self.until, self.values) if each]
+
+    def spec(self, names: Sequence[str]) -> dict[str, Any]:
+        """Its entry of `events` as plain text, in which dates have become times."""
+        repeats = {key: each.entries[0] for key, each in (("every", self.every), ("until", self.until)) if each}
+        new = {names[i]: text for i, text in zip(self.coordinates, self.values.entries, strict=True)}
+        return {"at": self.at.entries, **repeats, "set": new}
 
 
 @dataclass(frozen=True)
@@ -81,16 +95,11 @@ def read_events(stated: Any, data: Observations | None, scope: Mapping[str, Any]
         return Events(rules)
     return Events(
         rules,
-        tuple(_index(name, "data.reset", scope["names"]) for name in data.reset),
+        tuple(coordinate_index(name, "coordinate in data.reset", scope["names"]) for name in data.reset),
         data.doses,
         _of_each_coordinate(data.lag, 0, "data.lag", scope),
         _of_each_coordinate(data.bioavailability, 1, "data.bioavailability", scope),
     )
-
-
-def _index(name: Any, key: str, names: Sequence[str]) -> int:
-    name = names[0] if name == "y" and len(names) == 1 else name
-    return names.index(checks.choice(name, f"coordinate in {key}", names))
 
 
 def _free_of_state(entries: list[Any], label: str, scope: Mapping[str, Any]) -> Expressions:
@@ -110,17 +119,31 @@ def _rule(entry: Any, label: str, scope: Mapping[str, Any], as_times: Any) -> Ru
     def times(key: str) -> Expressions | None:
         if key not in entry:
             return None
-        value = entry[key].tolist() if hasattr(entry[key], "tolist") else entry[key]
-        if key != "at" and isinstance(value, list | tuple):
-            raise InputError(f"{label}.{key} must be one number or formula.")
-        listed = list(value) if isinstance(value, list | tuple) else [value]
-        return _free_of_state(listed, f"{label}.{key}", scope)
+        listed, place = dates_or_formulas(entry[key]), f"{label}.{key}"
+        if key != "at" and len(listed) != 1:
+            raise InputError(f"{place} must be one number or formula.")
+        formulas = _free_of_state([_as_time(each, place, as_times) for each in listed], place, scope)
+        if formulas.scope.uses("t"):
+            raise InputError(f"{place} is a time, so it cannot hold the time t.")
+        return formulas
 
     at = times("at")
     assert at is not None
-    coordinates = tuple(_index(name, f"{label}.set", scope["names"]) for name in entry["set"])
-    values = Expressions(list(entry["set"].values()), **scope, label=f"{label}.set")
-    return Rule(at, times("every"), times("until"), coordinates, values)
+    new = by_coordinate(entry["set"], f"{label}.set", scope["names"])
+    places = [f"{label}.set.{scope['names'][i]}" for i in new]
+    values = Expressions(list(map(formula_text, new.values(), places)), **scope, label=f"{label}.set", places=places)
+    return Rule(at, times("every"), times("until"), tuple(new), values)
+
+
+def _as_time(entry: Any, place: str, as_times: Any) -> Any:
+    """A date or a duration as a number. Numbers and formulas stay as they are."""
+    if isinstance(entry, str) and _DATE_LIKE.fullmatch(entry.strip()):
+        raise InputError(f"{place}: {entry!r} looks like a date, but is not one. Write it like 2020-01-31.")
+    if not is_date_or_duration(entry):
+        return entry
+    if not isinstance(time := as_times(entry, place), Tensor):
+        raise InputError(f"{place} is a date or a duration, but the data have plain numbers as times. Give a number.")
+    return float(time)
 
 
 def _of_each_coordinate(
@@ -130,5 +153,5 @@ def _of_each_coordinate(
         return None
     if not isinstance(stated, Mapping):
         raise InputError(f'{label} must map each coordinate that is dosed to a formula, as in {{gut: "0.5"}}.')
-    given = {_index(name, label, scope["names"]): formula for name, formula in stated.items()}
-    return _free_of_state([given.get(i, default) for i in range(scope["dim"])], label, scope)
+    given, places = by_coordinate(stated, label, scope["names"]), [f"{label}.{name}" for name in scope["names"]]
+    return _free_of_state([given.get(i, default) for i in range(scope["dim"])], label, {**scope, "places": places})

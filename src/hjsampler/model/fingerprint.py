@@ -43,6 +43,23 @@ def _data(problem: Problem) -> list[Tensor]:
     return [data.times, data.values, *probes, *rest]
 
 
+def _schedule(problem: Problem, points: Tensor) -> list[Tensor]:
+    """The events, the table of inputs and the step; nothing for a problem that has none. Formulas are probed."""
+    events, table, step = problem.events, problem.input_table, problem.stated_process.step
+    probes = [each(points, problem.start, problem.context.at(problem.start)) for each in events.formulas]
+    lists = [*(rule.coordinates for rule in events.rules), events.reset, [step] if step else []]
+    of_table = [table.times, table.values, table.slopes] if table else []
+    numbers = [torch.tensor(each, dtype=torch.float64) for each in lists if each]
+    return [*(probe.float().double() for probe in probes), *numbers, *of_table]
+
+
+def _are_equal(ours: list[Tensor], theirs: list[Tensor]) -> bool:
+    return len(ours) == len(theirs) and all(
+        a.shape == b.shape and torch.allclose(a, b, rtol=1e-12, atol=0, equal_nan=True)
+        for a, b in zip(ours, theirs, strict=True)
+    )
+
+
 def fingerprint(problem: Problem) -> dict[str, Any]:
     draws = _prior_draws(problem)
     points = problem.process.probe_points(draws[: max(2, min(16, 200 // problem.dim))].clone())
@@ -57,6 +74,7 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
         "cuts": cuts,
         "shares": (views[:, None] <= cuts).double().mean(0).float(),
         "data": _data(problem),
+        "schedule": _schedule(problem, points),
     }
 
 
@@ -80,13 +98,9 @@ def _difference(problem: Problem, trained: dict[str, Any]) -> str | None:
         ((views[:, None] <= trained["cuts"]).double().mean(0) - shares).abs() > (5 + math.log10(problem.dim)) * error
     ).any():
         return "prior"
-    data = _data(problem)
-    if len(data) != len(trained["data"]) or not all(
-        a.shape == b.shape and torch.allclose(a, b, rtol=1e-12, atol=0, equal_nan=True)
-        for a, b in zip(data, trained["data"], strict=True)
-    ):
-        return "data"
-    return None
+    if not _are_equal(_schedule(problem, trained["points"]), trained.get("schedule", [])):
+        return "events, resets, lags, table of inputs or step"
+    return None if _are_equal(_data(problem), trained["data"]) else "data"
 
 
 def check_same(problem: Problem, trained: dict[str, Any]) -> None:

@@ -14,6 +14,7 @@ from hjsampler.errors import DivergenceError, InputError
 from hjsampler.formulas.expressions import Expressions
 from hjsampler.model.bounds import Bounds
 from hjsampler.model.context import Coefficient, Context, Values
+from hjsampler.model.formula_sde import read_step
 from hjsampler.model.names import checked_names
 from hjsampler.model.priors import Draws, Prior
 from hjsampler.model.process import Process
@@ -41,13 +42,25 @@ class JumpProcess(Process):
         rates: Maps `y` `(batch, dim)` and a 0-d `t` to `(batch, r)`. A function with the attribute
             `depends_on_time = False` is spared the search for changes in time.
         breaks: The times at which the rates jump.
+        step: Says that the process is its Euler steps, none of them longer than this. Those who leave one coordinate
+            in a step are multinomial, and arrivals are Poisson. A jump then takes at most one, from one coordinate.
+        flow: What moves the state between jumps.
     """
 
     bounds: Bounds | None = None
-    flow: SDE | None = None  # what moves the state between jumps, if anything does
+    flow: SDE | None = None
+    source: dict[str, Any] | None = None  # the section that it was written as, if that holds reactions
 
     @torch_defaults()
-    def __init__(self, jumps: Any, rates: Callable[[Tensor, Tensor], Tensor], *, breaks: Any = None) -> None:
+    def __init__(
+        self,
+        jumps: Any,
+        rates: Callable[[Tensor, Tensor], Tensor],
+        *,
+        breaks: Any = None,
+        step: float | None = None,
+        flow: SDE | None = None,
+    ) -> None:
         self.jumps = torch.from_numpy(as_written(checks.shaped(jumps, "jumps", None, None).numpy()))
         count, self.dim = self.jumps.shape
         if count > MAX_JUMPS:
@@ -55,17 +68,30 @@ class JumpProcess(Process):
         idle = (self.jumps == 0).all(1).nonzero().flatten().tolist()
         if idle:
             raise InputError(f"jumps[{idle[0]}] is zero in every coordinate. Remove it, and its rate.")
+        self.step, self.flow = None if step is None else checks.positive(step, "step"), flow
+        taken = self.jumps.clamp(max=0)
+        for j in (
+            (((taken != 0) & (taken != -1)).any(1) | (taken.sum(1) < -1)).nonzero()[:1, 0].tolist() if step else ()
+        ):
+            raise InputError(f"With step, a jump may take away only one, from one coordinate, and jumps[{j}] does not.")
+        if flow is not None and not (isinstance(flow, SDE) and flow.dim == self.dim and not flow.eps_range):
+            raise InputError(
+                f"What moves the state between jumps must be an SDE in {self.dim} coordinates, at one eps."
+            )
         self._rates = Coefficient(rates, "rates")
         self.declare_breaks(breaks, rates)
+        self.declared_breaks += flow.declared_breaks if flow else ()
         self.may_vary_in_time = getattr(rates, "depends_on_time", True)
         self._decimals = 10 - math.floor(math.log10(self.jumps[self.jumps != 0].abs().min()))
 
     @staticmethod
     def from_formulas(
-        jumps: Any, rates: Any, parameters: Any = None, *, names: Any = None, **scope: Any
+        jumps: Any, rates: Any, parameters: Any = None, *, names: Any = None, step: Any = None, **scope: Any
     ) -> "JumpProcess":
         """The process of a problem file. `jumps` may hold formulas in the parameters."""
-        sizes = Expressions(jumps, dim=1, parameters=parameters, label="process.jumps")
+        sizes = Expressions(
+            jumps, dim=1, parameters=parameters, definitions=scope.get("definitions"), label="process.jumps"
+        )
         if len(sizes.shape) != 2 or sizes.depends_on_state or sizes.depends_on_time:
             raise InputError("process.jumps must list one row of constants for each jump, as in [[1], [-1]].")
         count, dim = sizes.shape
@@ -74,17 +100,19 @@ class JumpProcess(Process):
         formulas = Expressions(rates, dim=dim, names=names, parameters=parameters, label="process.rates", **scope)
         if formulas.shape != (count,):
             raise InputError(f"process.rates must be a flat list of {count} formulas, one for each row of jumps.")
-        process = JumpProcess(sizes(torch.zeros(1, 1, dtype=torch.float64), 0.0)[0], formulas)
-        process.folded = (sizes,)
+        step, of_step = read_step(step, {**scope, "dim": dim, "names": names, "parameters": parameters})
+        process = JumpProcess(sizes(torch.zeros(1, 1, dtype=torch.float64), 0.0)[0], formulas, step=step)
+        process.folded = (sizes, *of_step)
         return process
 
     @property
     def coefficients(self) -> list[Coefficient]:
-        return [self._rates]
+        return [self._rates, *(self.flow.coefficients if self.flow else ())]
 
     def given(self, context: Context, bounds: Bounds | None) -> "JumpProcess":
         other = copy.copy(self)
         other._rates, other.bounds = self._rates.given(context, None), bounds
+        other.flow = self.flow and self.flow.given(context, bounds)
         return other
 
     def _confined(self, rates: Tensor, y: Tensor) -> Tensor:
@@ -143,10 +171,17 @@ class JumpProcess(Process):
 
     def probe(self, y: Tensor, t: float) -> Tensor:
         rates = self._rates.checked(y, t, (len(self.jumps),))
-        return torch.cat([rates, self.jumps.to(y).flatten().expand(len(y), -1)], dim=1)
+        flow = [self.flow.probe(y, t)] if self.flow else []
+        return torch.cat([rates, self.jumps.to(y).flatten().expand(len(y), -1), *flow], dim=1)
+
+    def check(self, draws: Tensor, t: float) -> None:
+        self.probe(draws, t)
+        if self.flow:
+            self.flow.check(draws, t)
 
     def spec(self) -> dict[str, Any] | None:
         rates = self._rates.formulas
-        if rates is None:
-            return None
-        return {"kind": "jump", "jumps": self.jumps.tolist(), "rates": rates.entries, "parameters": rates.parameters}
+        if self.source or rates is None or self.flow:
+            return self.source
+        parts = {"kind": "jump", "jumps": self.jumps.tolist(), "rates": rates.entries, "parameters": rates.parameters}
+        return parts | ({"step": self.step} if self.step else {})

@@ -1,6 +1,6 @@
 """The names of a problem's coordinates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hjsampler import checks
@@ -23,3 +23,13 @@ def checked_names(names: Any, dim: int) -> tuple[str, ...]:
 def coordinate_index(name: Any, what: str, names: Sequence[str]) -> int:
     """The place of `name`, in any letter case, among `names`. A lone coordinate may be called y, as in formulas."""
     return 0 if name == "y" and len(names) == 1 else names.index(checks.choice(name, what, names))
+
+
+def by_coordinate(stated: Mapping[Any, Any], key: str, names: Sequence[str]) -> dict[int, Any]:
+    """The entries of the section `key`, under the indices of the coordinates that they name."""
+    entries: dict[int, Any] = {}
+    for name, entry in stated.items():
+        if (index := coordinate_index(name, f"coordinate in {key}", names)) in entries:
+            raise InputError(f"{key} names the coordinate {names[index]!r} twice. Keep one entry.")
+        entries[index] = entry
+    return entries

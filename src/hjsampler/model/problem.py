@@ -11,12 +11,14 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError, unknown
-from hjsampler.formulas.expressions import Expressions
+from hjsampler.formulas.definitions import Definitions
+from hjsampler.formulas.expressions import Expressions, Values
 from hjsampler.model import validation
 from hjsampler.model.bounds import Bounds
 from hjsampler.model.censored_likelihood import Censored
 from hjsampler.model.context import Context
 from hjsampler.model.data_checks import check_data
+from hjsampler.model.defined import checked_show, formulas_of, reported_names
 from hjsampler.model.events import Events, read_events
 from hjsampler.model.input_table import InputTable
 from hjsampler.model.likelihoods import Likelihood, LinearGaussian, as_likelihood
@@ -26,7 +28,9 @@ from hjsampler.model.observations import Observations
 from hjsampler.model.parameters import split_parameters, typical_values
 from hjsampler.model.priors import as_prior
 from hjsampler.model.priors.parametric import ParametricPrior
+from hjsampler.model.priors.start import FormulaStart, Start
 from hjsampler.model.process import Process
+from hjsampler.model.process_section import build_process
 from hjsampler.model.sde import SDE
 from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.pickling import Versioned
@@ -39,17 +43,20 @@ class Problem(Versioned):
     """Everything that stage 1 needs. It is checked here, once.
 
     Args:
-        process: An `SDE`, a `LinearSDE` or a `JumpProcess`.
-        prior: The law of `Y` at the start: a built-in prior, a `torch.distributions` object,
+        process: An `SDE`, a `LinearSDE`, a `JumpProcess`, or a mapping with the keys of a file's `process` section,
+            such as `drift`, `sigma`, `reactions`, `noise` and `step`.
+        prior: The law of `Y` at the start: a `Start`, a built-in prior, a `torch.distributions` object,
             an `(n, dim)` array of draws, or a function `n -> (n, dim)`.
         t_span: The start and the end.
         data: A measured time series, or those of many subjects.
         names: One name for each coordinate, for formulas, tables and pictures.
         bounds: Maps the name of a coordinate to `[low, high]`, with None for no limit. Paths are reflected there.
         parameters: Maps a name to a number if it is known, and else to its prior: a torch distribution or a
-            formula such as "lognormal(0, 1)".
+            formula such as "lognormal(0, 1)", which may hold other parameters.
         events: A list of `{"at": times, "set": {coordinate: formula}}`, each with an optional `every` and `until`.
         inputs: Known functions of time, in a table of their own.
+        define: Maps names to formulas, for use in every other formula. Results hold their values.
+        show: The coordinates and definitions that the picture draws. With none, it chooses.
 
     Attributes:
         parameters: The priors of the unknown parameters. `process` and `prior` then stand at their medians.
@@ -58,14 +65,17 @@ class Problem(Versioned):
         breaks: The times inside the span at which the process may jump, ascending. No solver steps across one.
     """
 
-    # A problem that an earlier release pickled has neither.
+    # A problem that an earlier release pickled has none of these.
     stated_events: Any = None
     input_table: InputTable | None = None
+    defined = Definitions()
+    defined_names: tuple[str, ...] = ()
+    show: tuple[str, ...] = ()
 
     @torch_defaults()
     def __init__(
         self,
-        process: Process,
+        process: Process | Mapping[str, Any],
         prior: Any,
         t_span: Any,
         data: Observations | None = None,
@@ -75,19 +85,32 @@ class Problem(Versioned):
         parameters: Mapping[str, Any] | None = None,
         events: Any = None,
         inputs: InputTable | None = None,
+        define: Mapping[str, Any] | Definitions | None = None,
+        show: Sequence[str] | None = None,
     ) -> None:
+        if not isinstance(inputs, InputTable | None):
+            raise InputError(f"inputs must be an InputTable, but is a {type(inputs).__name__}.")
+        self.defined = define if isinstance(define, Definitions) else Definitions(define)
+        given_inputs = [*getattr(data, "inputs", ()), *(inputs.names if inputs else ())]
+        if isinstance(process, Mapping):
+            process = build_process(process, names, parameters, given_inputs, self.defined)
         if not isinstance(process, Process):
             raise InputError(f"process must be an SDE or a JumpProcess, but is a {type(process).__name__}.")
         self.stated_process, self.dim, self.named = process, process.dim, names is not None
         self.names = checked_names(names, self.dim)
+        self.defined_names = reported_names(self.defined, process)
+        self.show = checked_show(show, self.names, self.defined_names)
         self.bounds = Bounds(bounds, self.names) if bounds else None
-        self.stated_prior = prior if isinstance(prior, ParametricPrior) else as_prior(prior, self.names)
-        self.known, self.parameters = split_parameters(parameters)
-        self.stated_parameters = {**(parameters or {}), **self.known}
+        self.known, self.parameters = split_parameters(parameters, self.defined)
+        # A known parameter that is a formula keeps its text, which shows that the parameters in it are used.
+        numbers = {name: value for name, value in self.known.items() if not isinstance((parameters or {})[name], str)}
+        self.stated_parameters = {**(parameters or {}), **numbers}
         self.data, self.stated_events, self.input_table = self._matched(data), events, inputs
         self.start, self.end = checks.shaped(self.as_times(t_span, "t_span"), "t_span", 2).tolist()
         if self.start >= self.end:
             raise InputError(f"t_span must be [start, end] with start < end, but is [{self.start:g}, {self.end:g}].")
+        prior = FormulaStart(prior, self.start, self.scope) if isinstance(prior, Start) else prior
+        self.stated_prior = prior if isinstance(prior, ParametricPrior) else as_prior(prior, self.names)
         self._derive()
         self._check()
 
@@ -105,7 +128,7 @@ class Problem(Versioned):
 
     def _derive(self) -> None:
         """Everything that follows from the stated parts, the parameters and the data."""
-        for name in ("likelihood", "events", "breaks", "measurements", "linear_data"):
+        for name in ("likelihood", "events", "_reported", "breaks", "measurements", "linear_data"):
             vars(self).pop(name, None)
         first = self.data.of_subject(0) if self.data and self.data.subjects else self.data
         values = {**self.known, **typical_values(self.parameters)}
@@ -128,10 +151,12 @@ class Problem(Versioned):
             self.checked_time(time, "The measurement time")
         if self.input_table:
             self.input_table.check_covers(self.start, self.end)
+        validation.check_statements(self)
         with seeded(0):
+            validation.check_priors(self)
             # A batch size that no axis is likely to share, so that a transposed result is caught.
             draws = self.prior.sample(13 if self.dim != 13 else 17)
-            validation.check_bounds(self)
+            validation.check_start(self)
             self.process.check(self.confined(draws), self.start)
             check_data(self, self.confined(draws[:1]))
             validation.check_parameters(self, self.confined(draws[:1]))
@@ -174,8 +199,25 @@ class Problem(Versioned):
     @property
     def scope(self) -> dict[str, Any]:
         """The keywords of `Expressions` that say what the names in this problem's formulas mean."""
-        values = {"parameters": self.known, "variables": list(self.parameters), "inputs": self.context.input_names}
-        return {"dim": self.dim, "names": self.names, **values}
+        inputs = [*(self.data.inputs if self.data else ()), *(self.input_table.names if self.input_table else ())]
+        values = {"parameters": self.known, "variables": list(self.parameters), "inputs": inputs}
+        return {"dim": self.dim, "names": self.names, **values, "definitions": self.defined}
+
+    @cached_property
+    def _reported(self) -> Expressions | None:
+        return formulas_of(self.defined_names, self.scope)
+
+    def definitions(self, y: Tensor, t: Tensor | float, values: Values | None = None) -> Tensor:
+        """The values `(..., k)` of `defined_names` at states `(..., dim)`.
+
+        Args:
+            t, values: The time, and parameters and inputs, which broadcast against `(...)`. What is left out is taken
+                from `context`: an unknown parameter at its median, and an input as the first series has it.
+        """
+        if self._reported is None:
+            return y[..., :0]
+        usual = {name: value.to(y.device) if value.ndim else value for name, value in self.context.at(t).items()}
+        return self._reported(y, t, {**usual, **(values or {})})
 
     @cached_property
     def events(self) -> Events:
@@ -188,7 +230,8 @@ class Problem(Versioned):
         process = [each.formulas for each in self.stated_process.coefficients if each.formulas]
         prior = [*getattr(self.stated_prior, "formulas", ()), *getattr(self.stated_prior, "folded", ())]
         measured = self.likelihood.formulas if self.data else ()
-        return [*process, *self.stated_process.folded, *prior, *measured, *self.events.formulas]
+        reported = [self._reported] if self._reported else []
+        return [*process, *self.stated_process.folded, *prior, *measured, *self.events.formulas, *reported]
 
     @property
     def is_in_formulas(self) -> bool:
@@ -308,9 +351,9 @@ class Problem(Versioned):
         for name in values.keys() - self.parameters.keys():
             raise unknown("unknown parameter", name, self.parameters)
         fixed = {name: checks.number(value, f"parameters.{name}") for name, value in values.items()}
-        left = {name: prior for name, prior in self.parameters.items() if name not in fixed}
         stated = {**self.stated_parameters, **fixed}
-        return self._changed(known={**self.known, **fixed}, parameters=left, stated_parameters=stated)
+        known, left = split_parameters(stated, self.defined)
+        return self._changed(known=known, parameters=left, stated_parameters=stated)
 
     def until(self, end: float) -> "Problem":
         """The same problem over a longer span."""

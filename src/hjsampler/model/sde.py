@@ -30,6 +30,7 @@ class SDE(Process):
             on no coordinate but `y[:, i]`. A step then costs O(dim).
         periodic: Whether a field wraps round at its edges.
         breaks: The times at which `drift` or `sigma` jumps, such as both ends of a dose. No solver steps over one.
+        step: Says that the process is its Euler steps, none of them longer than this, as many published ones are.
 
     A function with a third argument gets the problem's parameters and inputs there, as a dict of `(batch,)` tensors.
     """
@@ -45,7 +46,9 @@ class SDE(Process):
         diagonal: bool = False,
         periodic: bool = False,
         breaks: Any = None,
+        step: float | None = None,
     ) -> None:
+        self.step = None if step is None else checks.positive(step, "step")
         self.shape = field_shape(dim) if isinstance(dim, list | tuple) else None
         self.dim = checks.integer(math.prod(self.shape) if self.shape else dim, "dim", high=checks.MAX_DIM)
         self.periodic, self.diagonal = checks.flag(periodic, "periodic"), checks.flag(diagonal, "diagonal")
@@ -233,7 +236,8 @@ class SDE(Process):
     def spec(self) -> dict[str, Any] | None:
         if self.source is None:
             return None
-        return {**self.source, "eps": list(self.eps_range) if self.eps_range else self._eps}
+        stepped = {"step": self.step} if self.step else {}
+        return {**self.source, "eps": list(self.eps_range) if self.eps_range else self._eps, **stepped}
 
 
 def field_shape(sides: Sequence[Any]) -> tuple[int, ...]:

@@ -3,7 +3,7 @@
 Objects are rebuilt from the exact names in the tables below, so a stranger's file can import nothing.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,20 +11,32 @@ import torch
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.formulas.definitions import Definitions
 from hjsampler.formulas.expressions import Expressions, as_number
 from hjsampler.model import priors
-from hjsampler.model.formula_sde import FormulaSDE
 from hjsampler.model.input_table import InputTable
-from hjsampler.model.jumps import JumpProcess
-from hjsampler.model.linear import Brownian, LinearSDE
 from hjsampler.model.observations import DATA_KEYS, Observations
 from hjsampler.model.parameters import split_parameters
 from hjsampler.model.priors.parametric import KINDS, FormulaPrior
+from hjsampler.model.priors.start import FormulaStart, Start
 from hjsampler.model.problem import Problem
-from hjsampler.model.process import Process
+from hjsampler.model.process_section import Kinds, arguments_of_kind, build_process
 from hjsampler.numerics import torch_defaults
 
-PROBLEM_KEYS = ("process", "prior", "t_span", "names", "parameters", "data", "bounds", "events", "inputs")
+PROBLEM_KEYS = (
+    "process",
+    "prior",
+    "t_span",
+    "names",
+    "parameters",
+    "data",
+    "bounds",
+    "events",
+    "inputs",
+    "start",
+    "define",
+    "show",
+)
 
 
 def _series(coefficients: Any, basis: Any = None, points: Any = None, scale: Any = 1.0) -> priors.Prior:
@@ -37,16 +49,6 @@ def _series(coefficients: Any, basis: Any = None, points: Any = None, scale: Any
         return priors.RandomSeries.sines(points, law, scale)
     return priors.RandomSeries(checks.array(basis, "basis") * checks.positive(scale, "scale"), law)
 
-
-# kind: (builder, required keys, optional keys)
-Kinds = dict[str, tuple[Callable[..., Any], tuple[str, ...], tuple[str, ...]]]
-
-PROCESSES: Kinds = {
-    "sde": (FormulaSDE, ("drift", "eps"), ("sigma", "parameters", "dim")),
-    "linear": (LinearSDE, ("A", "eps"), ("beta", "sigma")),
-    "brownian": (Brownian, ("dim", "eps"), ("sigma",)),
-    "jump": (JumpProcess.from_formulas, ("jumps", "rates"), ("parameters",)),
-}
 
 PRIORS: Kinds = {
     "gaussian": (priors.Gaussian, ("mean",), ("std", "covariance")),
@@ -62,16 +64,6 @@ PRIORS: Kinds = {
 }
 
 
-def _arguments(spec: Any, name: str, kinds: Kinds, default: str) -> tuple[str, dict[str, Any]]:
-    kind = (spec.get("kind") if isinstance(spec, Mapping) else None) or default
-    if kinds is PRIORS and str(kind).lower() == "normal":  # whose nearest match would be lognormal
-        kind = "gaussian"
-    kind = checks.choice(kind, f"{name}.kind", kinds)
-    arguments = checks.keys(spec, f"{name} (kind {kind})", kinds[kind][1], (*kinds[kind][2], "kind"))
-    arguments.pop("kind", None)
-    return kind, arguments
-
-
 def stated_parameters(spec: Mapping[str, Any]) -> Any:
     """A problem's parameters, which may stand at the top or under `process`."""
     inner = spec["process"].get("parameters") if isinstance(spec["process"], Mapping) else None
@@ -80,22 +72,8 @@ def stated_parameters(spec: Mapping[str, Any]) -> Any:
     return spec.get("parameters") if inner is None else inner
 
 
-def build_process(spec: Any, names: Any = None, parameters: Any = None, inputs: Collection[str] = ()) -> Process:
-    """The process of a `process` section. With no `kind`, its keys tell which is meant."""
-    given = spec if isinstance(spec, Mapping) else {}
-    default = next((kind for kind, entry in PROCESSES.items() if given.get(entry[1][0]) is not None), "sde")
-    kind, arguments = _arguments(spec, "process", PROCESSES, default)
-    builder, _, optional = PROCESSES[kind]
-    known, unknown = split_parameters(arguments.get("parameters") if parameters is None else parameters)
-    if isinstance(eps := arguments.get("eps"), str) and eps in {*known, *unknown}:
-        raise InputError(f'process.eps must be a number. Write eps: 1, and the sd of the noise as sigma: [["{eps}"]].')
-    if "parameters" in optional:
-        arguments |= {"parameters": known, "variables": list(unknown), "inputs": inputs, "names": names}
-    return builder(**arguments)
-
-
 def _plain_prior(spec: Any, name: str) -> priors.Prior:
-    kind, arguments = _arguments(spec, name, PRIORS, "gaussian")
+    kind, arguments = arguments_of_kind(spec, name, PRIORS, "gaussian")
     return PRIORS[kind][0](**arguments)
 
 
@@ -106,16 +84,27 @@ def _holds_formulas(value: Any, depth: int = 0) -> bool:
 
 
 def build_prior(
-    spec: Any, dim: int | None = None, parameters: Any = None, inputs: Collection[str] = ()
+    spec: Any,
+    dim: int | None = None,
+    parameters: Any = None,
+    inputs: Collection[str] = (),
+    definitions: Definitions | None = None,
 ) -> priors.Prior | FormulaPrior:
     """The prior of a `prior` section, whose numbers may be formulas in the parameters and the first inputs."""
-    kind, arguments = _arguments(spec, "prior", PRIORS, "gaussian")
-    builder, (known, unknown) = PRIORS[kind][0], split_parameters(parameters)
+    kind, arguments = arguments_of_kind(spec, "prior", PRIORS, "gaussian")
+    builder, (known, unknown) = PRIORS[kind][0], split_parameters(parameters, definitions)
     if dim and kind in KINDS:  # one number may serve all coordinates
         arguments |= {k: [v] * dim for k, v in arguments.items() if k in KINDS[kind][1] and np.isscalar(v)}
 
     def formulas(key: str) -> Expressions:
-        each = Expressions(arguments[key], dim=1, parameters=known, variables=[*unknown, *inputs], label=f"prior.{key}")
+        each = Expressions(
+            arguments[key],
+            dim=1,
+            parameters=known,
+            variables=[*unknown, *inputs],
+            definitions=definitions,
+            label=f"prior.{key}",
+        )
         if each.depends_on_state or each.depends_on_time:
             raise InputError(f"prior.{key} may hold numbers, parameters and inputs, but not the state or the time.")
         return each
@@ -123,7 +112,7 @@ def build_prior(
     written = {
         key: formulas(key)
         for key, value in arguments.items()
-        if (known or unknown or inputs) and _holds_formulas(value)
+        if (known or unknown or inputs or definitions) and _holds_formulas(value)
     }
     if any(term.constant is None for each in written.values() for term in each.terms):
         return FormulaPrior(kind, builder, {key: formulas(key) for key in arguments})
@@ -133,10 +122,20 @@ def build_prior(
     return prior
 
 
+def problem_keys(spec: Any) -> dict[str, Any]:
+    """The sections of a problem that are given. It needs a process, and either a prior or a start."""
+    spec = checks.keys(spec, "the problem", PROBLEM_KEYS[:1], PROBLEM_KEYS[1:])
+    if "prior" in spec and "start" in spec:
+        raise InputError("prior and start both say how the state starts. Keep one of them.")
+    if "prior" not in spec and "start" not in spec:
+        raise InputError("the problem needs the key 'prior' or 'start', as in start: {x: 1}. start: {} is all zeros.")
+    return spec
+
+
 @torch_defaults()
 def build_problem(spec: Any) -> Problem:
     """The problem that `spec` describes. Files that it names must have been read into it already."""
-    spec = checks.keys(spec, "the problem", PROBLEM_KEYS[:2], PROBLEM_KEYS[2:])
+    spec = problem_keys(spec)
     data, names, parameters = spec.get("data"), spec.get("names"), stated_parameters(spec)
     if data is not None and not isinstance(data, Observations):
         data = Observations(**checks.keys(data, "data", ("times", "values"), DATA_KEYS))
@@ -144,11 +143,21 @@ def build_problem(spec: Any) -> Problem:
     if table is not None and not isinstance(table, InputTable):
         table = InputTable(**checks.keys(table, "inputs", ("times", "columns"), ("interpolate",)))
     inputs = [*(data.inputs if data else ()), *(table.names if table else ())]
-    process = build_process(spec["process"], names, parameters, inputs)
+    definitions = Definitions(spec.get("define"))
+    process = build_process(spec["process"], names, parameters, inputs, definitions)
     t_span = spec.get("t_span", data and torch.stack(data.times.aminmax()))
     if t_span is None:
         raise InputError("the problem needs the key 't_span', as in t_span: [0, 1].")
-    prior = build_prior(spec["prior"], process.dim, parameters, inputs)
+    if "t_span" not in spec and data and data.reset and not data.values[data.times == t_span[0]].isnan().all():
+        raise InputError(
+            "With data.reset, the first row holds what happened since the start, so give t_span, whose start lies "
+            f"before that row at {t_span[0]:.10g}."
+        )
+    prior = (
+        Start(spec["start"])
+        if "start" in spec
+        else build_prior(spec["prior"], process.dim, parameters, inputs, definitions)
+    )
     return Problem(
         process,
         prior,
@@ -159,6 +168,8 @@ def build_problem(spec: Any) -> Problem:
         parameters=parameters,
         events=spec.get("events"),
         inputs=table,
+        define=definitions,
+        show=spec.get("show"),
     )
 
 
@@ -167,7 +178,8 @@ def describe(problem: Problem) -> dict[str, Any]:
     process, parameters = problem.stated_process.spec(), problem.stated_parameters
     return {
         "process": process and {key: value for key, value in process.items() if key != "parameters"},
-        "prior": problem.stated_prior.spec(),
+        "prior": None,
+        "start" if isinstance(problem.stated_prior, FormulaStart) else "prior": problem.stated_prior.spec(),
         "t_span": list(problem.t_span),
         "names": list(problem.names) if problem.named else None,
         "parameters": {
@@ -176,7 +188,9 @@ def describe(problem: Problem) -> dict[str, Any]:
         },
         "data": problem.data.spec() if problem.data else None,
         "bounds": problem.bounds.limits if problem.bounds else None,
-        "events": problem.stated_events,
+        "events": [rule.spec(problem.names) for rule in problem.events.rules] or None,
+        "define": problem.defined.texts or None,
+        "show": list(problem.show) or None,
         "inputs": problem.input_table and problem.input_table.spec(),
     }
 
@@ -186,7 +200,7 @@ def python_parts(problem: Problem) -> list[str]:
     spec = describe(problem)
     missing = {
         "process": spec["process"] is None,
-        "prior": spec["prior"] is None,
+        "prior": spec["prior"] is None and "start" not in spec,
         "likelihood": problem.data and spec["data"]["noise_std"] is None and spec["data"]["likelihood"] is None,
         "parameters": not spec["parameters"].keys() >= problem.parameters.keys(),
     }

@@ -1,15 +1,19 @@
 """Refuses, before any work, a problem whose parts contradict each other."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from hjsampler.errors import InputError
-from hjsampler.formulas.expressions import Values
-from hjsampler.model.parameters import draw_parameters
-from hjsampler.model.priors.parametric import FormulaPrior
+from hjsampler.errors import InputError, notify
+from hjsampler.formulas.expressions import Expressions, Values
+from hjsampler.formulas.scope import spelling
+from hjsampler.model.jumps import JumpProcess
+from hjsampler.model.parameters import ConditionalPrior, draw_parameters
+from hjsampler.model.priors.parametric import FormulaPrior, ParametricPrior
+from hjsampler.model.priors.start import FormulaStart
 from hjsampler.model.sde import SDE
 
 if TYPE_CHECKING:
@@ -17,20 +21,97 @@ if TYPE_CHECKING:
 
 # A prior may put this share outside the bounds, as the far tail of a Gaussian does. Those starts are reflected.
 MAX_OUTSIDE = 0.002
-DRAWS = 20_000
+DRAWS = 20_000  # enough to see that share
+MAX_STEPS = 10_000_000  # of a process that is its Euler steps; a thousand particles then take minutes
+MAX_EVENTS = 1_000_000  # with every repeat counted; each is a stop of the solver, as a measurement is
 
 
-def check_bounds(problem: "Problem") -> None:
-    if problem.bounds is None:
-        return
-    draws = problem.prior.sample(DRAWS)
-    shares = (problem.bounds.clamp(draws) != draws).double().mean(0)
-    if shares.max() > MAX_OUTSIDE:
-        name = problem.names[int(shares.argmax())]
-        raise InputError(
-            f"The prior puts {shares.max():.1%} of {name!r} outside its bounds {problem.bounds.limits[name]}. "
-            "Give it a prior inside them, such as a lognormal or a uniform one, or widen the bounds."
+def check_statements(problem: "Problem") -> None:
+    """Reads every formula, which refuses those that are written wrongly, and holds the schedule to its limits."""
+    assert problem.formulas is not None
+    span, step = problem.end - problem.start, problem.stated_process.step
+    if step and span / step > MAX_STEPS:
+        raise InputError(f"process.step gives {span / step:.3g} steps over t_span; the limit is {MAX_STEPS:,}.")
+    total = 0.0
+    for rule in problem.events.rules:
+        at = _times(problem, rule.at)
+        if rule.every is None:
+            total += len(at)
+        elif (every := float(_times(problem, rule.every))) > 0:
+            last = min(float(_times(problem, rule.until)), problem.end) if rule.until else problem.end
+            total += float(((last - at) / every + 1).clamp(min=0).sum())
+        else:
+            raise InputError(f"{rule.every.label} must be positive, but is {every:g}.")
+        if total > MAX_EVENTS:
+            raise InputError(f"With {rule.at.label}, events happen {total:.3g} times; the limit is {MAX_EVENTS:,}.")
+        fixed = [term.constant for term in rule.at.terms if term.constant is not None]
+        if fixed and rule.until and (end := rule.until.terms[0].constant) is not None and end < min(fixed):
+            raise InputError(f"{rule.until.label} is {end:.10g}, which is before its first time, {min(fixed):.10g}.")
+        if fixed and min(fixed) < problem.start:
+            notify(f"{rule.at.label} is {min(fixed):.10g}. What falls before the start of t_span does not happen.")
+
+
+def _times(problem: "Problem", formulas: Expressions) -> Tensor:
+    """The times of an event, with unknown parameters at their medians."""
+    times = formulas(torch.zeros(problem.dim, dtype=torch.float64), problem.start, problem.context.at(problem.start))
+    if not times.isfinite().all():
+        raise InputError(f"{formulas.label} is {float(times.sum())}, but it must be a finite number.")
+    return times
+
+
+def check_priors(problem: "Problem") -> None:
+    """A prior that holds other parameters must have valid arguments under nearly all of their values."""
+    conditional = {name: prior for name, prior in problem.parameters.items() if isinstance(prior, ConditionalPrior)}
+    draws = draw_parameters(problem.parameters, DRAWS) if conditional else {}
+    for name, prior in conditional.items():
+        share = draws[name].isnan().double().mean() - max(
+            draws[other].isnan().double().mean().item() for other in prior.needs
         )
+        if share > MAX_OUTSIDE:
+            raise InputError(
+                f"parameters.{name}: the arguments of {prior.formula.text} are out of their range in {share:.1%} of "
+                f"the draws of {', '.join(sorted(prior.needs))}. Give those priors that keep it valid."
+            )
+
+
+def start_draws(problem: "Problem") -> Tensor:
+    """States `(n, dim)` at the start, under the priors of the parameters and at the first inputs of all subjects."""
+    if not isinstance(stated := problem.stated_prior, ParametricPrior):
+        return problem.prior.sample(DRAWS)
+    values = {name: value.expand(DRAWS) for name, value in problem.context.at(problem.start).items()}
+    if (data := problem.data) and data.subjects:
+        first = torch.searchsorted(data.subject_of_row, torch.arange(DRAWS) % len(data.subjects))
+        values |= {name: column[first] for name, column in data.inputs.items()}
+    values |= draw_parameters(problem.parameters, DRAWS)
+    with suppress(ValueError, RuntimeError):  # a law that rare values make invalid is for `check_parameters`
+        if values:
+            return stated.distribution(values).sample().double().reshape(DRAWS, -1)
+    return problem.prior.sample(DRAWS)
+
+
+def check_start(problem: "Problem") -> None:
+    """The start must lie inside the bounds, and what reactions take away one at a time must be a count."""
+    process = problem.stated_process
+    is_counted = isinstance(process, JumpProcess) and bool(process.source or process.step)
+    if problem.bounds is None and not is_counted:
+        return
+    draws = start_draws(problem)
+    if problem.bounds:
+        shares = ((draws < problem.bounds.low) | (draws > problem.bounds.high)).double().mean(0)
+        if shares.max() > MAX_OUTSIDE:
+            name = problem.names[int(shares.argmax())]
+            raise InputError(
+                f"The prior puts {shares.max():.1%} of {name!r} outside its bounds {problem.bounds.limits[name]}. "
+                "Give it a prior inside them, such as a lognormal or a uniform one, or widen the bounds."
+            )
+    if is_counted:
+        assert isinstance(process, JumpProcess)
+        wrong = ((draws % 1 > 0) | (draws < 0)) & (process.jumps < 0).any(0)
+        for i in (wrong.double().mean(0) > MAX_OUTSIDE).nonzero()[:1, 0].tolist():
+            raise InputError(
+                f"{problem.names[i]!r} is a count, but it can start at {draws[wrong[:, i], i][0]:.10g}. Give it a "
+                "whole number of 0 or more, as round(...) or poisson(...) do."
+            )
 
 
 def check_parameters(problem: "Problem", state: Tensor) -> None:
@@ -55,20 +136,28 @@ def unused(problem: "Problem") -> set[str]:
     in_python = (
         problem.data and problem.data.matrix is None and len(problem.likelihood.formulas) < len(problem.data.columns)
     )
-    if None in written or in_python or getattr(problem.stated_prior, "formulas", None) == ():
+    start = problem.stated_prior
+    start_in_python = isinstance(start, ParametricPrior) and not isinstance(start, FormulaPrior | FormulaStart)
+    if None in written or in_python or start_in_python:
         return set()
-    names = {*problem.stated_parameters, *problem.context.inputs}
+    texts = [value for value in problem.stated_parameters.values() if isinstance(value, str)]
+    in_parameters = {name for text in texts for name in problem.defined.free_names(text)}
+    names = {
+        name for name in (*problem.stated_parameters, *problem.context.inputs) if spelling(name) not in in_parameters
+    }
     return {name for name in names if not any(formulas.scope.uses(name) for formulas in problem.formulas)}
 
 
 def _scales(problem: "Problem", y: Tensor, values: Values) -> Iterator[tuple[str, Tensor]]:
     """Whatever must be positive, at one state and for each of `values`."""
     t = torch.tensor(problem.start, dtype=torch.float64)
-    for formula in problem.likelihood.formulas if problem.data else ():
+    prior = problem.stated_prior
+    of_start = prior.random.values() if isinstance(prior, FormulaStart) else ()
+    for formula in (*(problem.likelihood.formulas if problem.data else ()), *of_start):
         for name, argument in zip(formula.family.arguments, formula(y, t, values).T, strict=True):
             if name in formula.family.positive:
                 yield f"{name} in {formula.text}", argument
-    if isinstance(prior := problem.stated_prior, FormulaPrior) and "std" in prior.arguments:
+    if isinstance(prior, FormulaPrior) and "std" in prior.arguments:
         yield from (("std in the prior of the start", std) for std in prior.numbers(values)["std"].T)
     if isinstance(process := problem.varied_process, SDE) and not (process.is_deterministic or process.eps_range):
         noise = process.varied(t, {k: v.expand(len(y))[:, None] for k, v in values.items()}, y).noise_at(y[:, None])[

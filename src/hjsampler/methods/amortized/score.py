@@ -127,6 +127,8 @@ class AmortizedScore(TransitionScore):
                 )
             if name not in self.problem.parameters:
                 raise unknown("parameter", name, self.problem.parameters)
+            if others := sorted(getattr(self.problem.parameters[name], "needs", set()) - values.keys()):
+                raise InputError(f"The prior of {name!r} holds {', '.join(others)}. Fix those too, or none.")
             self.scales.check(name, checks.number(value, f"parameters.{name}"))
         other = copy.copy(self)
         other.problem = self.problem.with_parameters(values)
@@ -188,8 +190,7 @@ class AmortizedScore(TransitionScore):
 
     def from_priors(self, n: int) -> dict[str, Tensor]:
         """Draws `(n,)` of all parameters before any measurement. Those that were fixed keep their value."""
-        fixed = {name: value.expand(n) for name, value in self.fixed_values().items()}
-        return draw_parameters(self.scales.priors, n) | fixed
+        return draw_parameters(self.scales.priors, n, self.fixed_values())
 
     def fixed_values(self) -> dict[str, Tensor]:
         problem = self.problem

@@ -12,6 +12,7 @@ from hjsampler.labels import positions
 from hjsampler.model.priors.base import Prior
 from hjsampler.model.priors.draws import Draws
 from hjsampler.model.priors.gaussian import Gaussian
+from hjsampler.model.supports import with_exact_support
 from hjsampler.numerics import seeded, torch_defaults
 
 
@@ -74,7 +75,7 @@ class TorchPrior(FunctionPrior):
 
     @torch_defaults()
     def __init__(self, distribution: distributions.Distribution) -> None:
-        self.distribution = distribution
+        self.distribution = distribution = with_exact_support(distribution)
         super().__init__(lambda n: distribution.sample(torch.Size([n])))
         with seeded(0):
             self._example = distribution.sample()

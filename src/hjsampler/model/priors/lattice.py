@@ -15,12 +15,14 @@ from hjsampler.model.priors.base import Prior, checked_weights, pick_components
 from hjsampler.model.priors.draws import Draws
 from hjsampler.model.priors.foreign import FunctionPrior, TorchPrior
 from hjsampler.model.priors.gaussian import GaussianMixture
+from hjsampler.model.priors.start import StartPrior
 from hjsampler.numerics import seeded, torch_defaults
 
 MAX_POINTS = 5_000_000
 # An endless law is cut where its weights fall below this, to the power 1 / dim.
 SMALLEST_WEIGHT = 1e-48
 COUNTED_DRAWS = 1_000_000
+RANGE_DRAWS = 100_000  # they show where the mass of a law of counts lies
 
 
 class Points(Prior):
@@ -123,6 +125,8 @@ def may_be_discrete(prior: Prior) -> bool:
     """Whether `as_points` can take `prior`. Only its points tell whether they lie on a lattice."""
     if isinstance(prior, GaussianMixture):
         return not prior.covariances.any()
+    if isinstance(prior, StartPrior):
+        return prior.is_discrete
     if isinstance(prior, TorchPrior) and prior.has_density:
         # A scaled count claims a density that it does not have.
         return isinstance(prior.distribution, distributions.TransformedDistribution)
@@ -138,11 +142,13 @@ def as_points(prior: Prior) -> Points:
     if isinstance(prior, Draws):
         return Points(prior.draws)
     with seeded(0):
+        if isinstance(prior, StartPrior):
+            return _points_of_start(prior)
         if isinstance(prior, TorchPrior):
             law = prior.distribution
             law = law.base_dist if isinstance(law, distributions.Independent) else law
             if not law.event_shape and not prior.has_density:
-                draws = prior.sample(100_000)
+                draws = prior.sample(RANGE_DRAWS)
                 return _Independent([_coordinate_law(law, draws, i) for i in range(prior.dim)])
         warn(
             f"The prior's probabilities are counted from {COUNTED_DRAWS:,} draws, so its rarest values are missing. "
@@ -151,15 +157,41 @@ def as_points(prior: Prior) -> Points:
         return Points(prior.sample(COUNTED_DRAWS))
 
 
+def _points_of_start(prior: StartPrior) -> Points:
+    """Every combination of the counts that a start draws, with the coordinates that follow from them."""
+    random, draws = list(prior.law.start.random), prior.sample(RANGE_DRAWS)
+    ranges = [_whole_numbers(*_widened(draws[:, i], 2)) for i in random]
+    ranges = [values[values >= 0] for values in ranges]
+    _check_count(math.prod(map(len, ranges)))
+    counts, log_weights = torch.cartesian_prod(*ranges).reshape(-1, len(random)), []
+
+    def choose(i: int, law: Any) -> Tensor:
+        count = counts[:, random.index(i)]
+        log_weights.append(law.log_prob(count).where(law.support.check(count), -math.inf))
+        return count
+
+    points = prior.law.walk([len(counts)], choose)
+    weights = torch.stack(log_weights).sum(0).exp()
+    kept = (weights > SMALLEST_WEIGHT) & points.isfinite().all(1)
+    result = Points(points[kept], weights[kept])
+    result.lost_mass = max(1 - float(weights[kept].sum()) - 1e-9, 0.0)  # the sum itself is good to about 1e-9
+    return result
+
+
+def _widened(draws: Tensor, times: float) -> tuple[float, float]:
+    """The range of some counts, with `times` its length and a margin for rare large ones added at each end."""
+    low, high = float(draws.min()), float(draws.max())
+    reach = times * (high - low) + 60
+    return low - reach, high + reach
+
+
 def _coordinate_law(law: distributions.Distribution, draws: Tensor, i: int) -> tuple[Tensor, Tensor]:
     """The values and probabilities of coordinate `i`, from a batch of laws on the whole numbers."""
     if isinstance(law, distributions.Categorical):
         # Its log_prob lifts a probability of 0 to about 1e-7.
         weights = law.probs.detach().reshape(draws.shape[1], -1)[i].to("cpu", torch.float64)
         return _whole_numbers(0, len(weights) - 1), weights
-    low, high = float(draws[:, i].min()), float(draws[:, i].max())
-    reach = 8 * (high - low) + 60 if law.variance.flatten()[i] > 0 else 0
-    values = _whole_numbers(low - reach, high + reach)
+    values = _whole_numbers(*_widened(draws[:, i], 8)) if law.variance.flatten()[i] > 0 else draws[:1, i].clone()
     y = draws[:1].repeat(len(values), 1)
     y[:, i] = values
     y = y.reshape(len(y), *law.batch_shape).to(law.variance.device)

@@ -25,9 +25,16 @@ class ParametricPrior:
     Args:
         function: Maps a dict of `(batch,)` parameters to a torch distribution of independent coordinates, with the
             batch shape `(batch, dim)`, or `(batch,)` in one dimension.
+
+    Attributes:
+        is_gaussian: Whether its coordinates are sure to be independent, and each normal or constant.
     """
 
     formulas: tuple[Expressions, ...] = ()
+
+    @property
+    def is_gaussian(self) -> bool:
+        return False
 
     def __init__(self, function: Callable[[Values], distributions.Distribution]) -> None:
         self.distribution = function
@@ -56,6 +63,10 @@ class FormulaPrior(ParametricPrior):
         self.kind, self.build = kind, build
         self.arguments = {key: arguments[key] for key in KINDS[kind][1]}
         self.formulas = tuple(self.arguments.values())
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.kind == "gaussian"
 
     def numbers(self, values: Values) -> dict[str, Tensor]:
         """Each argument as `(..., dim)`."""
