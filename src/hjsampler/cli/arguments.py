@@ -24,11 +24,16 @@ GROUPS = ("process", "prior", "network", "loss", "trainer", "logger", "launcher"
 # The experiment, which Hydra must not read itself, and the keys that change it. They collect under `set`.
 SECTIONS = (*GROUPS[:-1], "experiment", "amortize", *PROBLEM_KEYS)
 # Hydra's grammar has no room for most file names, so these values cross it percent-encoded.
-TEXT = ("experiment", "problem", "ckpt", "resume", "out", "save", "y_obs", "prior.file", "data.file")
+TEXT = ("experiment", "problem", "ckpt", "resume", "out", "save", "y_obs", "prior.file", "data.file", "inputs.file")
 FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
-VECTORS = ("y_obs", "obs_noise", "times", "eps", "t_span", "names")
-# A distribution, which Hydra would take for one of its own functions.
-_CALL = re.compile(r"(?!(range|choice|glob|interval|sort|shuffle|tag|int|float|str|bool)\()\w+\(")
+VECTORS = ("y_obs", "obs_noise", "times", "eps", "t_span", "names", "show", "data.reset")
+REACTION = "process.reactions."  # what follows it is a reaction, and crosses Hydra as hexadecimal digits
+# The keys whose value is one formula or distribution.
+_OF_FORMULA = re.compile(
+    r"(parameters|define|start|data\.(likelihood|lag|bioavailability)|process\.(drift|sigma|reactions))\.|process\.step$"
+)
+# A formula with a sign that Hydra's grammar refuses, or a call that is none of Hydra's own functions.
+_FORMULA = re.compile(r"""(?![\[{'"]|(range|choice|glob|interval|sort|shuffle|tag|int|float|str|bool)\().*[(^<>=!]""")
 _NUMBERS = re.compile(r"[\[(]|(range|choice)\(|(([-+]?(nan|inf)|null|[-+\d.e_ ]+)(,|$))+$", re.IGNORECASE)
 
 
@@ -52,7 +57,14 @@ def decoded(config: dict[str, Any]) -> dict[str, Any]:
         holder = config["set"].get(section) if section else config
         if isinstance(holder, dict) and isinstance(holder.get(name), str):
             holder[name] = unquote(holder[name], errors="surrogateescape")
+    process = config["set"].get("process")
+    if isinstance(process, dict) and isinstance(process.get("reactions"), dict):
+        process["reactions"] = {_reaction(str(key)): rate for key, rate in process["reactions"].items()}
     return config
+
+
+def _reaction(word: str) -> str:
+    return bytes.fromhex(word[1:]).decode(errors="replace") if re.fullmatch("x([0-9a-f]{2})+", word) else word
 
 
 def _joined(words: Sequence[str]) -> Iterator[str]:
@@ -142,12 +154,15 @@ def _argument(word: str, known: Collection[str], multirun: bool) -> Argument:
     if key.lstrip("+").startswith(("hydra.launcher.", "hydra/launcher", "hydra.job.")):
         return Argument(key.lstrip("+"), key, (value,))
     key = key.lstrip("+")
-    _check_key(key, known)
-    target = f"++set.{key}" if key.partition(".")[0] in SECTIONS else key
+    word = (
+        f"{REACTION}x{key.removeprefix(REACTION).encode(errors='replace').hex()}" if key.startswith(REACTION) else key
+    )
+    _check_key(word, known)
+    target = f"++set.{word}" if key.partition(".")[0] in SECTIONS else key
     numbers = key == "y_obs" and _NUMBERS.match(value) and not os.path.isfile(value)
     if key in TEXT and value != "null" and not numbers:
         values = [f"'{quote(text, errors='surrogateescape')}'" for text in _texts(key, value, multirun)]
-    elif key.startswith(("parameters.", "data.likelihood.")) and _CALL.match(value):
+    elif _OF_FORMULA.match(key) and _FORMULA.match(value):
         values = [json.dumps(call, ensure_ascii=False) for call in _outside_brackets(value)]
     elif key in GROUPS and not value.startswith("{"):
         names = sorted(path.stem for path in (CONFIGS / key).glob("*.yaml"))

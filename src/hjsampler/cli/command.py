@@ -20,7 +20,8 @@ from hjsampler.errors import InputError, warn
 from hjsampler.io.problems import CONFIGS, experiment_names
 from hjsampler.model.spec import PROBLEM_KEYS
 
-_PROBLEM = (*PROBLEM_KEYS, "process.eps", "process.*", "prior.*", "data.*", "parameters.*", "bounds.*")
+_SECTIONS = ("process", "prior", "data", "parameters", "bounds", "define", "start", "inputs")
+_PROBLEM = (*PROBLEM_KEYS, "process.eps", *(f"{section}.*" for section in _SECTIONS))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 
 from hjsampler.checkpoint import load
 from hjsampler.cli.runs import Config
-from hjsampler.errors import HJError, InputError, unknown
+from hjsampler.errors import HJError, InputError, notify, unknown
 from hjsampler.io.problems import problem_from_sections, read_experiment
 from hjsampler.methods.solve import solve
 from hjsampler.model.problem import Problem
@@ -31,6 +31,14 @@ def _changed(name: str, section: Any, changes: Any) -> Any:
         other_kind = len({str(part["kind"]).lower() for part in (section, changes) if part.get("kind")}) > 1
         if other_kind or (name == "prior" and "file" in changes and "file" not in section):
             section = {"eps": section.get("eps")} if name == "process" else {}
+        elif isinstance(section.get("reactions"), Mapping) and isinstance(changes.get("reactions"), Mapping):
+            # The spaces in a reaction do not make it another.
+            stated = {"".join(str(text).split()): text for text in section["reactions"]}
+            rates = {stated.get("".join(text.split()), text): rate for text, rate in changes["reactions"].items()}
+            changes = {**changes, "reactions": rates}
+        for key in ("drift", "sigma") if name == "process" else ():
+            if isinstance(changes.get(key), Mapping) and isinstance(section.get(key), list):
+                raise InputError(f"The experiment's process.{key} is a list, so give all of it: 'process.{key}=[...]'.")
     return merged(section, changes)
 
 
@@ -70,6 +78,13 @@ def problem_sections(config: Config, experiment: Mapping[str, Any]) -> dict[str,
             )
         return data
     sections = {**{key: experiment[key] for key in PROBLEM_KEYS if key in experiment}, **groups}
+    for given, replaced in (("start", "prior"), ("prior", "start")):
+        if {**groups, **changes}.get(given) is not None and replaced not in groups:
+            sections.pop(replaced, None)
+    if "start" in changes and "prior" in experiment:
+        left_out = [name for name in experiment.get("names") or () if name not in (changes["start"] or ())]
+        if left_out:
+            notify(f"start replaces the experiment's prior, so {', '.join(map(str, left_out))} will start at 0.")
     process = sections.get("process")
     _check_parameters(sections, changes)
     if "parameters" in changes and isinstance(process, Mapping) and "parameters" in process:
