@@ -25,12 +25,27 @@ MOVES = 6  # Metropolis steps after each rise of the temperature
 MAX_STAGES = 200
 
 
+class StandIn(NamedTuple):
+    """A mixture that took the place of the particles, once they were weighted by this `power` of the likelihood."""
+
+    mixture: Mixture
+    power: float
+
+
 class Update(NamedTuple):
-    """Particles with their log weights (None for equal ones), and the log density of the measurement."""
+    """Particles after a measurement.
+
+    Attributes:
+        particles: Shape `(n, columns)`.
+        log_weights: Shape `(n,)`, or None for equal ones.
+        log_evidence: The log density of the measurement, given the earlier ones.
+        stand_in: The mixture that the particles were drawn from, if they are not the simulated ones.
+    """
 
     particles: Tensor
     log_weights: Tensor | None
     log_evidence: float
+    stand_in: StandIn | None = None
 
     def resampled(self) -> Tensor:
         return (
@@ -94,7 +109,7 @@ def ensemble_kalman(problem: Problem, particles: Tensor, measurement: Measuremen
     log_weights = weights.log() + log_densities
     updated = Mixture.of_states(log_weights, means, root(covariances), particles.device)
     drawn = _confined(problem, updated.sample(len(particles)))
-    return Update(drawn.to(particles), None, log_evidence + float(log_weights.logsumexp(0)))
+    return Update(drawn.to(particles), None, log_evidence + float(log_weights.logsumexp(0)), StandIn(mixture, power))
 
 
 def tempering(problem: Problem, particles: Tensor, measurement: Measurement) -> Update | None:
@@ -135,7 +150,7 @@ def tempering(problem: Problem, particles: Tensor, measurement: Measurement) -> 
         if power > 1 - 1e-12:
             y = mixture.chart.to_state(u)
             whole = torch.cat([y, joint.rest_given(y)], 1) if particles.shape[1] > problem.dim else y
-            return Update(_confined(problem, whole).to(particles), None, log_evidence)
+            return Update(_confined(problem, whole).to(particles), None, log_evidence, StandIn(joint, first))
     return None
 
 

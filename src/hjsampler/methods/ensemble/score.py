@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from hjsampler import checks
+from hjsampler.filters.cross_check import CheckedPass
 from hjsampler.filters.em import Limits, fit_mixture
 from hjsampler.filters.forward import ForwardPass
 from hjsampler.filters.mixture import Mixture
@@ -105,7 +106,7 @@ class EnsembleScore(Score):
 
     @classmethod
     def solve(cls, problem: Problem, effort: float, device: torch.device) -> "EnsembleScore":
-        forward = ForwardPass(problem)
+        forward = CheckedPass(problem)
         self = cls(problem, effort, device, [], forward.log_evidence)
         each = 8 * (2 * problem.dim) ** 2 * min(self.components, self.particles // (60 * problem.dim) + 1)
         needed = len(problem.edges) * each + 400 * self.particles * (problem.dim + self.components)
@@ -119,6 +120,7 @@ class EnsembleScore(Score):
                     self.intervals.append(self._fitted(steps, update))
                     y = update.resampled()[:, : problem.dim]
                 bar.update()
+        forward.check()
         return self
 
     def _fitted(self, steps: list[float], update: Update) -> Interval:

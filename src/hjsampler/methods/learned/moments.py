@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.filters.cross_check import CheckedPass
 from hjsampler.filters.forward import ForwardPass
 from hjsampler.methods.learned.batches import HOST
 from hjsampler.methods.learned.settings import TrainerSettings
@@ -112,7 +113,7 @@ def fit_whitening(
     )
     paths = min(200_000, max(20 * dim, 1_000_000 // dim // math.isqrt(len(levels)) // 2))
     for eps in levels:
-        simulator = ForwardPass(problem.with_eps(eps), settings.solver, settings.dt)
+        simulator = CheckedPass(problem.with_eps(eps), settings.solver, settings.dt)
         with seeded(1):  # the same noise at every level keeps the table smooth in eps
             for y in simulator.run(problem.prior.sample_on(paths, like), knots.tolist()):
                 mean, covariance = mean_and_covariance(y.double())
@@ -120,6 +121,7 @@ def fit_whitening(
                 reach = max(reach, float((inverse_root(covariance) @ (y - mean).T).square().sum(0).max().sqrt()))
             simulator.assimilate(y, problem.end)
         check_spread(problem, moments[-1][1], problem.end)
+    simulator.check()
     evidence = list(simulator.log_evidence.values())
     if not whiten:
         return NoWhitening(problem, knots), evidence
