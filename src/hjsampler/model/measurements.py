@@ -71,6 +71,8 @@ class GeneralMeasurement(Measurement):
     rows: Sequence[tuple[Tensor, Values]]
 
     def log_likelihood(self, y: Tensor) -> Tensor:
+        """In float64 whatever the states are: that of a large count is a small difference of huge terms."""
+        y = y.double()
         each = [self.likelihood.log_prob(measured.to(y), y, self.t, values) for measured, values in self.rows]
         return sum(each[1:], each[0])
 
