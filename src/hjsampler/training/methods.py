@@ -19,7 +19,7 @@ from hjsampler.methods.learned.settings import BATCH_SIZE, LEARNING_RATE, LossSe
 from hjsampler.methods.learned.stream import Stream
 from hjsampler.methods.transitions.design import Coverage
 from hjsampler.methods.transitions.score import MAX_DIM
-from hjsampler.methods.transitions.training import FilteredBatches, drift_rates, untrained_backward
+from hjsampler.methods.transitions.training import FilteredBatches, drift_rates, sharpness, untrained_backward
 from hjsampler.model.linear import LinearSDE
 from hjsampler.model.priors import GaussianMixture
 from hjsampler.model.problem import Problem
@@ -35,6 +35,10 @@ Amortize = bool | Mapping[str, Any] | None
 # The reversed drift blows volumes up by the exponential of this, and the score's errors with them. Score matching
 # holds on the double well of the examples, at about 2, and loses paths of Lorenz 63, at 14.
 MAX_CONTRACTION = 5.0
+# But where noise keeps the law broad, a network resolves the score that cancels that growth, and score matching is far
+# the more accurate. Wells that paths pass between have a `sharpness` of about 20, and Lorenz 63 of 600 or more. On a
+# line, where an attractor has no sheets to leave, score matching still wins at 300.
+MAX_SHARPNESS, MAX_SHARPNESS_OF_LINE = 100.0, 1000.0
 # A batch of fields holds this many sites, each of which is a sample, but at least this many fields at different times.
 BATCH_SITES, MIN_FIELDS = 2560, 4
 # On an accelerator a step of the CPU's size is all launches, so a larger batch and network should come almost free.
@@ -60,8 +64,12 @@ def batches_for(
 def _reversal_is_fragile(problem: Problem) -> bool:
     """A score cannot act on a coordinate with no noise, so reversed paths stray unless data hold them."""
     with seeded(0):
-        unsteered = not problem.data and not has_transition_density(problem)
-    return unsteered or drift_rates(problem)[1] * (problem.end - problem.start) > MAX_CONTRACTION
+        has_full_noise = has_transition_density(problem)
+    if not has_full_noise and not problem.data:
+        return True
+    contracts = drift_rates(problem)[1] * (problem.end - problem.start) > MAX_CONTRACTION
+    most = MAX_SHARPNESS_OF_LINE if problem.dim == 1 else MAX_SHARPNESS
+    return contracts and not (has_full_noise and sharpness(problem) < most)
 
 
 def _against_transitions(problem: Problem, recipe: Recipe, amortized: bool) -> str | None:

@@ -8,8 +8,11 @@ import torch
 from helpers import normal_error, quick_train
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import expm
 
 import hjsampler as hj
+from hjsampler.methods.transitions.training import MAX_RARITY, rarities
+from hjsampler.model.spec import build_problem
 from hjsampler.nn.mixture import MixtureHead
 
 SMALL = {"network": {"width": 32, "depth": 2}, "trainer": {"batch_size": 256, "learning_rate": 0.02}}
@@ -111,9 +114,9 @@ def test_bounds_are_learned_as_reflections():
         quick_train(problem, 1, loss="implicit")
 
 
-def test_an_unstable_reversed_drift_gets_transitions_that_cannot_run_away():
+def test_transitions_cannot_run_away():
     problem = hj.Problem(hj.SDE(lambda y, t: 4 * (y - y**3), 1, 0.5), hj.Gaussian([0.0], 1), (0, 2))
-    score = quick_train(problem, 1, **SMALL)
+    score = quick_train(problem, 1, loss="backward", **SMALL)
     score.network.step_head.last.bias[4:8] += 100  # every mean as far out as it can be, as for an unseen state
     assert hj.sample(score, 1.0, times=[0], seed=0).samples.abs().max() < 5.5
     assert score.method == "backward" and hj.sample(score, 1.0, times=[0, 1], seed=0).samples.abs().max() < 8
@@ -131,3 +134,43 @@ def test_an_unstable_reversed_drift_gets_transitions_that_cannot_run_away():
 def test_what_does_not_apply_is_refused(problem, options, message):
     with pytest.raises(hj.InputError, match=message):
         quick_train(problem, 1, **options)
+
+
+def wells(unit=1.0, extra=0):
+    """Several wells that paths pass between, beside `extra` unrelated coordinates."""
+    return build_problem({
+        "names": ["y", "v"][: 1 + extra],
+        "process": {"drift": [f"{unit} * (2*sin(2*y/{unit}) + 0.3) - 0.4*y", *["-v"] * extra], "eps": 0.7 * unit**2},
+        "prior": {"mean": 0.4 * unit, "std": 1.5 * unit},
+        "t_span": [0, 2],
+    })  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("problem", "method"),
+    [(wells(1e-4, 1), "learned"), (hj.load_problem("lorenz63").with_data(None), "backward")],
+    ids=["wells", "lorenz63"],
+)
+def test_only_a_thin_attractor_gets_transitions(problem, method):
+    assert quick_train(problem, 1, **SMALL).method == method
+
+
+def test_the_default_is_right_for_an_observation_between_two_wells():
+    """A whole default training. Backward transitions would be 7% and 10% off here."""
+    x, h = np.linspace(-7.5, 7.5, 301, retstep=True)
+    middles = x[1:] - h / 2
+    tilt = (2 * np.sin(2 * middles) - 0.4 * middles + 0.3) * h / 0.7
+    rates = 0.35 / h**2 * (np.diag(np.exp(tilt), 1) + np.diag(np.exp(-tilt), -1))
+    joint = np.exp(-(((x - 0.4) / 1.5) ** 2) / 2)[:, None] * expm(2 * (rates - np.diag(rates.sum(1))))
+    score = hj.train(wells(), trainer={"validations": 0}, progress=False)
+    starts = hj.sample(score, [0, 0.3], times=[0], num_samples=100_000, seed=0).samples
+    for draws, law in zip(starts.flatten(1).sort().values.numpy(), joint.T[[150, 156]], strict=True):
+        law = law / law.sum()
+        distance = h * np.abs(draws.searchsorted(x + h / 2) / len(draws) - law.cumsum()).sum()
+        assert distance < 0.02 * np.sqrt(law @ x**2 - (law @ x) ** 2)
+
+
+def test_states_between_modes_are_favoured_within_a_limit():
+    states = torch.cat([torch.randn(4000).sign() + 0.1 * torch.randn(4000), torch.zeros(1)])
+    weights = rarities(torch.stack([states, torch.ones_like(states)], 1))
+    assert weights[-1] == weights.max() == MAX_RARITY and weights.median() < 1.5

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import HJWarning
+from hjsampler.filters.cross_check import CheckedPass
 from hjsampler.filters.forward import ForwardPass
 from hjsampler.methods.learned.batches import Batches, working_like
 from hjsampler.methods.learned.settings import TrainerSettings
@@ -21,8 +22,9 @@ from hjsampler.model.problem import Problem
 from hjsampler.model.spread import check_spread
 from hjsampler.nn.backward import Moment
 from hjsampler.nn.base import NetworkSettings
-from hjsampler.numerics import mean_and_covariance, seeded
+from hjsampler.numerics import mean_and_covariance, seeded, systematic_parents
 from hjsampler.sampling.weights import has_transition_density
+from hjsampler.solvers.simulate import Simulator, prior_starts
 
 # An interval lasts this many of the drift's fastest time scales. Longer steps are harder to learn, and shorter ones
 # pass more of each error on to the next.
@@ -35,6 +37,19 @@ MIN_SMOOTH_STEPS = 3  # between two kept times, where some coordinate has no noi
 POOL_TIMES, MIN_PLACES, MAX_PLACES = 128, 10, 40
 PARAMETER_WEIGHT = 3  # so that their mixture counts as much as the three of the paths
 GROUP = 16  # states that share their times
+JACOBIANS = 64  # states at which the drift is differentiated at one time; only rough means are needed
+# Rarity is read off a histogram of each coordinate with this many cells. A state is picked in proportion to its cell's
+# share to the power `-RARITY_POWER`, but at most `MAX_RARITY` times as often as one in the fullest cell, since the pool
+# has few distinct paths there.
+RARITY_CELLS, RARITY_POWER, MAX_RARITY = 32, 0.5, 16.0
+
+
+def _jacobians(problem: Problem, y: Tensor, t: float) -> Tensor:
+    """The transposed Jacobians `(state, dim, dim)` of the drift at the first of the states `y`, by differences."""
+    y, steps = y[:JACOBIANS], 1e-4 * y.std(0) + 1e-8 * y.abs().mean(0) + 1e-30
+    drifts = problem.sde.drift((y + torch.cat([steps.diag(), 0 * steps[None]])[:, None]).flatten(0, 1), t)
+    drifts = drifts.view(-1, *y.shape)
+    return ((drifts[:-1] - drifts[-1]) / steps[:, None, None]).transpose(0, 1).nan_to_num(0.0, 0.0, 0.0)
 
 
 def drift_rates(problem: Problem) -> tuple[float, float]:
@@ -46,10 +61,7 @@ def drift_rates(problem: Problem) -> tuple[float, float]:
         for t, y in zip(
             times, ForwardPass(problem).run(problem.confined(problem.prior.sample(2048)), knots), strict=True
         ):
-            y, steps = y[:64], 1e-4 * y.std(0) + 1e-8 * y.abs().mean(0) + 1e-30
-            drifts = problem.sde.drift((y + torch.cat([steps.diag(), 0 * steps[None]])[:, None]).flatten(0, 1), t)
-            drifts = drifts.view(-1, *y.shape)
-            jacobians = ((drifts[:-1] - drifts[-1]) / steps[:, None, None]).transpose(0, 1).nan_to_num(0.0, 0.0, 0.0)
+            jacobians = _jacobians(problem, y, t)
             radii.append(float(torch.linalg.eigvals(jacobians).abs().amax(1).mean()))
             contractions.append(-float(jacobians.diagonal(dim1=1, dim2=2).sum(1).mean()))
     return float(np.mean(radii)), float(np.mean(contractions))
@@ -58,6 +70,23 @@ def drift_rates(problem: Problem) -> tuple[float, float]:
 def roughness(before: Tensor, middle: Tensor, after: Tensor, length: Tensor) -> Tensor:
     """The sd `(dim,)` of Brownian motion whose bridges of `length` stray as far as `middle` `(..., dim)` does."""
     return ((2 * middle - before - after).square() / length).flatten(0, -2).mean(0).sqrt().float()
+
+
+def sharpness(problem: Problem) -> float:
+    """The variance of the unmeasured process, over that which noise sustains against the drift's contraction.
+
+        sharpness = sum_i Var(Y_i) / (eps D_ii / (2 rate_i)),    rate_i = -E[d b_i / d y_i]
+
+    It is about 1 for one well, and grows with the square of the ratio of an attractor's size to its thickness. This is
+    its median over time.
+    """
+    times, each = np.linspace(problem.start, problem.end, 9).tolist(), []
+    with seeded(0):
+        for t, y in zip(times, Simulator(problem).advance(prior_starts(problem, 512), times), strict=True):
+            rates = -_jacobians(problem, y, t).diagonal(dim1=1, dim2=2).mean(0)
+            noise = problem.sde.eps * problem.sde.sigma(y, t).square().sum(2).mean(0)
+            each.append(float((2 * rates.clamp(min=0) * y.var(0) / noise).sum()))
+    return float(np.median(each))
 
 
 def _filtered(filter: ForwardPass, y: Tensor, times: Tensor) -> Iterator[Tensor]:
@@ -88,7 +117,7 @@ def untrained_backward(
     span = problem.end - problem.start
     longest = max(TIME_SCALES / max(drift_rates(problem)[0], 1 / span), span / MAX_EXTRA_KNOTS)
     knots = torch.tensor(subdivided(sorted({*problem.edges, *problem.breaks}), longest), dtype=torch.float64)
-    filter, moments, some = ForwardPass(problem, trainer.solver, trainer.dt), [], []
+    filter, moments, some = CheckedPass(problem, trainer.solver, trainer.dt), [], []
     with seeded(1):
         for paths in _filtered(
             filter, problem.prior.sample_on(2 * PARTICLES, like), _between(knots, chebyshev_shares())
@@ -97,6 +126,7 @@ def untrained_backward(
             moments.append((paths.mean(1).to(knots), (paths - paths[:, :1]).var(1).to(knots), corners))
             some.append(paths[:: len(paths) // 2, : max(64, PARTICLES // len(knots))].to(knots, copy=True))
         filter.assimilate(paths[-1], problem.end)
+    filter.check()
     check_spread(problem, mean_and_covariance(paths[-1].to(knots))[1], problem.end)
     means, variances, corners = (torch.stack(part) for part in zip(*moments, strict=True))
     triples = torch.stack(some, 1)
@@ -106,6 +136,16 @@ def untrained_backward(
     before, middle, after = (triples - triples[:, :, :1]) / units.unit / math.sqrt(2)  # with no mean path in it
     score.network.roughness = roughness(before, middle, after, knots.diff()[:, None, None] / units.longest)
     return score
+
+
+def rarities(states: Tensor) -> Tensor:
+    """Weights `(..., path)` of states `(..., path, dim)` that favour tails and the gaps between modes."""
+    states = states.mT
+    low, high = states.aminmax(dim=-1, keepdim=True)
+    cells = ((states - low) / (high - low).where(high > low, 1.0) * RARITY_CELLS).long().clamp(max=RARITY_CELLS - 1)
+    counts = states.new_zeros(*cells.shape[:-1], RARITY_CELLS).scatter_add_(-1, cells, torch.ones_like(states))
+    rarity = (counts.amax(-1, keepdim=True) / counts).pow(RARITY_POWER).clamp(max=MAX_RARITY)
+    return rarity.gather(-1, cells).amax(-2)
 
 
 class Points(NamedTuple):
@@ -175,7 +215,11 @@ class PathBatches(Batches[PathBatch]):
 
 
 class FilteredBatches(PathBatches):
-    """Picks from a pool of filtered paths, which each interval records at its ends and at random times between."""
+    """Picks from a pool of filtered paths, which each interval records at its ends and at random times between.
+
+    A step and a bridge are laws given the latest state, so they stay the same however that state is picked. Rare ones
+    are picked more often than they occur, or else the posterior given a rare observation would be badly learned.
+    """
 
     def __init__(self, score: BackwardScore, settings: TrainerSettings, seed: int, like: Tensor) -> None:
         means, spreads = score.units.natural(score.means[:, 1:]), score.units.unit * score.variances[:, 1:].sqrt()
@@ -193,6 +237,7 @@ class FilteredBatches(PathBatches):
         kept = max(64, self.pool_values // (times.numel() * score.problem.dim))
         paths = _filtered(self.filter, prior.sample_on(PARTICLES, self.like), times)
         self.pool = torch.stack([score.units.standard(each[:, :kept]) for each in paths])
+        self.favoured = torch.stack([systematic_parents(rarities(each), each.shape[1]).int() for each in self.pool])
         knots = torch.arange(count).repeat_interleave(self.places)
         self.moments = [part.to(self.device) for part in score.moment(knots, (times - times[:, :1]).flatten())]
         self.rows = score.knots.rows.to(self.device)
@@ -200,6 +245,8 @@ class FilteredBatches(PathBatches):
     def _points(self, *places: Tensor) -> Points:
         knot = torch.randint(len(self.pool), (len(places[0]),), device=self.device)
         paths = torch.randint(self.pool.shape[2], (len(knot), GROUP), device=self.device)
+        if len(places) > 1:
+            paths = self.favoured[knot[:, None], places[-1][:, None], paths]
         moments = [Moment(*(part[knot * self.places + place] for part in self.moments)) for place in places]
         return Points(knot, moments, [self.pool[knot[:, None], place[:, None], paths] for place in places])
 
