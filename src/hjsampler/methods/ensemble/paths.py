@@ -7,6 +7,8 @@ on the next kept one, in each component. It is fitted to new particles, and leav
 import bisect
 import math
 from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,6 +26,7 @@ from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
 from hjsampler.sampling.query import Query
 from hjsampler.sampling.starts import draw_starts
 from hjsampler.sampling.weights import PathWeights
+from hjsampler.solvers.backward import BackwardStep, Paths, walk
 from hjsampler.solvers.step_control import float32_too_coarse
 
 PATH_COPIES = 32  # of its state, that a path holds while it is regressed on up to three others
@@ -47,39 +50,75 @@ def draw_paths(score: EnsembleScore, query: Query) -> tuple[Tensor, Tensor | Pat
     def fill(size: int) -> None:
         """Each batch fits its own bridges, so that only one of those is held at a time."""
         for y, out in zip(starts.split(size), samples.split(size), strict=True):
-            _walk_back(score, query, problem.confined(y.to(query.device, torch.float64)), out)
+            _fill(out, score, query, problem.confined(y.to(query.device, torch.float64)))
 
     fitting = len(starts) if query.device.type == "cpu" else paths_that_fit(query.device, 8 * PATH_COPIES * problem.dim)
     halving(fill, min(fitting, len(starts)))
     return samples.unflatten(0, (len(query.y_obs), -1)), None
 
 
-def _walk_back(score: EnsembleScore, query: Query, y: Tensor, samples: Tensor) -> None:
-    """Fills `samples` `(path, time, dim)`, from the states `y` at `t_obs`."""
-    problem, observed = score.problem, not query.y_obs.isnan().all()
-    slots = {t: slot for slot, t in enumerate(query.times)}
+class _Move(NamedTuple):
+    """One step back, from the time `later` to the time `earlier`, within the interval of this `number`.
 
-    def keep(t: float, states: Tensor) -> Tensor:
-        if t in slots:
-            samples[:, slots[t]] = problem.bounds.clamp(states.to(samples)) if problem.bounds else states
-        return states
+    Attributes:
+        bridge: The mixture for a time inside the interval; None for the step to its start.
+    """
 
-    last, t = score.index(query.t_obs), query.t_obs
-    keep(t, y)
-    first = min(max(score.index(math.nextafter(query.times[0], math.inf)), 0), last + 1)
-    with progress_bar(last + 1 - first, query.progress, desc="Sampling", unit=" intervals") as bar:
-        for index in range(last, first - 1, -1) if query.times[0] < t else ():
+    number: int
+    interval: Interval
+    later: float
+    earlier: float
+    bridge: Mixture | None
+
+
+class MixtureStep(BackwardStep[_Move]):
+    """Steps to each kept time and knot. On entering an interval a path draws its first state, and remembers that."""
+
+    noise_dim = 0
+
+    def __init__(self, score: EnsembleScore, query: Query) -> None:
+        self.score, self.query, self.last = score, query, score.index(query.t_obs)
+        self.first = max(score.index(math.nextafter(query.times[0], math.inf)), 0)
+        if query.times[0] == query.t_obs:
+            self.first = self.last + 1
+        knots = [each.steps[0] for each in score.intervals[self.first : self.last + 1]]
+        self.times = sorted({query.t_obs, *query.times, *knots}, reverse=True)
+        self.intervals = self._moves()
+
+    def _moves(self) -> Iterator[_Move]:
+        score, times, t = self.score, self.query.times, self.query.t_obs
+        for index in range(self.last, self.first - 1, -1):
             interval = score.intervals[index]
             # An observation need not agree with a measurement at the same time, around which the pairs were fitted.
-            if index == last and (observed or t < interval.steps[-1]):
+            if index == self.last and (not self.query.y_obs.isnan().all() or t < interval.steps[-1]):
                 interval = score.interval_until(t)
             start = interval.steps[0]
-            earlier = _earlier(score, interval.pairs, interval.predictors(problem, y, t, start), index == 0)
-            between = query.times[bisect.bisect_right(query.times, start) : bisect.bisect_left(query.times, t)]
-            for time, bridge in _bridges(score, index, interval, [*between, t]):
-                given = torch.cat([interval.predictors(problem, y, t, time), earlier], 1)
-                y, t = keep(time, _drawn(score, bridge, given)), time
-            y, t = keep(start, earlier), start
+            between = times[bisect.bisect_right(times, start) : bisect.bisect_left(times, t)]
+            for time, bridge in chain(_bridges(score, index, interval, [*between, t]), [(start, None)]):
+                yield _Move(index, interval, t, time, bridge)
+                t = time
+
+    def step(self, paths: Paths, move: _Move, normal: Tensor, generator: torch.Generator | None) -> Paths:
+        score, interval = self.score, move.interval
+        if paths.memory:
+            (first,) = paths.memory
+        else:
+            given = interval.predictors(score.problem, paths.y, move.later, interval.steps[0])
+            first = _earlier(score, interval.pairs, given, move.number == 0)
+        if move.bridge is None:
+            return Paths(first)
+        given = torch.cat([interval.predictors(score.problem, paths.y, move.later, move.earlier), first], 1)
+        return Paths(_drawn(score, move.bridge, given), (first,))
+
+
+def _fill(samples: Tensor, score: EnsembleScore, query: Query, y: Tensor) -> None:
+    """Fills `samples` `(path, time, dim)`, from the states `y` at `t_obs`."""
+    method, bounds = MixtureStep(score, query), score.problem.bounds
+    slots = {t: slot for slot, t in enumerate(query.times)}
+    with progress_bar(len(method.times), query.progress, desc="Sampling", unit=" times") as bar:
+        for t, paths in zip(method.times, walk(method, Paths(y)), strict=True):
+            if t in slots:
+                samples[:, slots[t]] = bounds.clamp(paths.y.to(samples)) if bounds else paths.y
             bar.update()
 
 

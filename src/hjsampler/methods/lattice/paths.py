@@ -6,7 +6,10 @@ piece: draw how often the clock ticked, then walk those ticks backward. A state 
 so every path ends in the prior's support.
 """
 
-from collections.abc import Callable, Sequence
+import bisect
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,8 +22,9 @@ from hjsampler.methods.lattice.states import is_multiple
 from hjsampler.methods.lattice.uniformization import UniformizedChain
 from hjsampler.progress import progress_bar
 from hjsampler.sampling.query import Query
+from hjsampler.solvers.backward import BackwardStep, Paths, walk
 
-CHUNK = 32_768
+CHUNK = 32_768  # paths that move together, so that their arrays stay in a core's cache
 # An observation less likely than this is more probably a mistake than an event.
 UNUSUAL = 1e-12
 
@@ -40,23 +44,53 @@ def draw_paths(solution: LatticeSolution, query: Query) -> tuple[Tensor, None]:
     rng = np.random.default_rng(query.seed)
     y = _starts(solution, query, rng)
     samples = np.empty((len(y), len(query.times), states.shape[1]), dtype=states.dtype)
-    if query.times[-1] == query.t_obs:
-        samples[:, -1] = states[y]
-
-    times = np.array(query.times)
-    pieces = [piece for piece in solution.pieces_until(query.t_obs) if piece.end > times[0]]
-    total = len(pieces) * len(y)
+    method, slots = JumpStep(solution, query, rng), {t: slot for slot, t in enumerate(query.times)}
     layout = "{l_bar}{bar}| {elapsed}<{remaining}"
-    with progress_bar(total, query.progress, desc="Sampling", bar_format=layout) as bar:
-        for piece in reversed(pieces):
-            slots = range(*times.searchsorted([piece.start, piece.end]))[::-1]
-            chain = _ReversedChain(solution.equation.chain(piece), y, rng)
-            for first in range(0, len(y), CHUNK):
-                part = slice(first, first + CHUNK)
-                for slot, reached in zip(slots, chain.walk(y[part], piece, times[slots]), strict=True):
-                    samples[part, slot] = states[reached]
-                bar.update(len(y[part]))
+    with progress_bar(len(method.times), query.progress, desc="Sampling", bar_format=layout) as bar:
+        for t, paths in zip(method.times, walk(method, Paths(torch.from_numpy(y)[:, None])), strict=True):
+            if t in slots:
+                samples[:, slots[t]] = states[paths.y[:, 0].numpy()]
+            bar.update()
     return torch.from_numpy(samples).unflatten(0, (len(query.y_obs), -1)), None
+
+
+class _Move(NamedTuple):
+    """One step back within a `piece`, from the time `later` to the time `earlier`."""
+
+    piece: Piece
+    later: float
+    earlier: float
+
+
+class JumpStep(BackwardStep[_Move]):
+    """Steps to each kept time and to the start of each piece.
+
+    A state is its number in the lattice. Within a piece, a path remembers how many ticks of the clock lie before it.
+    """
+
+    noise_dim = 0
+
+    def __init__(self, solution: LatticeSolution, query: Query, rng: np.random.Generator) -> None:
+        self.equation, self.rng = solution.equation, rng
+        pieces = [piece for piece in solution.pieces_until(query.t_obs) if piece.end > query.times[0]]
+        self.times = sorted({query.t_obs, *query.times, *(piece.start for piece in pieces)}, reverse=True)
+        starts = [piece.start for piece in pieces]
+        self.intervals = [
+            _Move(pieces[bisect.bisect_right(starts, earlier) - 1], later, earlier)
+            for later, earlier in pairwise(self.times)
+        ]
+
+    def step(self, paths: Paths, move: _Move, normal: Tensor, generator: torch.Generator | None) -> Paths:
+        y, share = paths.y[:, 0].numpy().copy(), (move.earlier - move.piece.start) / (move.later - move.piece.start)
+        if not paths.memory:  # the paths enter a piece
+            self._chain = _ReversedChain(self.equation.chain(move.piece), y, self.rng)
+        left = np.empty_like(y)
+        for part in (slice(first, first + CHUNK) for first in range(0, len(y), CHUNK)):
+            ticks = paths.memory[0].numpy()[part] if paths.memory else self._chain.count_ticks(y[part])
+            # Given their number, the ticks fall evenly and independently in time.
+            left[part] = self.rng.binomial(ticks, share)
+            self._chain.retreat(y[part], ticks, left[part])
+        return Paths(torch.from_numpy(y)[:, None], (torch.from_numpy(left),) if share else ())
 
 
 def _starts(solution: LatticeSolution, query: Query, rng: np.random.Generator) -> np.ndarray:
@@ -120,21 +154,12 @@ class _ReversedChain:
         level -= np.outer(np.log(forward.stay), np.arange(self.count))
         self.level = level.ravel()
 
-    def walk(self, y: np.ndarray, piece: Piece, times: Sequence[float] | np.ndarray) -> list[np.ndarray]:
-        """Move `y` in place from the end of `piece` to its start. Returns the states at the falling `times`."""
+    def count_ticks(self, y: np.ndarray) -> np.ndarray:
+        """Draws how often the clock ticked during the piece, for paths that end in `y`."""
         uniform, first = self.rng.random(len(y)), self.rows[y] * self.count
-        tick = _last_true(lambda k: self.ticks[k - 1] <= uniform, first, first + self.count) - first
-        kept, later = [], piece.end
-        for t in times:
-            # Given their number, the ticks fall evenly and independently in time.
-            stop = self.rng.binomial(tick, (t - piece.start) / (later - piece.start))
-            self._retreat(y, tick, stop)
-            kept.append(y.copy())
-            tick, later = stop, t
-        self._retreat(y, tick, np.zeros_like(tick))
-        return kept
+        return _last_true(lambda k: self.ticks[k - 1] <= uniform, first, first + self.count) - first
 
-    def _retreat(self, y: np.ndarray, tick: np.ndarray, stop: np.ndarray) -> None:
+    def retreat(self, y: np.ndarray, tick: np.ndarray, stop: np.ndarray) -> None:
         """Move `y` in place from tick number `tick` back to `stop`, one jump of every path at a time."""
         active = np.flatnonzero(tick > stop)
         tick = tick[active]

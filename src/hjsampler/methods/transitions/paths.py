@@ -20,6 +20,7 @@ from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
 from hjsampler.sampling.query import Query
 from hjsampler.sampling.starts import draw_starts
 from hjsampler.sampling.weights import PathWeights
+from hjsampler.solvers.backward import BackwardStep, Paths, walk
 
 CPU_PATHS = 8192  # in one batch, so that a layer's values stay in the cache
 
@@ -33,8 +34,10 @@ def _bisection(low: int, high: int) -> Iterator[tuple[int, int, int]]:
         yield from _bisection(middle, high)
 
 
-class BackwardWalk:
+class NetworkStep(BackwardStep[int]):
     """Draws the paths of some series in the network's units, on the network's device.
+
+    Each series has its own knots, so `times` and `intervals` hold their numbers.
 
     Args:
         series: The index of the series of each group of paths, `(group,)`.
@@ -57,6 +60,8 @@ class BackwardWalk:
         knots = score.knots.times[series]
         self.knots = knots[:, : int((knots < t_obs).sum(1).max()) + 1].clamp(max=t_obs)
         self.summaries = score.summaries[series].to(self.device)
+        self.times = range(self.knots.shape[1])[::-1]
+        self.intervals, self.noise_dim = self.times[1:], 0
 
     def _moment(self, knot: Tensor, t: Tensor) -> Moment:
         elapsed = t - self.knots.gather(1, knot[:, None])[:, 0]
@@ -66,12 +71,14 @@ class BackwardWalk:
         x = mixture.sample(mixture.shift.shape[:-1], self.generator)
         return x if self.walls is None else (2 * x.clamp(*self.walls) - x).clamp(*self.walls)
 
-    def _step(self, k: int, start: Moment, end: Moment, later: Tensor) -> Tensor:
+    def step(self, paths: Paths, k: int, normal: Tensor, generator: torch.Generator | None) -> Paths:
         """The step's mixture, conditioned on the box that holds the process at the knot `k`.
 
         For a later state unlike any of its training, the network may put all its mass outside. The marginal then
         takes over, which returns the path to the attractor.
         """
+        later, knot = paths.y.unflatten(0, (len(self.groups), -1)), torch.full((len(self.groups),), k, device="cpu")
+        start, end = (self._moment(knot, self.knots[:, j]) for j in (k, k + 1))
         summary, support = self.summaries[:, k, None], self.score.support(k)
         step = self.network.step(summary, start, end, later, self.given)
         x = self._draw(step)
@@ -80,15 +87,11 @@ class BackwardWalk:
             marginal = self.network.marginal(summary, start)._replace(shift=start.mean.expand_as(later))
             for mixture in (step, step, marginal, marginal):
                 x = torch.where(((x < low) | (x > high)).any(-1, keepdim=True), self._draw(mixture), x)
-        return x
+        return Paths(x.flatten(0, 1))
 
     def at_knots(self, last: Tensor) -> Tensor:
         """States `(group, knot, n, dim)`, from those at `t_obs`, `(group, n, dim)`."""
-        states = [last]
-        for k in reversed(range(self.knots.shape[1] - 1)):
-            knot = torch.full((len(last),), k, device="cpu")
-            start, end = (self._moment(knot, self.knots[:, j]) for j in (k, k + 1))
-            states.append(self._step(k, start, end, states[-1]))
+        states = [paths.y.reshape(last.shape) for paths in walk(self, Paths(last.flatten(0, 1)), self.generator)]
         return torch.stack(states[::-1], 1)
 
     def paths(self, last: Tensor, times: Sequence[float]) -> Tensor:
@@ -139,8 +142,8 @@ def walk_back(
             for start in range(0, draws, width):
                 part = rows, slice(start, start + width)
                 own = score.fixed_features() if given is None else given[part]
-                walk = BackwardWalk(score, network, series[rows], query.t_obs, generator, own)
-                paths = walk.paths(units.standard(last[part]).to(query.device), query.times)
+                method = NetworkStep(score, network, series[rows], query.t_obs, generator, own)
+                paths = method.paths(units.standard(last[part]).to(query.device), query.times)
                 samples[part] = score.problem.confined(units.natural(paths, dtype)).cpu()
 
     values = 2 * dim * (score.knots.times.shape[1] + 2 * len(query.times)) + STATE_COPIES * dim**2 + NETWORK_VALUES
