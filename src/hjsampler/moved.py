@@ -54,6 +54,8 @@ MODULES = {
     "scores.learned.backward": "methods.transitions.score",
     "scores.learned.design": "methods.transitions.design",
     "scores.riccati": "methods.riccati.score",
+    "scores.particles.steps": "fitting.tuning",
+    "solvers.dormand_prince": "solvers.schemes.dormand_prince",
     "training.amortized": "methods.amortized.training",
     "training.fields": "methods.learned.field_training",
     "training.transitions": "methods.transitions.training",
@@ -62,7 +64,7 @@ MODULES = {
 REHOUSED = [
     ("sampling", "methods.amortized", "correction online unlike"),
     ("scores.learned", "methods.amortized", "inputs parameters population series"),
-    ("scores.particles", "fitting", "evidence fit steps tempering unknowns"),
+    ("scores.particles", "fitting", "evidence fit tempering unknowns"),
     ("training", "methods.learned", "batches losses moments settings sources stratification targets"),
 ]
 MODULES |= {f"{old}.{name}": f"{new}.{name}" for old, new, names in REHOUSED for name in names.split()}
@@ -77,8 +79,11 @@ RENAMED = {
     "Transition": "GaussianTransition",
     "thin": "stratified_subsample",
 }
+_COMPLICATIONS = ("UNKNOWN_PARAMETERS", "SUBJECTS", "NO_NOISE", "EXACT_DATA")
 # Names that one module has lost, or that mean something else in its new home: the module and the name of each today.
 FORMER = {
+    **{f"model.problem.{name}": f"model.features:{name}" for name in _COMPLICATIONS},
+    "solvers.kernel.MAX_EVENTS": "solvers.schemes.jumps:MAX_JUMPS_IN_STEP",
     "problem.observations.Measurement": "model.measurements:LinearMeasurement",
     "scores.grid.misfit": "methods.grid:GridScore.misfit",
     "scores.lattice.misfit": "methods.lattice:LatticeSolution.misfit",

@@ -146,3 +146,24 @@ def seeded(*parts: int) -> Iterator[None]:
         for generator, state in zip(generators, states, strict=True):
             generator.set_state(state)
         np.random.set_state(numpy_state)
+
+
+def padded(owners: Tensor, values: Tensor, count: int, fill: float) -> Tensor:
+    """Ragged lists as a table `(count, longest)`: row `i` holds the `values` whose rising `owners` are `i`."""
+    lengths = owners.bincount(minlength=count)
+    places = torch.arange(len(owners)) - (lengths.cumsum(0) - lengths)[owners]
+    table = values.new_full((count, int(lengths.max())), fill)
+    table[owners, places] = values
+    return table
+
+
+def counted(counts: Tensor) -> tuple[Tensor, Tensor]:
+    """Each index `i` repeated `counts[i]` times, and beside it the numbers from 0 to `counts[i] - 1`."""
+    owners = torch.repeat_interleave(counts)
+    return owners, torch.arange(len(owners)) - (counts.cumsum(0) - counts)[owners]
+
+
+def lexical_order(first: Tensor, second: Tensor) -> Tensor:
+    """The indices that sort the last axis by `first`, and its ties by `second`. Full ties keep their order."""
+    by_second = second.argsort(dim=-1, stable=True)
+    return by_second.gather(-1, first.gather(-1, by_second).argsort(dim=-1, stable=True))

@@ -23,7 +23,7 @@ class Solution(Versioned, ABC):
 
     Attributes:
         method: The name of that method in `METHODS`, such as "riccati".
-        takes: Those of `Problem.complications` that the method can deal with.
+        takes: For a method from outside the package: those of `Problem.complications` that it can deal with.
         trained: Whether a network stands behind it, so that longer training may cure its faults.
         doubts: The warnings about its accuracy that stage 1 raised. Every result that is drawn from it has them too.
         is_from_file: Whether it was read from a checkpoint, so that this user may not have seen those warnings.

@@ -4,21 +4,25 @@ It keeps covariances, not their roots: with thousands of tiny matrices that is m
 """
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from functools import partial, reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from hjsampler.filters.loop import Filtered
 from hjsampler.model.measurements import LinearMeasurement
 from hjsampler.model.priors import GaussianMixture
 from hjsampler.model.priors.parametric import ParametricPrior
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import inverse_root, root
-from hjsampler.solvers.batch import Models, Step
+from hjsampler.solvers.backward import BackwardStep, Paths
+from hjsampler.solvers.batch import Models
+from hjsampler.solvers.schemes.linear import GaussianMove, Linear
+from hjsampler.solvers.segment import Segment
 
-TERMS = 8  # of Taylor's series, on a step with |A| h <= 1/8: its error is then below 1e-10
-MAX_DIM = 16
-Move = tuple[Tensor, Tensor, Tensor]  # F, c and Q of N(F y + c, Q), with c as a column
+MAX_DIM = 16  # past this, thousands of covariances cost more than particles do
 
 
 def is_linear_gaussian(problem: Problem) -> bool:
@@ -27,97 +31,108 @@ def is_linear_gaussian(problem: Problem) -> bool:
         gaussian = prior.is_gaussian
     else:
         gaussian = isinstance(prior, GaussianMixture) and len(prior.weights) == 1
-    linear = problem.varied_process.is_affine and problem.has_linear_data and not problem.bounds
-    return gaussian and linear and problem.dim <= MAX_DIM
+    linear = problem.varied_process.is_affine and problem.events.is_affine and problem.has_linear_data
+    return gaussian and linear and not problem.bounds and problem.dim <= MAX_DIM
 
 
-@dataclass
-class History:
-    """The filter's mean `(model, dim, 1)` and covariance at each node, and the move to each from the one before."""
+class Moments(NamedTuple):
+    """The mean `(model, dim, 1)` and the covariance of each model, and the move that led to them, if any did."""
 
-    laws: list[tuple[Tensor, Tensor]] = field(default_factory=list)
-    moves: list[Move] = field(default_factory=list)
-
-    def trace(self, models: Models, owners: Tensor, out: Tensor) -> None:
-        """Fill `out` `(draw, time, dim)` with a path of each model in `owners`."""
-        slots, own = models.table.slots[models.subjects], owners.to(models.like.device)
-        y = self.laws[-1][0][own]
-        for node, (mean, covariance) in reversed(list(enumerate(self.laws))):
-            if node < len(self.moves):
-                matrix, offset, noise = self.moves[node]
-                whiten = inverse_root(matrix @ covariance @ matrix.mT + noise)
-                gain = (whiten @ matrix @ covariance).mT @ whiten
-                rest = _eye(covariance) - gain @ matrix
-                y = (mean - gain @ (matrix @ mean + offset))[own] + gain[own] @ y
-                covariance = rest @ covariance @ rest.mT + gain @ noise @ gain.mT
-            y = y + root(covariance)[own] @ torch.randn_like(y, dtype=torch.float32).double()
-            hit = (slots[owners, node] >= 0).nonzero()[:, 0]
-            out[hit, slots[owners[hit], node]] = y[hit, :, 0].to(out)
+    mean: Tensor
+    covariance: Tensor
+    move: GaussianMove | None = None
 
 
-def kalman_filter(
-    models: Models, rounds: int | None = None, last: LinearMeasurement | None = None, history: History | None = None
-) -> Tensor:
-    """The log density of each round of measurements given those before, as `particle_filter` gives it."""
-    problem, table, like = models.problem, models.table, models.like
-    law = models.start_distribution()
-    mean, covariance = problem.prior.moments if law is None else (law.mean, law.variance.diag_embed())
-    mean = mean.to(like).expand(len(models), -1)[..., None].clone()
-    covariance = covariance.to(like).expand(len(models), -1, -1).clone()
-    evidence, every = like.new_zeros(len(models), table.rounds + bool(last)), torch.arange(len(models))
-    varies, previous = varies_smoothly(problem), None
-    for node in range(table.nodes_for(rounds)):
-        if node:
-            step = models.step_to(node)
-            key = torch.cat([step.length, *(step.values[name] for name in problem.context.inputs)])
-            if previous is None or varies or problem.breaks or not torch.equal(previous, key):
-                move, previous = _move(models, step), key
-            mean, covariance = move[0] @ mean + move[1], move[0] @ covariance @ move[0].mT + move[2]
-        if (found := models.measurement(node)) is not None:
-            which, cells, t, values = found
-            matrix, offset, std = problem.likelihood.linear_form(mean[which].mT, t, values)
-            mean[which], covariance[which], evidence[every[which], models.ranks[which, node]] = _update(
-                mean[which], covariance[which], matrix[:, 0], (cells - offset)[:, 0], std[:, 0]
-            )
-        if last and node == table.times.shape[1] - 1:
-            seen = (part.to(like)[None] for part in (last.matrix, last.value, last.std))
-            mean, covariance, evidence[:, -1] = _update(mean, covariance, *seen)
-        if history is not None:
-            history.laws.append((mean, covariance))
-            history.moves.extend([move] if node else [])
-    return evidence.nan_to_num(-math.inf, -math.inf, -math.inf).cpu()
+class KalmanFilter:
+    """A `Filter` over the stops of `models`. `observed` is the `y_obs`, if there is one."""
+
+    def __init__(self, models: Models, observed: LinearMeasurement | None = None) -> None:
+        self.models, self.observed, self.transition = models, observed, Linear(models.problem, models.like)
+        self._is_autonomous = not (models.problem.varies_smoothly or models.route.inflow is not None)
+        self._latest: tuple[list[Tensor], GaussianMove] | None = None
+
+    def init(self) -> Moments:
+        models, law = self.models, self.models.start_distribution()
+        mean, covariance = models.problem.prior.moments if law is None else (law.mean, law.variance.diag_embed())
+        mean = models.stored(mean.expand(len(models), -1)[:, None]).mT
+        return Moments(mean, covariance.to(models.like).expand(len(models), -1, -1))
+
+    def predict(self, law: Moments, stop: int) -> Moments:
+        moves = [self._move(leg) for leg in self.models.legs(stop)]
+        if not moves:
+            return Moments(law.mean, law.covariance)
+        move = reduce(GaussianMove.then, moves)
+        return Moments(*move.applied(law.mean, law.covariance), move)
+
+    def _move(self, leg: Segment | int) -> GaussianMove:
+        models = self.models
+        if not isinstance(leg, Segment):
+            events = partial(models.after_events, node=leg)
+            return GaussianMove.of_map(events, len(models), models.problem.dim, models.like)
+        # Evenly spaced rows share one move.
+        key = [leg.lengths, *(leg.values[name] for name in models.route.inputs)]
+        if not (self._is_autonomous and self._latest and all(map(torch.equal, key, self._latest[0]))):
+            self._latest = key, self.transition.move(leg, len(models))
+        return self._latest[1]
+
+    def update(self, law: Moments, stop: int) -> tuple[Moments, Tensor | None]:
+        mean, covariance, move = law
+        if stop == self.models.table.observed_stop:
+            assert self.observed
+            seen = (part.to(mean)[None] for part in (self.observed.matrix, self.observed.value, self.observed.std))
+            mean, covariance, log_evidence = _update(mean, covariance, *seen)
+            return Moments(mean, covariance, move), log_evidence
+        if (measured := self.models.measured(stop)) is None:
+            return law, None
+        which, _, cells, t, values = measured
+        matrix, offset, std = self.models.problem.likelihood.linear_form(mean[which].mT, t, values)
+        *new, log_evidence = _update(mean[which], covariance[which], matrix[:, 0], (cells - offset)[:, 0], std[:, 0])
+        if isinstance(which, Tensor):
+            new = [old.index_put((which,), part) for old, part in zip((mean, covariance), new, strict=True)]
+        return Moments(new[0], new[1], move), log_evidence
 
 
-def varies_smoothly(problem: Problem) -> bool:
-    """Whether the coefficients may change between nodes, so that a transition needs short steps."""
-    process = problem.varied_process
-    if all(each.formulas for each in process.coefficients):
-        return any(each.formulas.scope.uses("t") for each in process.coefficients if each.formulas)
-    return not getattr(process, "constant", False)
+class BackwardSampler(BackwardStep[int]):
+    """Draws each state from the filter's law there, conditioned on the state that follows.
+
+    Args:
+        owners: Shape `(draw,)`: the model of each path.
+    """
+
+    def __init__(self, models: Models, owners: Tensor) -> None:
+        self.owners, self.noise_dim = owners.to(models.like.device), models.problem.dim
+        self._laws: list[Moments] = []
+
+    def recorded(self, results: Iterable[Filtered[Moments, int]]) -> Iterator[Filtered[Moments, int]]:
+        """Passes on what a `KalmanFilter` finds, and keeps what the way back needs."""
+        for result in results:
+            self._laws.append(result.updated)
+            yield result
+        self.times = list(reversed(range(len(self._laws))))
+        self.intervals = reversed(range(1, len(self._laws)))
+
+    def _drawn(self, mean: Tensor, covariance: Tensor, normal: Tensor) -> Paths:
+        spread = root(covariance.nan_to_num(0.0, 0.0, 0.0))
+        return Paths((mean + spread[self.owners] @ normal[..., None])[..., 0])
+
+    def init(self, paths: Paths) -> Paths:
+        mean, covariance, _ = self._laws[-1]
+        return self._drawn(mean[self.owners], covariance, torch.randn_like(paths.y, dtype=torch.float32).double())
+
+    def step(self, paths: Paths, interval: int, normal: Tensor, generator: torch.Generator | None) -> Paths:
+        (mean, covariance, _), move = self._laws[interval - 1], self._laws[interval].move
+        if move is None:
+            return paths
+        later_mean, later_covariance = move.applied(mean, covariance)
+        whiten = inverse_root(later_covariance.nan_to_num(0.0, 0.0, 0.0))
+        gain = (whiten @ move.matrix @ covariance).mT @ whiten
+        rest = _eye(covariance) - gain @ move.matrix
+        mean = mean[self.owners] + gain[self.owners] @ (paths.y[..., None] - later_mean[self.owners])
+        return self._drawn(mean, rest @ covariance @ rest.mT + gain @ move.noise @ gain.mT, normal)
 
 
 def _eye(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
-
-
-def _move(models: Models, step: Step) -> Move:
-    """Solves `F' = A F`, `c' = A c + beta`, `Q' = A Q + Q A^T + eps D` on a short step, and doubles it."""
-    dim, frozen = models.problem.dim, models.coefficients((step.first + step.last) / 2, step)
-    probes = torch.cat([_eye(models.like.new_empty(dim)), models.like.new_zeros(1, dim)]).expand(len(models), -1, -1)
-    drifts, sigma = frozen.drift(probes), frozen.noise_at(probes[:, :1])[:, 0]
-    h = step.length[..., None]
-    slope = (drifts[:, :dim] - drifts[:, dim:]).mT * h
-    doublings = min(max(math.frexp(8 * float(slope.abs().sum(2).nan_to_num(0.0, 0.0).max()))[1], 0), 60)
-    slope, h = slope / 2**doublings, h / 2**doublings
-    terms = slope, drifts[:, dim:].mT * h, (sigma @ sigma.mT * h).expand_as(slope)
-    matrix, offset, noise = _eye(slope) + slope, terms[1], terms[2]
-    for k in range(2, TERMS + 1) if slope.any() else ():
-        spread = slope @ terms[2]
-        terms = slope @ terms[0] / k, slope @ terms[1] / k, (spread + spread.mT) / k
-        matrix, offset, noise = matrix + terms[0], offset + terms[1], noise + terms[2]
-    for _ in range(doublings):
-        matrix, offset, noise = matrix @ matrix, matrix @ offset + offset, matrix @ noise @ matrix.mT + noise
-    return matrix, offset, noise
 
 
 def _update(

@@ -4,135 +4,154 @@ Its estimate of the evidence, the product over measurements of the mean likeliho
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from itertools import pairwise
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hjsampler.errors import InputError
+from hjsampler.filters.loop import Filtered
 from hjsampler.model.measurements import LinearMeasurement
-from hjsampler.model.sde import SDE
-from hjsampler.numerics import is_singular
+from hjsampler.numerics import is_singular, systematic_parents
+from hjsampler.solvers.backward import BackwardStep, Paths
 from hjsampler.solvers.batch import Models
+from hjsampler.solvers.schemes.diffusion import Euler, Heun
+from hjsampler.solvers.segment import ALL, Segment, Which
+
+LEAST_LOG_WEIGHT = -80  # against the largest. Smaller ones are subnormal in float32, and so very slow.
+EXACT_MISS = 1e-9  # a state with no noise of its own meets an exact `y_obs` if it is this close
 
 
-@dataclass
-class Genealogy:
-    """The states `(model, particle, dim)` at the kept nodes, and each particle's parent at the measured ones."""
+class Particles(NamedTuple):
+    """Equally weighted states `y` `(model, particle, dim)`.
 
-    states: dict[int, Tensor] = field(default_factory=dict)
-    parents: dict[int, Tensor] = field(default_factory=dict)
-
-    def trace(self, models: Models, owners: Tensor, particles: int, out: Tensor) -> Tensor:
-        """Fill `out` `(draw, time, dim)` with a path of each model in `owners`. Returns the first ancestor of each."""
-        slots, device = models.table.slots[models.subjects], models.like.device
-        line, own = torch.randint(particles, (len(owners),), device=device), owners.to(device)
-        for node in sorted({*self.states, *self.parents}, reverse=True):
-            if node in self.states:
-                hit = (slots[owners, node] >= 0).nonzero()[:, 0]
-                out[hit, slots[owners[hit], node]] = self.states[node][own[hit], line[hit]].to(out)
-            if node in self.parents:
-                line = self.parents[node][own, line]
-        return line.cpu()
-
-
-def particle_filter(
-    models: Models,
-    y: Tensor,
-    rounds: int | None = None,
-    last: LinearMeasurement | None = None,
-    genealogy: Genealogy | None = None,
-    watch: Callable[[int, Tensor], None] | None = None,
-) -> Tensor:
-    """The log density of each round of measurements given those before, `(model, round)`, from the starts `y`.
-
-    Args:
-        rounds: Stop after this many. The later ones are left at 0.
-        last: One more measurement at the last node, which is one more round.
-        watch: Gets each measured node, and the states before its measurement.
+    Attributes:
+        parents: Shape `(model, particle)`, just after resampling: which of the particles before it each one is.
+        last_step: On the way to a `y_obs`: the step that is still to be taken.
     """
-    table, (count, n, _) = models.table, y.shape
-    evidence = torch.zeros(count, table.rounds + bool(last), dtype=torch.float64, device=y.device)
-    every, nodes = torch.arange(count, device=y.device), table.nodes_for(rounds)
-    kept = (table.slots[models.subjects.unique()] >= 0).any(0)
-    eventful = (kept | (models.rows >= 0).any(0))[:nodes]
-    eventful[-1 - bool(last) :] = True  # the last step to an observation is taken apart
 
-    def weigh(y: Tensor, node: int, which: Tensor | slice, rank: Tensor | int, log_weights: Tensor) -> Tensor:
-        if n == 1:
-            evidence[every[which], rank] = log_weights[:, 0].double()
-            return y
-        evidence[every[which], rank], parents = _systematic(log_weights)
-        if genealogy is not None:
-            line = genealogy.parents.get(node, torch.arange(n, device=y.device).expand(count, n))
-            genealogy.parents[node] = _resampled(line, which, parents)
-        return _resampled(y.movedim(2, 0), which, parents).movedim(0, 2)
-
-    for since, node in pairwise([0, *eventful.nonzero()[:, 0].tolist()]):
-        before, y = y, models.advance(y, node, since)
-        if last and node == table.times.shape[1] - 1 and (rounds is None or rounds > table.rounds):
-            y, log_weights = _observed(models, before, y, node, last)
-            y = weigh(y, node, slice(None), table.rounds, log_weights)
-        if (found := models.measurement(node)) is not None:
-            which, cells, t, values = found
-            if watch:
-                watch(node, y)
-            log_weights = models.problem.likelihood.log_prob(cells, y[which].double(), t, values)
-            y = weigh(y, node, which, models.ranks[which, node], log_weights)
-        if genealogy is not None and kept[node]:
-            genealogy.states[node] = y
-    return evidence.cpu()
+    y: Tensor
+    parents: Tensor | None = None
+    last_step: Segment | None = None
 
 
-def _systematic(log_weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The log of each model's mean weight, and parents by systematic resampling."""
-    (count, n), peak = log_weights.shape, log_weights.amax(1, keepdim=True)
-    # The floor keeps all particles of a model that is impossible, and avoids slow subnormal numbers.
-    weights = (log_weights - peak.nan_to_num()).float().clamp_(min=-80).exp_()
-    cumulative = weights.cumsum(1, dtype=torch.float64)
-    mean = cumulative[:, -1:] / n
-    # Particle i has as many children as there are points (k + u) / n in its part of [0, 1].
-    ends = torch.addcmul(torch.rand_like(mean), cumulative, 1 / mean).long().clamp_(max=n)
-    ends[:, -1] = n
-    passed = ends.new_zeros(count, n + 1).scatter_add_(1, ends, ends.new_ones(()).expand_as(ends))
-    return (peak + mean.log())[:, 0], passed[:, :n].cumsum(1)
+class ParticleFilter:
+    """A `Filter` over the stops of `models`, from the states `starts`. `observed` is the `y_obs`, if there is one."""
+
+    def __init__(self, models: Models, starts: Tensor, observed: LinearMeasurement | None = None) -> None:
+        self.models, self.starts, self.observed = models, starts, observed
+
+    def init(self) -> Particles:
+        return Particles(self.starts)
+
+    def predict(self, law: Particles, stop: int) -> Particles:
+        models = self.models
+        if stop == models.table.observed_stop and isinstance(models.transition, Heun):
+            y, step = models.approach(law.y, stop)
+            return Particles(y, None, step)
+        return Particles(models.advance(law.y, stop))
+
+    def update(self, law: Particles, stop: int) -> tuple[Particles, Tensor | None]:
+        if stop == self.models.table.observed_stop:
+            assert self.observed
+            y, log_weights = _conditioned(self.models, law, self.observed)
+            return _resampled(y, ALL, log_weights)
+        if (measured := self.models.measured(stop)) is None:
+            return Particles(law.y), None
+        which, _, cells, t, values = measured
+        return _resampled(
+            law.y, which, self.models.problem.likelihood.log_prob(cells, law.y[which].double(), t, values)
+        )
 
 
-def _resampled(x: Tensor, which: Tensor | slice, parents: Tensor) -> Tensor:
-    """`x` `(..., model, particle)`, with each particle of the models `which` replaced by its parent."""
-    picked = x[..., which, :].gather(-1, parents.expand(*x.shape[:-2], -1, -1))
-    return picked if isinstance(which, slice) else x.index_copy(-2, which.to(x.device), picked)
+def _resampled(y: Tensor, which: Which, log_weights: Tensor) -> tuple[Particles, Tensor]:
+    """The models `which` are resampled. Their evidence is the mean weight, or NaN if all their particles are lost."""
+    count, n, _ = y.shape
+    peak = log_weights.amax(1).double()
+    if (peak == -math.inf).any():
+        peak = peak.where(y[which].isfinite().all(2).any(1), math.nan)
+    if n == 1:
+        return Particles(y), peak
+    shifted = log_weights - peak.nan_to_num(0.0, 0.0, 0.0)[:, None]
+    weights = shifted.float().clamp_(min=LEAST_LOG_WEIGHT).exp_()
+    parents, by_coordinate = systematic_parents(weights, n), y.movedim(2, 0)
+    if isinstance(which, Tensor):
+        parents = torch.arange(n, device=y.device).repeat(count, 1).index_put_((which,), parents)
+    y = by_coordinate.gather(2, parents.expand_as(by_coordinate)).movedim(0, 2)
+    return Particles(y, parents), peak + weights.mean(1).double().log()
 
 
-def _observed(models: Models, before: Tensor, y: Tensor, node: int, seen: LinearMeasurement) -> tuple[Tensor, Tensor]:
-    """The states after the last step given `seen`, which may be exact, and their log weights.
+def _conditioned(models: Models, law: Particles, seen: LinearMeasurement) -> tuple[Tensor, Tensor]:
+    """The states at a `y_obs`, which may be exact, and their log weights.
 
     No particle would hit an exact value, so the last step is taken as Gaussian, and conditioned (Pedersen, 1995).
     """
-    matrix, value, std = (part.to(y) for part in (seen.matrix, seen.value, seen.std))
-    if not isinstance(models.process, SDE) or models.process.is_deterministic:
-        miss = value - y @ matrix.T
+    before, step, transition = law.y, law.last_step, models.transition
+    matrix, value, std = (part.to(before) for part in (seen.matrix, seen.value, seen.std))
+    if step is None:
+        if isinstance(transition, Euler) and not transition.sde.is_deterministic and (seen.std == 0).any():
+            raise InputError("With process.step, y_obs cannot be exact. Give obs_noise.")
+        miss = value - before @ matrix.T
         noisy = -0.5 * (miss / std).square() - (math.sqrt(2 * math.pi) * std).log()
-        return y, torch.where(std > 0, noisy, (miss.abs() < 1e-9).to(y).log()).sum(-1).nan_to_num(
-            -math.inf, None, -math.inf
-        )
-    step = models.step_to(node)
-    start, end, h = models.coefficients(step.first, step), models.coefficients(step.last, step), step.length[..., None]
+        each = torch.where(std > 0, noisy, (miss.abs() < EXACT_MISS).to(before).log())
+        return before, each.sum(-1).nan_to_num(-math.inf, None, -math.inf)
+    assert isinstance(transition, Heun)
+    start, end, h = transition.at(step.first, step), transition.at(step.last, step), step.span(before)
     drift = start.drift(before)
     mean = before + h / 2 * (drift + end.drift(before + h * drift))
     noise = start.noise_at(before) * h.sqrt()[..., None]
     spread = matrix @ noise @ (matrix @ noise).mT + std.square().diag()
     if is_singular(spread.flatten(0, 1).nanmedian(0).values.double()):
         raise InputError(
-            "With unknown parameters, an exact y_obs needs noise in each observed coordinate. Give obs_noise."
+            "With score=particles, an exact y_obs needs noise in each observed coordinate. Give obs_noise."
         )
     factor = torch.linalg.cholesky_ex(spread).L
     white = torch.linalg.solve_triangular(factor, (value - mean @ matrix.T)[..., None], upper=False)[..., 0]
-    log_weights = -0.5 * white.square().sum(-1) - (
-        math.sqrt(2 * math.pi) * factor.diagonal(dim1=-2, dim2=-1)
-    ).log().sum(-1)
+    log_volume = (math.sqrt(2 * math.pi) * factor.diagonal(dim1=-2, dim2=-1)).log().sum(-1)
+    log_weights = -0.5 * white.square().sum(-1) - log_volume
+    y = transition.step(before, step)
     miss = value - y @ matrix.T + std * torch.randn_like(white)
     moved = y + (noise @ (matrix @ noise).mT @ torch.cholesky_solve(miss[..., None], factor))[..., 0]
     return models.stored(moved), log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+class Genealogy(BackwardStep[int]):
+    """Follows particles back through their parents (Kitagawa, 1996). A path remembers the particle that it is on.
+
+    Args:
+        owners: Shape `(draw,)`: the model of each path.
+    """
+
+    noise_dim = 0
+
+    def __init__(self, models: Models, owners: Tensor) -> None:
+        self.models, self.owners, self._is_kept = models, owners.to(models.like.device), (models.slots >= 0).any(0)
+        self._states: list[Tensor | None] = []
+        self._parents: list[Tensor | None] = []
+
+    def recorded(self, results: Iterable[Filtered[Particles, int]]) -> Iterator[Filtered[Particles, int]]:
+        """Passes on what a `ParticleFilter` finds, and keeps what the way back needs."""
+        for result in results:
+            self._states.append(result.updated.y if self._is_kept[result.stop] else None)
+            self._parents.append(result.updated.parents)
+            self._particles = result.updated.y.shape[1]
+            yield result
+        self.times = list(reversed(range(len(self._states))))
+        self.intervals = reversed(range(1, len(self._states)))
+
+    def _on(self, paths: Paths, line: Tensor, stop: int) -> Paths:
+        states = self._states[stop]
+        return Paths(paths.y if states is None else states[self.owners, line], (line,))
+
+    def init(self, paths: Paths) -> Paths:
+        return self._on(paths, torch.randint(self._particles, self.owners.shape, device=self.owners.device), -1)
+
+    def step(self, paths: Paths, interval: int, normal: Tensor, generator: torch.Generator | None) -> Paths:
+        (line,), parents = paths.memory, self._parents[interval]
+        return self._on(paths, line if parents is None else parents[self.owners, line], interval - 1)
+
+    def distinct(self, paths: Paths) -> Tensor:
+        """How many different particles `(model,)` the paths of each model are on."""
+        particles = (self.owners * self._particles + paths.memory[0]).cpu().unique()
+        return (particles // self._particles).bincount(minlength=len(self.models))

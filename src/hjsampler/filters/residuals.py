@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import HJWarning, InputError
-from hjsampler.filters.batch_particle import particle_filter
+from hjsampler.filters.batch_particle import ParticleFilter
 from hjsampler.filters.forward import ForwardPass
+from hjsampler.filters.loop import run_filter
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import seeded
-from hjsampler.solvers.batch import Models
+from hjsampler.solvers.batch import Models, Resolution
 from hjsampler.solvers.simulate import batch_step, prior_starts
 from hjsampler.solvers.timetable import Timetable
 
@@ -39,7 +40,10 @@ def one_step_residuals(problem: Problem, end: float) -> Tensor:
         raise InputError("Residuals need a problem with data.")
     found = torch.full_like(problem.data.values, torch.nan)
     with seeded(0), torch.no_grad(), warnings.catch_warnings(action="ignore", category=HJWarning):
-        (_in_batches if problem.subjects or problem.process.is_deterministic else _of_one_series)(problem, end, found)
+        is_batched = problem.subjects or problem.process.is_deterministic or problem.needs_timetable
+        (_in_batches if is_batched else _of_one_series)(problem, end, found)
+    if problem.data.censored is not None:  # such a cell has no value to rank
+        found[problem.data.censored != 0] = torch.nan
     return found
 
 
@@ -58,13 +62,12 @@ def _of_one_series(problem: Problem, end: float, found: Tensor) -> None:
 
 
 def _in_batches(problem: Problem, end: float, found: Tensor) -> None:
-    table = Timetable.of(problem, end, batch_step(problem))
+    table, resolution = Timetable(problem, end), Resolution(batch_step(problem))
     for subjects in torch.arange(len(table.times)).split(SUBJECTS_AT_ONCE if problem.is_in_formulas else 1):
-        models = Models(problem, table, subjects, {}, found[:0])
-
-        def watch(node: int, y: Tensor, models: Models = models) -> None:
-            if measurement := models.measurement(node):
-                which, cells, t, values = measurement
-                found[models.rows[which, node]] = _residuals(problem.likelihood.sample(y[which], t, values), cells)
-
-        particle_filter(models, models.starts(PARTICLES), watch=watch)
+        models = Models(table, subjects, {}, found[:0], resolution)
+        for stop, predicted, _, _ in run_filter(
+            ParticleFilter(models, models.starts(PARTICLES)), table.stops_for(subjects)
+        ):
+            if measured := models.measured(stop):
+                which, rows, cells, t, values = measured
+                found[rows] = _residuals(problem.likelihood.sample(predicted.y[which], t, values), cells)

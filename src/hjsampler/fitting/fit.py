@@ -7,27 +7,35 @@ whatever tempering got wrong.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from hjsampler.errors import warn
+from hjsampler.errors import notify, warn
 from hjsampler.filters.em import fit_mixture
 from hjsampler.filters.mixture import Mixture
-from hjsampler.fitting.evidence import Evidence
-from hjsampler.fitting.tempering import COMPONENTS, RUNS, Population, log_density
+from hjsampler.fitting import checks, tuning
+from hjsampler.fitting.evidence import Evidence, as_impossible
+from hjsampler.fitting.tempering import COMPONENTS, RUNS, Tempering, log_density
 from hjsampler.numerics import effective_size
 from hjsampler.progress import progress_bar
 
 # By the kind of evidence: the candidates of a run in one batch, and the effective size at which to stop.
 # 1,500 leave 0.03 sd of error in a mean, and 2% in an sd.
 SIZES = {"ode": (4000, 10_000), "kalman": (2000, 6000), "particle": (600, 1500)}
-MAX_BATCHES = 12
+MAX_BATCHES = 12  # so weights that leave less than a tenth of the candidates in effect end in a smaller size
+TEMPERING_SHARE = 0.6  # of the progress bar
+MAX_REFINEMENTS = 2  # each repeats the fit on four times the steps
 # A proposal needs heavier tails than its target, so each component comes in these widths, with these shares.
 WIDTHS = ((1.05, 0.7), (1.5, 0.25), (3.0, 0.05))
 MIN_SIZE, MAX_R_HAT = 400, 1.02  # the effective size that Stan asks of its chains, and a shift of 0.3 sd between runs
-MAX_SPREAD = 0.9  # a posterior that keeps this share of its prior's sd has learnt next to nothing
+# A posterior has learnt next to nothing if its sd is within this share of its prior's, and its distribution function
+# is nowhere further from the prior's than a shift by a fifth of an sd would put it.
+SAME_SPREAD, SAME_DISTRIBUTION = 0.1, 0.08
+PRIOR_DRAWS = 20_000
+MIN_SPREAD = 1e-12  # of an unknown against its own size: below this the candidates have collapsed onto one
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,7 @@ class Fit:
         log_weights: Shape `(run, candidate)`, against the proposals of all runs together.
         r_hat: Shape `(size,)`: Gelman and Rubin's ratio between the runs, each taken alone.
         impossible: The share of the prior under which the paths explode, or the data cannot occur.
+        steps, particles, precision: As in `Evidence`.
     """
 
     u: Tensor
@@ -47,6 +56,7 @@ class Fit:
     impossible: float
     steps: int
     particles: int
+    precision: int = 0
 
     @property
     def effective_size(self) -> float:
@@ -84,53 +94,84 @@ def r_hat(u: Tensor, log_weights: Tensor) -> Tensor:
 
 
 def fit_unknowns(evidence: Evidence, effort: float, progress: bool = True) -> Fit:
-    batch, wanted = SIZES[evidence.kind]
-    layout = "{l_bar}{bar}| {elapsed}"
-    with progress_bar(1.0, progress, desc="Fitting", bar_format=layout, leave=False) as bar:
-        population = Population(evidence, effort)
-        found = population.carry(lambda share: bar.update(0.6 * share - bar.n))
-        proposals = [_widened(fit_mixture(run, COMPONENTS)) for run in found]
-        batches: list[tuple[Tensor, Tensor, Tensor]] = []
-        for number in range(math.ceil(MAX_BATCHES * effort) + 1):
-            u = torch.stack([proposal.sample(batch) for proposal in proposals])
-            flat = u.flatten(0, 1)
-            likelihoods = evidence(flat).sum(1)
-            while number == 0 and evidence.stabilise(flat, likelihoods):
-                likelihoods = evidence(flat).sum(1)
-            target = (evidence.unknowns.log_prior(flat) + likelihoods).view(RUNS, -1)
-            each = torch.stack([log_density(proposal, flat).view(RUNS, -1) for proposal in proposals])
-            batches.append((u, target - each.logsumexp(0) + math.log(RUNS), target - each.diagonal().T))
-            u, together, alone = (torch.cat(part, 1) for part in zip(*batches, strict=True))
-            if (
-                number == 0 and (effective_size(alone) > population.u.shape[1] / 2).all()
-            ):  # it knows more than tempering
-                proposals = [_widened(fit_mixture(x, COMPONENTS, w)) for x, w in zip(u, alone, strict=True)]
-            done = float(effective_size(together.flatten())) / (wanted * effort)
-            bar.update(max(0.6 + 0.4 * min(done, 1) - bar.n, 0))
-            if not done < 1:
+    """Fit, and test the fit on finer steps. If they disagree, it is repeated on those. What stays in doubt is said."""
+    with progress_bar(1.0, progress, desc="Fitting", bar_format="{l_bar}{bar}| {elapsed}", leave=False) as bar:
+        for refinements in range(MAX_REFINEMENTS + 1):
+            fit, log_likelihoods = _sampled(evidence, effort, lambda share: bar.update(share - bar.n))
+            u, log_weights = fit.u.flatten(0, 1), fit.log_weights.flatten()
+            error = checks.solver_error(evidence, u, log_weights, log_likelihoods)
+            lost = checks.lost_share(u, log_weights, log_likelihoods.isnan())
+            # Finer steps bring a lost candidate back only where they are exact.
+            is_curable = lost > 0 and evidence.problem.varied_process.is_affine and not refinements
+            if not ((error or is_curable) and checks.can_refine(evidence)) or refinements == MAX_REFINEMENTS:
                 break
+            checks.refine(evidence)
+    if error:
+        warn(
+            f"Finer time steps change the log likelihood of the posterior's draws by {error:.2g}, so the posterior may "
+            "be wrong. The paths may be chaotic or too stiff: shorten t_span, narrow the priors, or add process noise."
+        )
+    if lost:
+        warn(
+            f"The solver lost candidates right beside the likely ones, so about {lost:.0%} of the posterior or more "
+            f"may be cut off. {checks.LOST_CAUSES}"
+        )
+    warn_of_doubts(fit, evidence)
+    return fit
+
+
+def _sampled(evidence: Evidence, effort: float, advanced: Callable[[float], object]) -> tuple[Fit, Tensor]:
+    """The fit, and the log likelihood of each of its candidates, which is NaN where the solver lost that."""
+    (batch, wanted), tempering = SIZES[evidence.kind], Tempering(evidence, effort)
+    found = tempering.carry(lambda share: advanced(TEMPERING_SHARE * share))
+    proposals = [_widened(fit_mixture(run, COMPONENTS)) for run in found]
+    batches: list[tuple[Tensor, ...]] = []
+    for number in range(math.ceil(MAX_BATCHES * effort) + 1):
+        u = torch.stack([proposal.sample(batch) for proposal in proposals])
+        flat = u.flatten(0, 1)
+        likelihoods = evidence.of_subjects(flat).sum((0, 2))
+        while number == 0 and tuning.stabilise(evidence, flat, as_impossible(likelihoods)):
+            likelihoods = evidence.of_subjects(flat).sum((0, 2))
+        log_priors = evidence.unknowns.log_prior(flat)
+        likelihoods = likelihoods.where(log_priors > -math.inf, -math.inf).view(RUNS, -1)
+        target = log_priors.view(RUNS, -1) + as_impossible(likelihoods)
+        each = torch.stack([log_density(proposal, flat).view(RUNS, -1) for proposal in proposals])
+        batches.append((u, target - each.logsumexp(0) + math.log(RUNS), target - each.diagonal().T, likelihoods))
+        u, together, alone, likelihoods = (torch.cat(part, 1) for part in zip(*batches, strict=True))
+        if number == 0 and (effective_size(alone) > found.shape[1] / 2).all():  # it knows more than tempering
+            proposals = [_widened(fit_mixture(x, COMPONENTS, w)) for x, w in zip(u, alone, strict=True)]
+        done = float(effective_size(together.flatten())) / (wanted * effort)
+        if not done < 1:
+            break
+        advanced(TEMPERING_SHARE + (1 - TEMPERING_SHARE) * done)
     if not together.max() > -math.inf:
-        raise population.stuck()
-    return Fit(u, together, r_hat(u, alone), population.impossible, evidence.steps, evidence.particles)
+        raise tempering.stuck()
+    resolution = evidence.steps, evidence.particles, evidence.precision
+    return Fit(u, together, r_hat(u, alone), tempering.impossible, *resolution), likelihoods.flatten()
 
 
 def warn_of_doubts(fit: Fit, evidence: Evidence) -> None:
-    unknowns, names = evidence.unknowns, list(evidence.problem.parameters)
+    names = [*map(repr, evidence.problem.parameters), *["the start"] * evidence.unknowns.size]
+    u, log_weights = fit.u.flatten(0, 1), fit.log_weights.flatten()
+    mean, variance = _moments(u, log_weights)
     if fit.effective_size < MIN_SIZE:
         noisy = f" Its particle filter leaves a variance of {evidence.variance:.1f} in the log likelihood."
         warn(
             f"The posterior of the unknowns rests on only {fit.effective_size:.0f} effective draws, so it may be wrong."
             f"{noisy * (evidence.variance > 2)} Raise effort, or look for an outlier."
         )
+    for k in (variance.sqrt() <= MIN_SPREAD * mean.abs()).nonzero()[:1, 0].tolist():
+        warn(f"The candidates for {names[k]} collapsed onto one value, so the posterior is wrong. Raise effort.")
     if fit.r_hat.max() > MAX_R_HAT:
         worst = int(fit.r_hat.argmax())
         warn(
-            f"Independent runs disagree on {repr(names[worst]) if worst < len(names) else 'the start'} (R-hat "
-            f"{fit.r_hat[worst]:.2f}), so the posterior may have modes that were missed. Raise effort, or narrow "
-            "the priors."
+            f"Independent runs disagree on {names[worst]} (R-hat {fit.r_hat[worst]:.2f}), so the posterior may have "
+            "modes that were missed. Raise effort, or narrow the priors."
         )
-    (mean, variance), prior = _moments(fit.u.flatten(0, 1), fit.log_weights.flatten()), unknowns.draw(20_000)
-    unchanged = (variance.sqrt() / prior.std(0) - 1).abs() < 1 - MAX_SPREAD
-    unchanged &= (mean - prior.mean(0)).abs() < 2 * (1 - MAX_SPREAD) * prior.std(0)
-    if vague := [name for name, same in zip(names, unchanged.tolist(), strict=False) if same]:
-        warn(f"The data say next to nothing of {', '.join(map(repr, vague))}: the posterior is much like the prior.")
+    prior = evidence.unknowns.draw(PRIOR_DRAWS)
+    ordered, order = u.T.sort(1)
+    under_prior = torch.searchsorted(prior.T.sort(1).values.contiguous(), ordered.contiguous()) / PRIOR_DRAWS
+    distances = (log_weights.softmax(0)[order].cumsum(1) - under_prior).abs().amax(1)
+    is_same = ((variance.sqrt() / prior.std(0) - 1).abs() < SAME_SPREAD) & (distances < SAME_DISTRIBUTION)
+    if vague := [names[k] for k in range(len(evidence.problem.parameters)) if is_same[k]]:
+        notify(f"The data say next to nothing of {', '.join(vague)}: the posterior is much like the prior.")

@@ -15,18 +15,31 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from hjsampler.errors import InputError
+from hjsampler.errors import HJError, InputError
 from hjsampler.filters.em import fit_mixture
-from hjsampler.filters.forward import unexplained
 from hjsampler.filters.mixture import Mixture
+from hjsampler.fitting import tuning
+from hjsampler.fitting.checks import BLAMED, blame, shortfalls
 from hjsampler.fitting.evidence import Evidence
 from hjsampler.numerics import effective_size, resample
 
 RUNS = 2
 # By the kind of evidence: the candidates of a run, and the most moves after an advance. Cheap evidence buys more.
 SIZES = {"ode": (1500, 6), "kalman": (500, 4), "particle": (200, 2)}
-MAX_ADVANCES = 500
-COMPONENTS = 4
+MIN_CANDIDATES = 100
+MAX_ADVANCES = 500  # each moves the candidates by about one sd, so more means data far from all that the priors allow
+COMPONENTS = 4  # of the mixtures that propose, which is enough for a few modes or a bent ridge
+BISECTIONS = 50  # of a round, to the rounding of its power
+LOOK_AHEAD = 1.5  # moves evaluate this many times the rounds so far, so that the next advance can use their increments
+MAX_LOST_AT_FIRST = 0.2  # a larger share of the prior that fails its first measurement suggests too long steps
+# A measurement may rule out nearly all candidates. Then more are tried, until each run has this many that are left.
+MIN_SURVIVORS, MAX_TRIES = 20, 30
+# A particle filter means nothing at a measurement that falls this far short of a usual one's log density (14 sds).
+# The fit gives up once that has improved by less than this share over so many advances.
+HOPELESS, MIN_PROGRESS, PATIENCE = 100.0, 0.05, 5
+# The share of moves that is drawn from the mixture follows their acceptance, within these limits.
+FIRST_INDEPENDENT, LEAST_INDEPENDENT, MOST_INDEPENDENT = 0.8, 0.2, 0.9
+ENOUGH_MOVED = 0.75
 
 
 def log_density(mixture: Mixture, u: Tensor) -> Tensor:
@@ -40,7 +53,7 @@ def _at(position: float, increments: Tensor) -> Tensor:
     return total + part * increments[..., int(whole)] if part else total
 
 
-class Population:
+class Tempering:
     """Independent runs side by side, which share only their schedule. Candidates `u` are `(run, candidate, size)`.
 
     Attributes:
@@ -50,34 +63,36 @@ class Population:
     def __init__(self, evidence: Evidence, effort: float) -> None:
         self.evidence, self.unknowns, self.effort = evidence, evidence.unknowns, effort
         size, self.moves = SIZES[evidence.kind]
-        size = max(int(size * math.sqrt(effort) * max(1, self.unknowns.size / 4) ** 0.5), 100)
+        size = max(int(size * math.sqrt(effort) * max(1, self.unknowns.size / 4) ** 0.5), MIN_CANDIDATES)
         self.u, self.position = self.unknowns.draw(RUNS * size).view(RUNS, size, -1), 0.0
-        evidence.choose_steps(self.u.flatten(0, 1), 1, effort)
+        tuning.choose_steps(evidence, self.u.flatten(0, 1), 1, effort)
         self.increments = self._evaluate(self.u, evidence.rounds)
-        while (self.increments[..., 0] == -math.inf).double().mean() > 0.2 and evidence.stabilise(
-            self.u.flatten(0, 1), self.increments.sum(-1).flatten()
-        ):
+        while (self.increments[..., 0] == -math.inf).double().mean() > MAX_LOST_AT_FIRST:
+            if not tuning.stabilise(evidence, self.u.flatten(0, 1), self.increments.sum(-1).flatten()):
+                break
             self.increments = self._evaluate(self.u, evidence.rounds)
         self.impossible = float((self.increments.sum(-1) == -math.inf).double().mean())
+        self._shortfalls: dict[int, list[float]] = {}
 
     def _evaluate(self, u: Tensor, rounds: int) -> Tensor:
         return self.evidence(u.flatten(0, 1), rounds).unflatten(0, u.shape[:2])
 
-    def carry(self, advanced: Callable[[float], None]) -> Tensor:
+    def carry(self, advanced: Callable[[float], object]) -> Tensor:
         """Go through all the data. `advanced` hears of the share that is done."""
         total = self.evidence.rounds
         for _ in range(MAX_ADVANCES):
             if self.position == total:
                 return self.u
+            self._gather_survivors()
             gains = self._advance()
             picked = torch.stack([resample(run, len(run)) for run in gains])
             self.u, self.increments = (x[torch.arange(RUNS)[:, None], picked] for x in (self.u, self.increments))
-            # Moves look a little ahead, so that the next advance can use their increments.
-            horizon = min(math.ceil(1.5 * self.position) + 1, total)
-            if (
-                self.evidence.tune(self.u.flatten(0, 1), math.ceil(self.position), self.effort)
-                or self.increments.shape[-1] < horizon
-            ):
+            horizon = min(math.ceil(LOOK_AHEAD * self.position) + 1, total)
+            # No number of particles would serve a measurement that the candidates are still far from.
+            is_changed = not self._is_far_off() and tuning.tune(
+                self.evidence, self.u.flatten(0, 1), math.ceil(self.position), self.effort
+            )
+            if is_changed or self.increments.shape[-1] < horizon:
                 self.increments = self._evaluate(self.u, horizon)
             self.increments = self.increments[..., :horizon]
             self._move(horizon)
@@ -87,48 +102,81 @@ class Population:
             "Check the units, the priors and the noise of the measurements."
         )
 
+    def _is_far_off(self) -> bool:
+        """Whether particles cannot reach the incoming measurement. If that does not improve, it is an error."""
+        evidence, rank = self.evidence, math.ceil(self.position) - 1
+        if evidence.kind != "particle" or rank >= evidence.table.rounds:
+            return False
+        best = self.increments[..., rank].flatten().topk(BLAMED)
+        history = self._shortfalls.setdefault(rank, [])
+        if best.values[0] > -HOPELESS / 2 or (history and history[-1] < HOPELESS):
+            return False
+        u = self.u.flatten(0, 1)[best.indices]
+        shortfall, subject = shortfalls(evidence, u, rank).max(0)
+        history.append(float(shortfall))
+        is_stalled = len(history) > PATIENCE and history[-1] > (1 - MIN_PROGRESS) * history[-1 - PATIENCE]
+        if shortfall > HOPELESS and (is_stalled or self.position == rank + 1):
+            raise blame(evidence, u, rank, int(subject))
+        return bool(shortfall > HOPELESS)
+
+    def _gather_survivors(self) -> None:
+        """If the next measurement leaves a run few candidates, refill it with those that survive of many more."""
+        rank, horizon = math.floor(self.position), self.increments.shape[-1]
+        found: list[list[tuple[Tensor, Tensor]]] = [[] for _ in range(RUNS)]
+        for tries in range(MAX_TRIES):
+            is_possible = _at(rank + 1, self.increments) > -math.inf
+            for run, mask in enumerate(is_possible):
+                found[run].append((self.u[run, mask], self.increments[run, mask]))
+            counts = [sum(len(u) for u, _ in parts) for parts in found]
+            if min(counts) >= MIN_SURVIVORS:
+                if not tries:
+                    return
+                break
+            if self.position:
+                self._move(horizon)
+            else:
+                self.u = self.unknowns.draw(self.u.shape[:2].numel()).view_as(self.u)
+                self.increments = self._evaluate(self.u, horizon)
+        if not min(counts):
+            raise self.stuck()
+        for run, parts in enumerate(found):
+            picked = resample(torch.zeros(counts[run]), self.u.shape[1])
+            self.u[run], self.increments[run] = (torch.cat(each)[picked] for each in zip(*parts, strict=True))
+
     def _advance(self) -> Tensor:
         """Go as far as leaves half of the possible candidates in effect. Returns their log weights."""
-        here = _at(self.position, self.increments)
+        here, horizon = _at(self.position, self.increments), self.increments.shape[-1]
 
         def gains(position: float) -> Tensor:
             return (_at(position, self.increments) - here).nan_to_num(-math.inf, -math.inf, -math.inf)
 
         possible = (gains(math.floor(self.position) + 1) > -math.inf).sum(1)
-        if not possible.all():
-            raise self.stuck()
 
         def bearable(position: float) -> bool:
             return bool((effective_size(gains(position)) >= possible / 2).all())
 
         low, high = self.position, math.floor(self.position) + 1.0
-        while high <= self.increments.shape[-1] and bearable(high):
+        while high <= horizon and bearable(high):
             low, high = high, high + 1
-        for _ in range(50 * (high <= self.increments.shape[-1])):
-            middle = (low + high) / 2
-            low, high = (middle, high) if bearable(middle) else (low, middle)
+        if high <= horizon:
+            for _ in range(BISECTIONS):
+                middle = (low + high) / 2
+                low, high = (middle, high) if bearable(middle) else (low, middle)
         self.position = low if low > self.position else high
         return gains(self.position)
 
-    def stuck(self) -> InputError:
-        evidence = self.evidence
-        rank = min(math.floor(self.position), evidence.rounds - 1)
-        if rank >= evidence.table.rounds:
-            return unexplained(evidence.end)
-        failures = evidence.of_subjects(self.u[0, :50], rank + 1)[..., rank] == -math.inf
-        subject, table = int(failures.sum(1).argmax()), evidence.table
-        times = table.times[subject][table.rows[subject] >= 0]
-        labels = evidence.problem.subjects
-        return unexplained(float(times[min(rank, len(times) - 1)]), labels[subject] if labels else None)
+    def stuck(self) -> HJError:
+        return blame(self.evidence, self.u[0], min(math.floor(self.position), self.evidence.rounds - 1))
 
     def _move(self, horizon: int) -> None:
         """Propose from a fitted mixture, and where that fails, by differences of candidates (ter Braak, 2006)."""
         mixtures = [fit_mixture(run, COMPONENTS) for run in self.u]
         moved, size = torch.zeros(self.u.shape[:2], dtype=torch.bool), self.u.shape[1]
-        independent_share = 0.8
+        independent_share = FIRST_INDEPENDENT
         for _ in range(self.moves):
             independent = torch.rand(self.u.shape[:2]) < independent_share
             fresh = torch.stack([mixture.sample(size) for mixture in mixtures])
+            # The best scale for a normal target (Roberts and others, 1997), and at times down to a thirtieth of it.
             scale = 2.4 / math.sqrt(2 * self.unknowns.size) * 10 ** (-1.5 * torch.rand(RUNS, size, 1) ** 2)
             nearby = self.u + scale * (self.u[:, torch.randperm(size)] - self.u[:, torch.randperm(size)])
             new = torch.where(independent[..., None], fresh, nearby)
@@ -146,6 +194,8 @@ class Population:
                 increments.where(taken[..., None], self.increments),
             )
             moved |= taken
-            independent_share = min(max(4 * float(taken[independent].double().mean()), 0.2), 0.9)
-            if moved.double().mean() > 0.75:
+            independent_share = min(
+                max(4 * float(taken[independent].double().mean()), LEAST_INDEPENDENT), MOST_INDEPENDENT
+            )
+            if moved.double().mean() > ENOUGH_MOVED:
                 break

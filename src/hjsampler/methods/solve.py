@@ -8,9 +8,10 @@ import torch
 
 from hjsampler import checks
 from hjsampler.devices import pick_device, stays_on_host
-from hjsampler.errors import HJError, HJWarning, InputError, warn
+from hjsampler.errors import HJError, HJWarning, InputError, notify
 from hjsampler.filters.batch_kalman import is_linear_gaussian
 from hjsampler.fitting.unknowns import Unknowns
+from hjsampler.methods import table
 from hjsampler.methods.amortized.score import AmortizedScore
 from hjsampler.methods.analytic import AnalyticScore
 from hjsampler.methods.ensemble import EnsembleScore
@@ -20,7 +21,8 @@ from hjsampler.methods.particles import ParticleSolution
 from hjsampler.methods.riccati.score import RiccatiScore
 from hjsampler.methods.subjects import BySubject
 from hjsampler.methods.transitions.score import BackwardScore
-from hjsampler.model.problem import SUBJECTS, Problem
+from hjsampler.model.features import CENSORED, COMPLICATIONS, EXACT_DATA, SUBJECTS
+from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
 from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.solution import Solution
@@ -50,11 +52,23 @@ def method_named(name: Any) -> type[Solution]:
     return METHODS[checks.choice(name, "score", METHODS)]
 
 
+def _takes_subjects_at_once(method: type[Solution]) -> bool:
+    return method in (ParticleSolution, BySubject) or SUBJECTS in method.takes
+
+
 def _misfit(method: type[Solution], problem: Problem) -> str | None:
-    if problem.subjects and SUBJECTS not in method.takes:
+    """Why `method` cannot solve `problem`; None if it can."""
+    if problem.subjects and not _takes_subjects_at_once(method):
         problem = problem.subject(0)
-    refused = [complication for complication in problem.complications if complication not in method.takes]
-    return f"it does not take {refused[0]}" if refused else method.misfit(problem)
+    if method.method not in table.SOLVED:
+        refused = next((name for name in problem.complications if name not in method.takes), None)
+        return f"it does not take {refused}" if refused and method is not BySubject else method.misfit(problem)
+    refused = table.refused_feature(method.method, problem)
+    if problem.has_exact_data and not problem.has_linear_data:
+        return f"it does not take {EXACT_DATA} beside {CENSORED}"
+    # Of what is no complication, the method itself can say more exactly what it needs.
+    own = None if refused in COMPLICATIONS else method.misfit(problem)
+    return own or (refused and f"it does not take {refused}")
 
 
 def _suits_batch(problem: Problem) -> bool:
@@ -102,15 +116,19 @@ def solve(
         if isinstance(problem.process, SDE) and not problem.complications:
             fitting.append("a learned score (train, then sample from the checkpoint)")
         general = EnsembleScore if isinstance(problem.process, SDE) else GridScore
-        reason = reason if chosen else _misfit(ParticleSolution if problem.parameters else general, problem)
+        reason = (
+            reason
+            if chosen
+            else _misfit(ParticleSolution if problem.parameters or problem.needs_timetable else general, problem)
+        )
         raise InputError(
             f"score={method} does not fit this problem: {reason}. What fits: {', '.join(fitting) or 'nothing'}."
         )
     if chosen[0] is GridScore:
         stays_on_host("A grid is solved", device)
     if effort != 1 and method in ("analytic", "riccati", "grid"):
-        warn(f"score={method} simulates nothing, so effort changes nothing.")
-    if problem.subjects and SUBJECTS not in chosen[0].takes:
+        notify(f"score={method} simulates nothing, so effort changes nothing.")
+    if problem.subjects and not _takes_subjects_at_once(chosen[0]):
         return BySubject(problem, method, effort)
     if chosen[0] is GridScore and len(chosen) > 1:
         # A grid finds out on the way whether it can follow the density. On any doubt the next method takes over.

@@ -10,7 +10,7 @@ import torch
 
 from hjsampler import checks
 from hjsampler.errors import HJError, HJWarning
-from hjsampler.model.problem import SUBJECTS, Problem
+from hjsampler.model.problem import Problem
 from hjsampler.numerics import mix_seed
 from hjsampler.posterior import Posterior
 from hjsampler.progress import progress_bar
@@ -23,8 +23,6 @@ class BySubject(Solution):
     """Each subject is solved by the method `inner` when its paths are drawn, so that only one score is held at once."""
 
     method = "by_subject"
-
-    takes = (SUBJECTS,)
 
     def __init__(self, problem: Problem, inner: str, effort: float) -> None:
         self.problem, self.inner, self.effort = problem, inner, effort

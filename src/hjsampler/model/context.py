@@ -47,6 +47,10 @@ class Context:
             values |= {name: column[row] for name, column in self.inputs.items()}
         return values
 
+    def slopes_at(self, t: Tensor) -> dict[str, Tensor]:
+        """Of the inputs that are joined by straight lines, just after the times `t`."""
+        return self.table.slopes_at(t) if self.table else {}
+
     def changes(self) -> list[float]:
         """The times at which an input changes."""
         of_rows = [t for column in self.inputs.values() for t in self.times[1:][column.diff() != 0].tolist()]
@@ -115,6 +119,14 @@ class Coefficient(StateFunction):
         inner = function.function if isinstance(function, Given) else function
         self.takes_values = takes_values(inner)
         self.formulas = inner if isinstance(inner, Expressions) else None
+
+    @property
+    def depends_on_time(self) -> bool:
+        """Whether it reads `t` itself. A Python function is taken to, unless this attribute of its own is False."""
+        if self.formulas:
+            return self.formulas.scope.uses("t")
+        is_constant = getattr(getattr(self.function, "__self__", None), "constant", False)  # a `LinearSDE`'s drift
+        return getattr(self.function, "depends_on_time", True) and is_constant is not True
 
     def given(self, context: Context, bounds: Bounds | None) -> "Coefficient":
         return Coefficient(given(self.function, context), self.name, bounds)

@@ -26,7 +26,7 @@ class Doses(NamedTuple):
         coordinates: The index of the coordinate that takes the dose.
         intervals: `II`, the time between repeated doses.
         additional: `ADDL`, the whole number of doses that follow the first.
-        clears: Whether the row first sets every coordinate to 0 and ends all earlier doses (`EVID` 3 and 4).
+        clears: Whether the row first returns the state to its start, and ends all earlier doses (`EVID` 3 and 4).
     """
 
     amounts: Tensor

@@ -51,6 +51,13 @@ class InputTable:
         elapsed = (t - times[row]).clamp(min=0)
         return dict(zip(self.names, (values[row] + slopes[row] * elapsed[..., None]).unbind(-1), strict=True))
 
+    def slopes_at(self, t: Tensor) -> dict[str, Tensor]:
+        """The slope of each column just after the times `t`; none for columns that are held."""
+        if self.interpolate == "hold":
+            return {}
+        row = (torch.searchsorted(self.times, t.contiguous(), right=True) - 1).clamp(min=0)
+        return dict(zip(self.names, self.slopes[row].unbind(-1), strict=True))
+
     def changes(self) -> list[float]:
         """The times at which a column jumps or turns."""
         if self.interpolate == "hold":

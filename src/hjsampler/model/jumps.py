@@ -34,6 +34,31 @@ def as_written(values: np.ndarray) -> np.ndarray:
         return np.where(short.astype(np.float32) == values, short, values)
 
 
+def gillespie(
+    y: Tensor, durations: Tensor, jumps: Tensor, rates: Callable[[Tensor, Tensor], Tensor], most: int
+) -> tuple[Tensor, Tensor]:
+    """The states `(path, dim)` after their `durations`, by Gillespie's direct method (1977).
+
+    Args:
+        rates: Gives `(some, jump)` for the states of some paths, and the indices of those paths.
+        most: The jumps that a path may make.
+
+    Returns:
+        The states, and the indices of the paths that needed more jumps.
+    """
+    y, active, left = y.clone(), torch.arange(len(y), device=y.device), durations
+    for _ in range(most):
+        cumulative = rates(y[active], active).cumsum(1)
+        left = left - torch.empty_like(left).exponential_() / cumulative[:, -1]
+        moves = left > 0
+        active, left, cumulative = active[moves], left[moves], cumulative[moves]
+        if not len(active):
+            break
+        level = torch.rand_like(left) * cumulative[:, -1]
+        y[active] += jumps[(cumulative[:, :-1] <= level[:, None]).sum(1)]
+    return y, active
+
+
 class JumpProcess(Process):
     """`Y` moves from `y` to `y + jumps[j]` at the rate `rates(y, t)[:, j]`.
 
@@ -150,22 +175,17 @@ class JumpProcess(Process):
     def advance(self, y: Tensor, s: float, t: float, span: float) -> Tensor:
         """States at `t` from float64 states `(batch, dim)` at `s`, by Gillespie's method."""
         pieces = max(math.ceil((t - s) / span / FROZEN_SHARE), 1) if self.may_vary_in_time else 1
-        y, h = y.clone(), (t - s) / pieces
+        h = (t - s) / pieces
         for k in range(pieces):
-            active, left = torch.arange(len(y)), torch.full((len(y),), h, dtype=torch.float64)
-            for _ in range(MAX_EVENTS // pieces):
-                cumulative = self.rates(self.rounded(y[active]), s + (k + 0.5) * h).cumsum(1)
-                left = left - torch.empty_like(left).exponential_() / cumulative[:, -1]
-                moves = left > 0
-                active, left, cumulative = active[moves], left[moves], cumulative[moves]
-                if not len(active):
-                    break
-                level = torch.rand_like(left) * cumulative[:, -1]
-                y[active] += self.jumps[(cumulative <= level[:, None]).sum(1)]
-            else:
+
+            def rates(states: Tensor, _: Tensor, middle: float = s + (k + 0.5) * h) -> Tensor:
+                return self.rates(self.rounded(states), middle)
+
+            y, unfinished = gillespie(y, y.new_full((len(y),), h), self.jumps, rates, MAX_EVENTS // pieces)
+            if len(unfinished):
                 raise DivergenceError(
-                    f"{len(active):,} of {len(y):,} prior paths jump too often to simulate, from t = {s + k * h:g}. "
-                    "Shorten t_span or bound the rates."
+                    f"{len(unfinished):,} of {len(y):,} prior paths jump too often to simulate, from "
+                    f"t = {s + k * h:g}. Shorten t_span or bound the rates."
                 )
         return self.rounded(y)
 

@@ -20,7 +20,9 @@ from hjsampler.model.context import Context
 from hjsampler.model.data_checks import check_data
 from hjsampler.model.defined import checked_show, formulas_of, reported_names
 from hjsampler.model.events import Events, read_events
+from hjsampler.model.features import COMPLICATIONS, EVENTS, FLOW, STEP
 from hjsampler.model.input_table import InputTable
+from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.likelihoods import Likelihood, LinearGaussian, as_likelihood
 from hjsampler.model.measurements import GeneralMeasurement, LinearData, LinearMeasurement, Measurement
 from hjsampler.model.names import checked_names
@@ -34,9 +36,6 @@ from hjsampler.model.process_section import build_process
 from hjsampler.model.sde import SDE
 from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.pickling import Versioned
-
-UNKNOWN_PARAMETERS, SUBJECTS = "unknown parameters", "many subjects"
-NO_NOISE, EXACT_DATA = "eps: 0", "exact measurements (a noise_std of 0)"
 
 
 class Problem(Versioned):
@@ -238,10 +237,18 @@ class Problem(Versioned):
         """Whether the process and the likelihood are all formulas, which take a time for each state."""
         data = self.data
         measured = data is None or data.matrix is not None or len(self.likelihood.formulas) == len(data.columns)
-        return measured and (
-            getattr(self.varied_process, "constant", False)
-            or all(each.formulas for each in self.varied_process.coefficients)
-        )
+        return measured and self.varied_process.takes_many_times
+
+    @property
+    def needs_timetable(self) -> bool:
+        """Whether more happens than one smooth process between breaks: events, whole steps, or jumps with a flow."""
+        return not {EVENTS, STEP, FLOW}.isdisjoint(self.complications)
+
+    @property
+    def varies_smoothly(self) -> bool:
+        """Whether the process may change between two breaks."""
+        is_sloped = self.input_table is not None and self.input_table.interpolate == "linear"
+        return is_sloped or any(each.depends_on_time for each in self.varied_process.coefficients)
 
     @property
     def row_times(self) -> Tensor:
@@ -297,17 +304,17 @@ class Problem(Versioned):
     @property
     def complications(self) -> list[str]:
         """What keeps this from being one fully known, noisy model of one series. Only some methods take each."""
-        found = {
-            UNKNOWN_PARAMETERS: self.parameters,
-            SUBJECTS: self.subjects,
-            NO_NOISE: self.process.is_deterministic,
-            EXACT_DATA: self.has_exact_data,
-        }
-        return list(filter(found.get, found))
+        return [name for name, holds in COMPLICATIONS.items() if holds(self)]
 
     def require_plain(self, what: str) -> None:
         for complication in self.complications:
             raise InputError(f"{what} does not take {complication}. Sample with score=auto, which needs no training.")
+
+    def draw_starts(self, n: int, device: torch.device | str = "cpu") -> Tensor:
+        """Float64 draws `(n, dim)` of `prior`. Those of a jump process lie on its lattice."""
+        if isinstance(self.process, JumpProcess) and not self.process.flow:
+            return self.process.starts(self.prior, n).to(device)
+        return self.prior.sample_on(n, torch.empty(0, dtype=torch.float64, device=device))
 
     def confined(self, y: Tensor) -> Tensor:
         """States `(..., dim)`, reflected at the bounds if there are any."""
@@ -354,6 +361,12 @@ class Problem(Versioned):
         stated = {**self.stated_parameters, **fixed}
         known, left = split_parameters(stated, self.defined)
         return self._changed(known=known, parameters=left, stated_parameters=stated)
+
+    def without_events(self) -> "Problem":
+        """The same process, which nothing interrupts."""
+        other = copy.copy(self)
+        vars(other)["events"] = Events()
+        return other
 
     def until(self, end: float) -> "Problem":
         """The same problem over a longer span."""

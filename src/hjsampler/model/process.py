@@ -55,6 +55,11 @@ class Process(Versioned, ABC):
         """The functions that define the process."""
         return []
 
+    @property
+    def takes_many_times(self) -> bool:
+        """Whether each state of a batch may be at a time of its own. A Python function gets one time for all."""
+        return all(each.formulas or not each.depends_on_time for each in self.coefficients)
+
     def given(self, context: Context, bounds: Bounds | None) -> "Process":
         """The process with these parameters, inputs and bounds. A `Problem` calls this."""
         return self

@@ -125,19 +125,32 @@ class SDE(Process):
             other._sigma = self._sigma.given(context, bounds)
         return other
 
-    def varied(self, t: Tensor, values: Values, like: Tensor) -> Coefficients:
+    def varied(self, t: Tensor, values: Values, like: Tensor, eps: Tensor | None = None) -> Coefficients:
         """`at` for many models at once: states are `(model, particle, dim)`, and `t` and `values` `(model, 1)`.
 
         The noise is a function that gives `(model, particle, dim, m)`, with axes of length 1 where it does not vary.
+
+        Args:
+            eps: Shape `(model, 1)`, if each model has a noise level of its own.
         """
-        amplitude, sigma = math.sqrt(self.eps), self._sigma
+        sigma = self._sigma
 
-        def noise(y: Tensor) -> Tensor:
+        def stated(y: Tensor) -> Tensor:
             if isinstance(sigma, Tensor):
-                return self._as_matrix(amplitude * sigma.to(like))[None, None]
-            return self._as_matrix(amplitude * sigma.varied(y if self.state_dependent else y[:, :1], t, values))
+                noise = sigma.to(like)[None, None]
+            else:
+                noise = sigma.varied(y if self.state_dependent or t.shape[-1:] > (1,) else y[:, :1], t, values)
+            if eps is None:
+                return math.sqrt(self.eps) * noise
+            return eps.to(like).sqrt().view(-1, *[1] * (noise.ndim - 1)) * noise
 
-        return Coefficients(lambda y: self.drift.varied(y, t, values), noise, self._noise_dim)
+        return Coefficients(
+            lambda y: self.drift.varied(y, t, values),
+            lambda y: self._as_matrix(stated(y)),
+            self._noise_dim,
+            diagonal=stated if self.diagonal else None,
+            additive=not self.state_dependent,
+        )
 
     def _as_matrix(self, stated: Tensor) -> Tensor:
         return stated.diag_embed() if self.diagonal else stated

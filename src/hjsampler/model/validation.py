@@ -14,6 +14,7 @@ from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.parameters import ConditionalPrior, draw_parameters
 from hjsampler.model.priors.parametric import FormulaPrior, ParametricPrior
 from hjsampler.model.priors.start import FormulaStart
+from hjsampler.model.schedule import MAX_EVENTS
 from hjsampler.model.sde import SDE
 
 if TYPE_CHECKING:
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
 MAX_OUTSIDE = 0.002
 DRAWS = 20_000  # enough to see that share
 MAX_STEPS = 10_000_000  # of a process that is its Euler steps; a thousand particles then take minutes
-MAX_EVENTS = 1_000_000  # with every repeat counted; each is a stop of the solver, as a measurement is
 
 
 def check_statements(problem: "Problem") -> None:
@@ -32,6 +32,10 @@ def check_statements(problem: "Problem") -> None:
     span, step = problem.end - problem.start, problem.stated_process.step
     if step and span / step > MAX_STEPS:
         raise InputError(f"process.step gives {span / step:.3g} steps over t_span; the limit is {MAX_STEPS:,}.")
+    if problem.events.doses and problem.events.doses.clears.any() and problem.prior.moments[1].any():
+        raise InputError(
+            "A row with EVID 3 or 4 returns the state to its start, so the start must be known, not random."
+        )
     total = 0.0
     for rule in problem.events.rules:
         at = _times(problem, rule.at)

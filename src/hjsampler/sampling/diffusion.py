@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import DivergenceError, InputError
-from hjsampler.model.problem import EXACT_DATA, NO_NOISE, Problem
+from hjsampler.model.features import EXACT_DATA, NO_NOISE
+from hjsampler.model.problem import Problem
 from hjsampler.model.spread import check_spread
 from hjsampler.numerics import mean_and_covariance, seeded
 from hjsampler.sampling import weights

@@ -1,27 +1,48 @@
 """Simulates many models at once. A model is one subject under one value of the unknown parameters."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from hjsampler.model.coefficients import Coefficients
-from hjsampler.model.jumps import JumpProcess
+from hjsampler.errors import InputError
 from hjsampler.model.priors.parametric import ParametricPrior
-from hjsampler.model.problem import Problem
-from hjsampler.solvers.dormand_prince import Slopes, integrate
-from hjsampler.solvers.kernel import MAX_EVENTS, Kernel, kernel_for
-from hjsampler.solvers.step_control import divergence
+from hjsampler.model.schedule import BOLUS, CLEAR, NOTHING, RESET, RULE
+from hjsampler.solvers.schemes import transition_for
+from hjsampler.solvers.segment import ALL, Segment, Which
 from hjsampler.solvers.timetable import Timetable
 
 
-class Step(NamedTuple):
-    """The way to a node from the one before. Each part is `(model, 1)`; the times lie one float inside the step."""
+class Resolution(NamedTuple):
+    """How finely models are solved.
 
-    first: Tensor
-    last: Tensor
-    length: Tensor
+    Attributes:
+        step: The longest step of a `Transition` that needs one.
+        precision: The level of one that controls its own error.
+    """
+
+    step: float = math.inf
+    precision: int = 0
+
+
+class Measured(NamedTuple):
+    """What was measured at one stop. All is float64: the log density of a large count is a difference of large terms.
+
+    Attributes:
+        which: The models that have a row there.
+        rows: Shape `(model,)`, on the host. Like the other parts it has one entry if all models share it.
+        cells: Shape `(model, 1, column)`.
+        t, values: Shape `(model, 1)`, for the likelihood.
+    """
+
+    which: Which
+    rows: Tensor
+    cells: Tensor
+    t: Tensor
     values: dict[str, Tensor]
 
 
@@ -30,158 +51,162 @@ class Models:
 
     Args:
         subjects: Shape `(model,)`: each model's place in `table`.
-        parameters: The unknown ones, `(model,)` each.
+        parameters: The unknown ones, `(model,)` each, on the host.
         recurring: Whether many such batches follow, so that a kernel repays its start however small this one is.
     """
 
     def __init__(
         self,
-        problem: Problem,
         table: Timetable,
         subjects: Tensor,
         parameters: Mapping[str, Tensor],
         like: Tensor,
+        resolution: Resolution,
         recurring: bool = False,
     ) -> None:
-        self.recurring, self._kernels = recurring, dict[torch.Size, Kernel | None]()
-        self.problem, self.table, self.subjects, self.like = problem, table, subjects, like
-        self.process, self.host_parameters = problem.varied_process, parameters
-        # Models of one subject share their times, which then broadcast.
+        self.problem = problem = table.problem
+        self.table, self.subjects, self.like, self.host_parameters = table, subjects, like, parameters
+        self.route = route = table.route(subjects, parameters)
+        if not problem.varied_process.takes_many_times and (route.times != route.times[:1]).any():
+            raise InputError(
+                "A process in Python gets one time for all its states, so the times of its events cannot depend on "
+                "unknown parameters. If it does not read t, give its functions the attribute depends_on_time = False."
+            )
+        # Models of one subject share their stops, which then broadcast.
         own = subjects[:1] if bool((subjects == subjects[0]).all()) else subjects
-        self.rows, self.held, self.ranks = table.rows[own], table.held[own], table.ranks[own]
-        self.times = table.times[own].to(like.device)
-        every = problem.row_values()
-        self.columns = {name: value.to(like.device) for name, value in every.items() if value.ndim}
-        self.parameters = {name: value for name, value in every.items() if not value.ndim}
-        self.parameters |= {name: value[:, None].to(like.device) for name, value in parameters.items()}
-        self._next_steps = self.times.new_full((len(subjects), 1), torch.inf)  # of an ODE
-        self.measured = problem.data.values.to(like.device) if problem.data else like
+        self.rows, self.ranks, self.slots = table.rows[own], table.ranks[own], table.slots[own]
+        self._stop_times, device = table.times[own].to(like.device), like.device
+        stated = table.schedule.values
+        self._columns = {name: value.to(device) for name, value in stated.items() if value.ndim}
+        self._cells = problem.data.values.to(device) if problem.data else like
+        self.parameters = {name: value for name, value in stated.items() if not value.ndim}
+        self.parameters |= {name: value[:, None].to(device) for name, value in parameters.items()}
+
+        self._times, self._lengths = route.times.to(device), route.times.diff(dim=1)
+        self._inputs, self._slopes = (
+            {name: x.to(device) for name, x in each.items()} for each in (route.inputs, route.slopes)
+        )
+        self._inflow = None if route.inflow is None else route.inflow.to(device)
+        self._has_action, self._has_length = (route.actions != NOTHING).any(0).tolist(), self._lengths.any(0).tolist()
+        self._longest = torch.full((1, 1), resolution.step, dtype=torch.float64)
+        steps = route.times.shape[1] + (table.end - table.start) / resolution.step
+        self.transition = transition_for(problem, like, math.inf if recurring else steps, resolution.precision)
 
     def __len__(self) -> int:
         return len(self.subjects)
-
-    def step_to(self, node: int) -> Step:
-        first, last = self.times[:, node - 1 : node], self.times[:, node : node + 1]
-        inputs = {name: self.columns[name][self.held[:, node - 1], None] for name in self.problem.context.inputs}
-        values = {name: v.to(self.like) if v.ndim else v for name, v in (self.parameters | inputs).items()}
-        return Step(first.nextafter(last), last.nextafter(first), (last - first).to(self.like), values)
-
-    def measurement(self, node: int) -> tuple[Tensor | slice, Tensor, Tensor, dict[str, Tensor]] | None:
-        """The models that are measured at a node, and for them the cells `(model, 1, p)`, the time and the values.
-
-        All are float64: the log density of a large count is a small difference of large terms.
-        """
-        rows = self.rows[:, node]
-        if not (rows >= 0).any():
-            return None
-        which: Tensor | slice = slice(None) if len(rows) == 1 else (rows >= 0).nonzero()[:, 0]
-        values = {name: value[which] if value.ndim else value for name, value in self.parameters.items()}
-        values |= {name: column[rows[which], None] for name, column in self.columns.items()}
-        return which, self.measured[rows[which], None], self.times[which, node, None], values
 
     def start_distribution(self) -> torch.distributions.Distribution | None:
         """The prior of each model, if that depends on the parameters."""
         prior, typical = self.problem.stated_prior, self.problem.context.at(self.problem.start)
         if not isinstance(prior, ParametricPrior):
             return None
-        data = self.problem.data
-        inputs = {name: column[self.held[:, 0]] for name, column in data.inputs.items()} if data else {}
+        inputs = {name: column[:, 0] for name, column in self.route.inputs.items()}
         values = {**typical, **inputs, **self.host_parameters}
         return prior.distribution({name: value.expand(len(self)) for name, value in values.items()})
 
     def starts(self, n: int) -> Tensor:
-        problem, law = self.problem, self.start_distribution()
-        if law is not None:
+        """`n` draws of each model's prior."""
+        if (law := self.start_distribution()) is not None:
             return self.stored(law.sample(torch.Size([n])).reshape(n, len(self), -1).transpose(0, 1))
-        total = len(self) * n
-        draws = (
-            self.process.starts(problem.prior, total)
-            if isinstance(self.process, JumpProcess)
-            else problem.prior.sample(total)
-        )
-        return self.stored(draws.view(len(self), n, -1))
+        return self.stored(self.problem.draw_starts(len(self) * n).view(len(self), n, -1))
 
     def stored(self, y: Tensor) -> Tensor:
-        """Inside the bounds, and coordinate by coordinate in memory, which is several times faster."""
-        return self.problem.confined(y.to(self.like).movedim(-1, 0).contiguous().movedim(0, -1))
+        """Inside the bounds, and coordinate by coordinate in memory, which is several times faster.
 
-    def coefficients(self, t: Tensor, step: Step) -> Coefficients:
-        return self.process.varied(t, step.values, self.like)  # type: ignore[attr-defined]
+        A model whose events or breaks cannot be followed gets NaN.
+        """
+        y = y.to(self.like)
+        if self.route.is_lost.any():
+            y = y.masked_fill(self.route.is_lost.to(y.device)[:, None, None], torch.nan)
+        return self.problem.confined(y.movedim(-1, 0).contiguous().movedim(0, -1))
 
-    def advance(self, y: Tensor, node: int, since: int | None = None) -> Tensor:
-        """The states at `node` from those at the node `since`, by default the one before."""
-        since = node - 1 if since is None else since
-        if since < node and (kernel := self.kernel(y)):
-            inputs = {name: self.columns[name][self.held[:, since:node]] for name in self.problem.context.inputs}
-            return kernel.walk(y, self.times[:, since : node + 1], self.parameters | inputs)
-        for k in range(since, node):
-            y = self._stepped(y, self.step_to(k + 1))
+    def measured(self, stop: int) -> Measured | None:
+        rows = self.rows[:, stop]
+        if not (rows >= 0).any():
+            return None
+        which = ALL if (rows >= 0).all() else (rows >= 0).nonzero()[:, 0]
+        values = {name: value[which] if value.ndim else value for name, value in self.parameters.items()}
+        values |= {name: column[rows[which], None] for name, column in self._columns.items()}
+        return Measured(which, rows[which], self._cells[rows[which], None], self._stop_times[which, stop, None], values)
+
+    def legs(self, stop: int) -> Iterator[Segment | int]:
+        """The way to `stop` from the one before: segments, and between them the nodes at which events happen."""
+        first, last = self.route.stop_nodes[max(stop - 1, 0)], self.route.stop_nodes[stop]
+        cuts = [first, *(node for node in range(first + 1, last) if self._has_action[node]), last]
+        for start, end in pairwise(cuts):
+            moving = [node for node in range(start, end) if self._has_length[node]]
+            if moving:
+                yield self._segment(slice(moving[0], moving[-1] + 1))
+            if end < last:
+                yield end
+
+    def _segment(self, nodes: slice) -> Segment:
+        inputs, slopes = ({name: x[:, nodes] for name, x in each.items()} for each in (self._inputs, self._slopes))
+        inflow = None if self._inflow is None else self._inflow[:, nodes]
+        starts, ends = self._times[:, nodes], self._times[:, nodes.start + 1 : nodes.stop + 1]
+        return Segment(starts, ends, self._lengths[:, nodes], self.parameters | inputs, slopes, inflow, self._longest)
+
+    def advance(self, y: Tensor, stop: int) -> Tensor:
+        """The states at `stop`, from those at the one before."""
+        return self._along(y, self.legs(stop))
+
+    def _along(self, y: Tensor, legs: Iterable[Segment | int]) -> Tensor:
+        for leg in legs:
+            y = self.transition.advance(y, leg) if isinstance(leg, Segment) else self.after_events(y, leg)
         return y
 
-    def paths(self, times: Sequence[float], what: str) -> Tensor:
-        """One path `(model, time, dim)` of each model, at the `times` that the table keeps. Data play no part."""
-        y, paths = self.starts(1), self.like.new_empty(len(self), len(times), self.problem.dim)
-        for node, slots in enumerate(self.table.slots[self.subjects].T):
-            y = self.advance(y, node) if node else y
-            if len(rows := (slots >= 0).nonzero()[:, 0]):
-                paths[rows, slots[rows]] = y[rows, 0]
-        if (lost := ~paths.isfinite().all(2).cpu()).any():
-            raise divergence(int(lost.any(1).sum()), len(self), times[int(lost.any(0).nonzero()[0])], what)
+    def approach(self, y: Tensor, stop: int) -> tuple[Tensor, Segment | None]:
+        """`advance`, but for its last step, which is returned too. There is none if no time passes before `stop`."""
+        legs = list(self.legs(stop))
+        if not (legs and isinstance(final := legs[-1], Segment)):
+            return self._along(y, legs), None
+        earlier = [final.part(intervals=slice(-1))] if final.lengths.shape[1] > 1 else []
+        last = final.part(intervals=slice(-1, None))
+        lengths = last.lengths.minimum(self.transition.longest_steps(y, final))
+        cut = (last.ends - lengths.to(y.device)).maximum(last.starts)
+        shortened = replace(last, starts=last.starts.expand_as(cut), ends=cut, lengths=last.lengths - lengths)
+        return self._along(y, [*legs[:-1], *earlier, shortened]), last.between(cut, last.ends, lengths)
+
+    def after_events(self, y: Tensor, node: int) -> Tensor:
+        """The states after what happens to each model at a node of its route. They stop at any bound."""
+        route, events, y = self.route, self.problem.events, y.clone()
+        for action in set(route.actions[:, node].tolist()) - {NOTHING}:
+            is_hit = (route.actions[:, node] == action).to(y.device)[:, None, None]
+            if action == BOLUS:
+                doses = route.amounts.new_zeros(len(route.times), self.problem.dim)
+                doses.scatter_(1, route.coordinates[:, node, None], route.amounts[:, node, None])
+                y += doses.to(y)[:, None]
+            elif action == CLEAR:  # Multiplying keeps a lost path lost.
+                y = y * ~is_hit + self.starts(1) * is_hit
+            elif action == RESET:
+                y[..., list(events.reset)] *= ~is_hit
+            else:
+                rule = events.rules[action - RULE]
+                values = self.parameters | {name: x[:, node, None] for name, x in self._inputs.items()}
+                new = rule.values(y, self._times[:, node, None], values)
+                y[..., list(rule.coordinates)] = new.where(is_hit, y[..., list(rule.coordinates)])
+        return self.problem.bounds.clamp(y) if self.problem.bounds else y
+
+    def states(self, y: Tensor, first: int = 0) -> Iterator[tuple[int, Tensor]]:
+        """Each stop from `first` on, with the states there, from `y` at `first`. Measurements play no part."""
+        yield first, y
+        for stop in self.table.stops_for(self.subjects)[first + 1 :]:
+            y = self.advance(y, stop)
+            yield stop, y
+
+    def keep(self, stop: int, y: Tensor, owners: Tensor, out: Tensor) -> None:
+        """Put the states `y` `(draw, dim)` of the models `owners` into `out` `(draw, time, dim)`, if `stop` is kept."""
+        if len(self.slots) == 1:
+            if (slot := int(self.slots[0, stop])) >= 0:
+                out[:, slot] = y.to(out)
+            return
+        slots = self.slots[owners, stop]
+        if len(draws := (slots >= 0).nonzero()[:, 0]):
+            out[draws, slots[draws]] = y[draws].to(out)
+
+    def paths(self, y: Tensor | None = None) -> Tensor:
+        """One path `(model, time, dim)` of each model at the kept times, from `y` `(model, dim)` or from the prior."""
+        paths, owners = self.like.new_empty(len(self), len(self.table.kept), self.problem.dim), torch.arange(len(self))
+        for stop, states in self.states(self.starts(1) if y is None else self.stored(y[:, None])):
+            self.keep(stop, states[:, 0], owners, paths)
         return paths
-
-    def kernel(self, y: Tensor) -> Kernel | None:
-        if y.shape not in self._kernels:
-            steps = torch.inf if self.recurring else self.times.shape[1]
-            self._kernels[y.shape] = kernel_for(self.problem, y, steps, self.process.is_deterministic)
-        return self._kernels[y.shape]
-
-    def _stepped(self, y: Tensor, step: Step) -> Tensor:
-        if isinstance(self.process, JumpProcess):
-            return self._gillespie(self.process, y, step)
-        return self.problem.confined(self._ode(y, step) if self.process.is_deterministic else self._heun(y, step))
-
-    def _ode(self, y: Tensor, step: Step) -> Tensor:
-        problem, span = self.problem, self.problem.end - self.problem.start
-
-        def slopes_of(models: Tensor) -> Slopes:
-            values = {name: v.expand(len(self), 1)[models] if v.ndim else v for name, v in step.values.items()}
-            return lambda y, t: problem.varied_process.drift.varied(y, t, values)  # type: ignore[attr-defined]
-
-        # A Python function takes one time for all states.
-        together = not problem.is_in_formulas
-        return integrate(slopes_of, y, (step.first, step.last.maximum(step.first)), self._next_steps, span, together)
-
-    def _heun(self, y: Tensor, step: Step) -> Tensor:
-        """Of weak order 2 for additive noise, and else of order 1. The noise is taken halfway along the drift."""
-        h, start, end = step.length[..., None], self.coefficients(step.first, step), self.coefficients(step.last, step)
-        drift = start.drift(y)
-        guess = torch.addcmul(y, drift, h)
-        noise = (
-            self.coefficients((step.first + step.last) / 2, step).noise_at(
-                y.lerp(guess, 0.5) if self.problem.sde.state_dependent else y
-            )
-            * h.sqrt()[..., None]
-        )
-        for column in noise.unbind(-1):
-            guess.addcmul_(column, torch.randn(*y.shape[:2], 1, dtype=torch.float32, device=y.device).to(y.dtype))
-        return guess.addcmul_(end.drift(guess) - drift, h, value=0.5)
-
-    def _gillespie(self, process: JumpProcess, y: Tensor, step: Step) -> Tensor:
-        """Gillespie's method (1977), with the rates frozen at the middle of the step."""
-        count, n, _ = y.shape
-        flat, jumps = y.reshape(count * n, -1).clone(), process.jumps.to(y)
-        active = torch.arange(len(flat), device=y.device)
-        left, middle = step.length.expand(count, n).flatten(), ((step.first + step.last) / 2).expand(count, 1)
-        for _ in range(MAX_EVENTS):
-            model = active // n
-            values = {name: v.expand(count, 1)[model] if v.ndim else v for name, v in step.values.items()}
-            cumulative = process.varied_rates(flat[active, None], middle[model], values)[:, 0].clamp(min=0).cumsum(1)
-            left = left - torch.empty_like(left).exponential_() / cumulative[:, -1]
-            moves = left > 0
-            active, left, cumulative = active[moves], left[moves], cumulative[moves]
-            if not len(active):
-                break
-            picked = (cumulative[:, :-1] <= (torch.rand_like(left) * cumulative[:, -1])[:, None]).sum(1)
-            flat[active] += jumps[picked]
-        flat[active] = torch.nan
-        return process.rounded(flat).view(count, n, -1)

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, cast
@@ -20,11 +21,12 @@ from hjsampler.model.parameters import draw_parameters
 from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
 from hjsampler.numerics import seeded, torch_defaults
-from hjsampler.solvers.batch import Models
+from hjsampler.solvers.batch import Models, Resolution
 from hjsampler.solvers.compiled import Graph, by_coordinate
-from hjsampler.solvers.kernel import kernel_for
-from hjsampler.solvers.step_control import Pilot, divergence, even_grid, float32_too_coarse, run_pilot
-from hjsampler.solvers.steppers import STEPPERS
+from hjsampler.solvers.schemes.diffusion import Heun
+from hjsampler.solvers.segment import Segment
+from hjsampler.solvers.step_control import Pilot, divergence, even_grid, finite_paths, float32_too_coarse, run_pilot
+from hjsampler.solvers.steppers import STEPPERS, reflected
 from hjsampler.solvers.timetable import Timetable
 from hjsampler.solvers.transitions import transition
 
@@ -33,6 +35,9 @@ CHUNK_VALUES = 32_768  # what one step works on at once, so that it stays in a c
 # Steps for each one that the pilot prescribes. Errors of stage 1 reach every query, so it takes more than stage 2.
 FORWARD_FACTOR = {"heun": 1.5, "euler": 10.0}
 REFLECTED_FACTOR = 4  # reflection at a bound is of first order only
+PILOT_PATHS = 256
+UNPILOTED_STEPS = 512  # over the span, for a jump process whose rates vary in time
+MAX_TELLING_SUBJECTS = 4  # each costs a pilot run
 
 
 def forward_factor(pilot: Pilot, solver: str = "heun") -> float:
@@ -60,6 +65,8 @@ class Simulator:
         arrange: Field | None = None,
         compile: bool = False,
     ) -> None:
+        if problem.needs_timetable:
+            problem.require_plain("A simulation of one series on one grid")
         self.problem, self.solver, self.dt, self.arrange = problem, solver, dt, arrange
         self._pilots: dict[tuple[float, float], Pilot] = {}
         self.compile, self._graph = compile, cast(Graph[Tensor] | None, None)
@@ -111,11 +118,11 @@ class Simulator:
         problem, plain = self.problem, self.solver == "heun" and self.arrange is None and not self.compile
         # A filter comes back for each gap between measurements, so the work is that of the whole span.
         steps = (len(times) - 1) * (len(problem.edges) - 1)
-        kernel = kernel_for(problem, y, steps) if plain else None
+        heun = Heun(problem, y, steps)
         for first, last in pairwise([0, *ends]):
-            if kernel:
-                part = torch.tensor(times[first : last + 1], dtype=torch.float64)
-                y = kernel.walk(y[None], part, problem.context.at(part[:-1]))[0]
+            segment = segment_through(problem, times[first : last + 1]) if plain and y.is_cpu else None
+            if segment and heun.kernel(y[None], segment):
+                y = heun.advance(y[None], segment)[0]
             else:
                 y = deque(self._steps(y, times[first : last + 1]), maxlen=1)[0]
             yield y
@@ -135,9 +142,12 @@ class Simulator:
                 except torch.OutOfMemoryError:
                     if (rows := min(rows, len(y)) // 2) < 1:
                         raise
-            yield (y := problem.confined(torch.cat(moved, 1).T))
+            yield (y := torch.cat(moved, 1).T)
 
     def _step(self, start: Coefficients, end: Coefficients, y: Tensor, h: float) -> Tensor:
+        return reflected(self.problem.bounds, start, end, y, self._free_step(start, end, y, h), h)
+
+    def _free_step(self, start: Coefficients, end: Coefficients, y: Tensor, h: float) -> Tensor:
         step, normal = STEPPERS[self.solver], self._normal(y, start.noise_dim)
         if not self.compile:
             return step(start, end, y, h, normal)
@@ -161,12 +171,16 @@ class Simulator:
         return (normal if self.arrange is None else torch.stack([normal, -normal], 2).flatten(1)[:, : len(like)]).T
 
 
+def segment_through(problem: Problem, times: Sequence[float]) -> Segment:
+    """The steps between `times` for one series on the host, with any unknown parameters at their medians."""
+    nodes = torch.tensor([times], dtype=torch.float64)
+    segment = Segment.through(nodes, problem.context.at(nodes[:, :-1]), nodes.device)
+    return replace(segment, slopes=problem.context.slopes_at(nodes[:, :-1]))
+
+
 def prior_starts(problem: Problem, n: int, device: torch.device | str = "cpu") -> Tensor:
     """Float64 draws `(n, dim)` of the state at the start."""
-    process, prior, like = problem.process, problem.prior, torch.empty(0, dtype=torch.float64, device=device)
-    return problem.confined(
-        process.starts(prior, n).to(device) if isinstance(process, JumpProcess) else prior.sample_on(n, like)
-    )
+    return problem.confined(problem.draw_starts(n, device))
 
 
 def states_like(problem: Problem, device: torch.device) -> Tensor:
@@ -188,18 +202,20 @@ def simulate(problem: Problem, n: int, times: Any, *, device: Any = "cpu", compi
     Each path has its own draw of any unknown parameters. A jump process runs on the host, and is moved afterwards.
     The result is float64. `compile` runs the time steps of a nonlinear SDE through `torch.compile`.
     """
-    if problem.subjects and problem.context.inputs:
-        raise InputError("Each subject has its own inputs, so simulate one at a time: problem.subject(i).")
+    if problem.subjects and (problem.context.inputs or problem.events.doses or problem.events.reset):
+        raise InputError("Each subject has its own inputs or events, so simulate one at a time: problem.subject(i).")
     like = torch.empty(0, dtype=torch.float64, device=pick_device(device))
     n, given = checks.integer(n, "n"), checks.shaped(problem.as_times(times, "times"), "times", None)
     times = [problem.checked_time(t, "times: the time") for t in given]
     checks.fits_in_memory(16 * n * len(times) * problem.dim, "This many paths", "Lower n, or keep fewer times.")
     knots = sorted({problem.start, *times})
     jumps = isinstance(problem.process, JumpProcess)
-    if checks.flag(compile, "compile") and (jumps or problem.parameters):
-        raise InputError("compile=true takes neither a jump process nor unknown parameters. Leave it out.")
-    if problem.parameters:
-        path = _under_drawn_parameters(problem.subject(0), n, knots, like)
+    if checks.flag(compile, "compile") and (jumps or problem.parameters or problem.needs_timetable):
+        raise InputError(
+            "compile=true takes no jump process, unknown parameters, events or process.step. Leave it out."
+        )
+    if problem.parameters or problem.needs_timetable or (problem.process.is_deterministic and problem.bounds):
+        path = _as_batch(problem.subject(0), n, knots, like)
     elif jumps:
         stays_on_host("A jump process is simulated", device)
         path = Simulator(problem).advance(prior_starts(problem, n), knots)
@@ -211,16 +227,35 @@ def simulate(problem: Problem, n: int, times: Any, *, device: Any = "cpu", compi
     return torch.stack([states[t] for t in times], dim=1).to(like)
 
 
+def telling_subjects(problem: Problem) -> list[int]:
+    """The few subjects whose pilot runs stand for all: those with the lowest and the highest value of each input."""
+    data = problem.data
+    if not (data and data.subjects):
+        return [0]
+    readers = [each.formulas for each in problem.varied_process.coefficients if each.takes_values]
+    columns = [x for name, x in data.inputs.items() if any(each is None or each.scope.uses(name) for each in readers)]
+    columns += [data.doses.amounts] if data.doses else []
+    rows = [row for column in columns if column.min() < column.max() for row in (column.argmax(), column.argmin())]
+    extreme = list(dict.fromkeys(int(data.subject_of_row[row]) for row in rows))
+    return extreme[:MAX_TELLING_SUBJECTS] or [int(data.subject_of_row.bincount().argmax())]
+
+
 def batch_step(problem: Problem) -> float:
-    """An even step for `Models`. An ODE finds its own, and a jump process needs one only for rates that vary."""
-    steps = 1 if problem.process.is_deterministic else 256
-    if isinstance(problem.process, SDE) and not problem.process.is_deterministic:
-        steps = len(Simulator(problem.subject(0)).grid(prior_starts(problem, 256), problem.t_span))
-    return (problem.end - problem.start) / steps
+    """An even step for `Models`, from pilot runs at the typical parameters. A faster model shortens its own."""
+    span, process = problem.end - problem.start, problem.process
+    if process.step or process.is_deterministic:
+        return math.inf
+    if not isinstance(process, SDE):
+        return span / UNPILOTED_STEPS
+    steps = UNPILOTED_STEPS if problem.events else 1  # a pilot knows no events, and so may miss what they set off
+    for subject in map(problem.subject, telling_subjects(problem)):
+        cloud = prior_starts(subject, PILOT_PATHS)
+        steps = max(steps, len(Simulator(subject.without_events()).grid(cloud, problem.t_span)))
+    return span / steps
 
 
-def _under_drawn_parameters(problem: Problem, n: int, knots: list[float], like: Tensor) -> Iterator[Tensor]:
+def _as_batch(problem: Problem, n: int, knots: list[float], like: Tensor) -> Iterator[Tensor]:
     """The steps are twice as fine as the typical parameters need, for the sake of the others."""
-    table = Timetable.of(problem, knots[-1], batch_step(problem) / 2, knots)
-    models = Models(problem, table, torch.zeros(n, dtype=torch.long), draw_parameters(problem.parameters, n), like)
-    return iter(models.paths(knots, "prior paths").unbind(1))
+    table, subjects = Timetable(problem, knots[-1], knots, measured=False), torch.zeros(n, dtype=torch.long)
+    models = Models(table, subjects, draw_parameters(problem.parameters, n), like, Resolution(batch_step(problem) / 2))
+    return iter(finite_paths(models.paths(), knots, "prior paths").unbind(1))

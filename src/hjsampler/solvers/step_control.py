@@ -292,6 +292,13 @@ class _Run:
         )
 
 
+def finite_paths(paths: Tensor, times: Sequence[float], what: str) -> Tensor:
+    """`paths` `(path, time, dim)` at `times`, unless one has exploded."""
+    if (is_lost := ~paths.isfinite().all(2).cpu()).any():
+        raise divergence(int(is_lost.any(1).sum()), len(paths), times[int(is_lost.any(0).nonzero()[0])], what)
+    return paths
+
+
 def divergence(lost: int, total: int, t: float, what: str) -> DivergenceError:
     return DivergenceError(
         f"{lost:,} of {total:,} {what} diverged, the first near t = {t:.6g}. If the drift explodes, shorten t_span, "

@@ -1,73 +1,195 @@
-"""The steps of many subjects side by side, so that one batch can carry them all."""
+"""All that happens to each model of a batch at a known time."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from hjsampler import checks
+from hjsampler.formulas.breaks import Times, find_breaks, find_own_breaks, switches_of
+from hjsampler.formulas.expressions import Expressions
 from hjsampler.model.problem import Problem
+from hjsampler.model.schedule import Schedule
+from hjsampler.numerics import counted, lexical_order, padded
+from hjsampler.solvers.route import Route, Stops, route_through
+
+# The order of the stops that are no rows of the data. All come before the rows and the events at their time.
+START, OBSERVED, KEPT = -3.0, -2.0, -1.0
+MAX_OWN_BREAKS = (
+    5000  # that depend on unknown parameters. A candidate with more is lost, so that the rest need not wait.
+)
+STEP_SLACK = 1e-6  # a gap may be this much longer than a whole number of `process.step`
 
 
-@dataclass(frozen=True)
 class Timetable:
-    """Each subject passes through its own nodes. One with fewer waits at its last, in steps of no length.
+    """The *stops* of each subject, at which a filter acts, and the `route` on which each model travels between them.
+
+    A subject's stops are its start, its measured rows and the kept times. One with fewer stops waits at its last.
+
+    Args:
+        end: Later rows are left out.
+        kept: The times at which states are wanted.
+        start: If it is later than the problem's. The state there is the one before any event at that time.
+        measured: Whether the rows of the data are stops. They give their inputs, doses and resets in any case.
+        observed: Whether there is a stop at `end` for a `y_obs`.
 
     Attributes:
-        times: Shape `(subject, node)`, never falling. Rows of the data that share a time have a node each.
-        rows: The row of the data that is measured at each node, or -1.
-        held: The row whose inputs hold from each node on.
-        ranks: How many measured rows of the subject come before each node's.
-        slots: The place of each node among the kept times, or -1.
+        times: Shape `(subject, stop)`, never falling.
+        rows: The row of the data that is measured at each stop, or -1.
+        ranks: How many measured rows of the subject come before each stop's.
+        slots: The place of each stop among the kept times, or -1.
         rounds: The largest number of measured rows that a subject has.
+        observed_stop: The stop of the `y_obs`, if there is one.
     """
 
-    times: Tensor
-    rows: Tensor
-    held: Tensor
-    ranks: Tensor
-    slots: Tensor
-    rounds: int
+    def __init__(
+        self,
+        problem: Problem,
+        end: float,
+        kept: Sequence[float] = (),
+        *,
+        start: float | None = None,
+        measured: bool = True,
+        observed: bool = False,
+    ) -> None:
+        self.problem, self.schedule, self.kept = problem, Schedule(problem), list(kept)
+        self.start, self.end = problem.start if start is None else start, end
+        schedule, count = self.schedule, self.schedule.count
+        is_stop = (schedule.row_times <= end) & measured
+        rows = schedule.by_subject(is_stop & ~problem.data.values.isnan().all(1) if problem.data else is_stop)
+        checks.fits_in_memory(80 * count * (len(kept) + rows.shape[1]), "So many times", "Keep fewer.")
 
-    @classmethod
-    def of(cls, problem: Problem, end: float, step: float, kept: Sequence[float] = ()) -> "Timetable":
-        """Nodes from the start to `end`, at most `step` apart, through all rows, breaks and `kept` times."""
-        data, count = problem.data, len(problem.subjects or [None])
-        row_times = problem.row_times.numpy()
-        measured = (~data.values.isnan().all(1)).numpy() if data else np.zeros(0, bool)
-        firsts = np.searchsorted(data.subject_of_row.numpy() if data else [], np.arange(count + 1))
-        shared = np.array([problem.start, end, *kept, *problem.breaks])
-        checks.fits_in_memory(80 * count * (end - problem.start) / step, "So many time steps", "Shorten t_span.")
-        columns = []
-        for first, stop in pairwise(firsts):
-            own = row_times[first:stop]
-            stops = np.unique(np.concatenate([shared, own]).clip(max=end))
-            taken = np.concatenate([[0], np.ceil(np.diff(stops) / step - 1e-9).clip(min=1).cumsum()])
-            plain = np.interp(np.arange(taken[-1] + 1), taken, stops)
-            rows = first + np.flatnonzero(measured[first:stop] & (own <= end))
-            times = np.concatenate([row_times[rows], plain[~np.isin(plain, row_times[rows])]])
-            order = times.argsort(kind="stable")
-            times, rows = times[order], np.pad(rows, (0, len(times) - len(rows)), constant_values=-1)[order]
-            slots = np.full(len(times), -1)
-            slots[times.searchsorted(kept, "right") - 1] = np.arange(len(kept))
-            columns.append((times, rows, first + (own.searchsorted(times, "right") - 1).clip(min=0), slots))
-        length = max(len(column[0]) for column in columns)
+        shared = [
+            (self.start, START, -1),
+            *[(end, OBSERVED, -1)] * observed,
+            *((t, KEPT, k) for k, t in enumerate(kept)),
+        ]
+        times, orders, slots = torch.tensor(shared, dtype=torch.float64).expand(count, -1, -1).unbind(-1)
+        times, orders = torch.cat([times, schedule.times_of(rows)], 1), torch.cat([orders, rows], 1)
+        slots = torch.cat([slots.long(), torch.full_like(rows, -1)], 1)
+        order, self._lengths = lexical_order(times, orders), times.isfinite().sum(1)
+        self.slots, self.rows = slots.gather(1, order), orders.long().clamp(min=-1).gather(1, order)
+        waiting = order.gather(1, torch.arange(order.shape[1]).minimum(self._lengths[:, None] - 1))
+        self.times, self._orders = times.gather(1, waiting), orders.gather(1, waiting)
+        self.ranks, self.rounds = (self.rows >= 0).cumsum(1) - 1, rows.shape[1]
+        self.observed_stop = int((self._orders[0] == OBSERVED).nonzero()[0]) if observed else None
 
-        def padded(part: int, fill: float | None) -> Tensor:
-            each = [
-                np.append(c[part], [c[part][-1] if fill is None else fill] * (length - len(c[part]))) for c in columns
-            ]
-            return torch.from_numpy(np.stack(each).astype(columns[0][part].dtype))
-
-        rows = padded(1, -1)
-        counted = (rows >= 0).cumsum(1)
-        return cls(padded(0, None), rows, padded(2, None), counted - 1, padded(3, -1), int(counted.max()))
-
-    def nodes_for(self, rounds: int | None) -> int:
-        """How many nodes it takes until every subject has had `rounds` measurements; all for None."""
+    def stops_for(self, subjects: Tensor, rounds: int | None = None) -> range:
+        """The stops until each of `subjects` has had `rounds` measurements; all of theirs for None."""
         if rounds is None or rounds > self.rounds:
-            return self.times.shape[1]
-        return int(((self.rows >= 0) & (self.ranks < rounds)).any(0).nonzero().max()) + 1
+            return range(int(self._lengths[subjects].max()))
+        is_needed = ((self.rows[subjects] >= 0) & (self.ranks[subjects] < rounds)).any(0)
+        return range(max(is_needed.nonzero()[:, 0].tolist(), default=0) + 1)
+
+    def measured_at(self, subject: int, rank: int) -> int | None:
+        """The row of a subject's measurement number `rank`; None past its last."""
+        rows = self.rows[subject][self.rows[subject] >= 0]
+        return int(rows[rank]) if rank < len(rows) else None
+
+    @cached_property
+    def _formulas(self) -> list[Expressions]:
+        """Those that can have breaks. A process that is defined by its steps sees no time between them."""
+        process = self.problem.varied_process
+        return [] if process.step else [each.formulas for each in process.coefficients if each.formulas]
+
+    @cached_property
+    def timing_names(self) -> set[int | str]:
+        """The parameters and inputs that decide a route."""
+        of_switches = (name for each in self._formulas for _, term in switches_of(each) for name in term.reads)
+        return {*of_switches, *self.schedule.names_read}
+
+    def route(self, subjects: Tensor, parameters: Mapping[str, Tensor]) -> Route:
+        """For the models with these `subjects` and `parameters`, each `(model,)`. It has one row if all share it."""
+        timing = {name: value[:, None] for name, value in parameters.items() if name in self.timing_names}
+        if timing:
+            return self._route(subjects[:, None], timing)
+        return self._of_subjects.select(subjects[:1] if bool((subjects == subjects[0]).all()) else subjects)
+
+    @cached_property
+    def _of_subjects(self) -> Route:
+        return self._route(torch.arange(self.schedule.count)[:, None], {})
+
+    def _route(self, subjects: Tensor, parameters: Mapping[str, Tensor]) -> Route:
+        problem, schedule = self.problem, self.schedule
+        marks = torch.tensor(
+            [problem.start, self.start, *self.kept, self.end, problem.end], dtype=torch.float64
+        ).unique()
+        happenings = schedule.happenings(subjects, parameters)
+        is_lost = happenings.times.isnan().any(1)
+        times = schedule.snapped(subjects, happenings.times.nan_to_num(math.inf, math.inf, -math.inf), marks)
+        happenings = happenings._replace(times=times)
+        times, orders = self.times[subjects[:, 0]], self._orders[subjects[:, 0]]
+        if problem.varied_process.step:
+            # Such a process stands still between two steps, so a stop sees the state that the last one left.
+            plain = self._euler_steps(subjects, happenings.times, problem.varied_process.step)
+            reached = plain.gather(1, torch.searchsorted(plain, times + schedule.tolerance, right=True) - 1)
+        else:
+            plain, is_too_many = self._breaks(subjects, parameters)
+            reached, is_lost = times, is_lost | is_too_many
+        return route_through(schedule, subjects, Stops(times, orders, reached), happenings, plain, is_lost)
+
+    def _euler_steps(self, subjects: Tensor, event_times: Tensor, step: float) -> Tensor:
+        """The ends `(model, step)` of the fewest equal steps in each gap between rows and events, padded with inf."""
+        problem, schedule = self.problem, self.schedule
+        checks.fits_in_memory(
+            200 * len(subjects) * (problem.end - problem.start) / step, "So many steps", "Raise process.step."
+        )
+        ends = torch.tensor(problem.t_span, dtype=torch.float64).expand(len(subjects), -1)
+        anchors = torch.cat([ends, schedule.times_of(schedule.rows[subjects[:, 0]]), event_times], 1)
+        anchors = anchors.clamp(*problem.t_span).sort(1).values
+        gaps = anchors.diff(dim=1)
+        counts = (gaps / step / (1 + STEP_SLACK)).ceil().long().flatten()
+        gap, number = counted(counts)
+        owners = gap // gaps.shape[1]
+        times = anchors[:, :-1].flatten()[gap] + gaps.flatten()[gap] * number / counts[gap]
+        if problem.input_table:  # A step that starts at a row of the table must see that row.
+            times = schedule.snapped(subjects[owners, 0], times, problem.input_table.times)
+        return torch.cat([padded(owners, times, len(subjects), math.inf), ends[:, 1:]], 1).sort(1).values
+
+    def _breaks(self, subjects: Tensor, parameters: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """The times `(model, break)` at which the process jumps or turns, and a mask of the models with too many."""
+        schedule, count = self.schedule, len(subjects)
+        own_names = [*parameters, *(self.problem.data.inputs if self.problem.data else ())]
+        shared = torch.tensor(self._shared_breaks(frozenset(own_names)), dtype=torch.float64).expand(count, -1)
+        parts = [shared, self._input_changes[subjects[:, 0]]]
+        is_too_many = torch.zeros(count, dtype=torch.bool)
+
+        def values(owners: Tensor, t: Tensor) -> dict[str, Tensor]:
+            own = {name: value[owners, 0] for name, value in parameters.items()}
+            return {**schedule.values, **schedule.inputs_at(subjects[owners, 0], t), **own}
+
+        for formulas in self._formulas:
+            if self.end > self.start and switches_of(formulas, own_names):
+                times = torch.cat(parts[:2], 1)
+                known = Times(torch.arange(count)[:, None].expand_as(times), times)
+                known = known.select((times >= self.start) & (times <= self.end))
+                limit = MAX_OWN_BREAKS if parameters else 20 * MAX_OWN_BREAKS
+                found, given_up = find_own_breaks(formulas, own_names, known, values, limit)
+                parts.append(padded(found.owners, found.t, count, math.inf))
+                is_too_many |= given_up
+        return torch.cat(parts, 1), is_too_many
+
+    @cached_property
+    def _input_changes(self) -> Tensor:
+        """The times `(subject, row)` of the rows in which an input of the data changes, padded with inf."""
+        is_change = torch.zeros_like(self.schedule.owners, dtype=torch.bool)
+        for column in self.problem.data.inputs.values() if self.problem.data else ():
+            is_change[1:] |= column.diff() != 0
+        return self.schedule.times_of(self.schedule.by_subject(is_change))
+
+    @cached_property
+    def _searched(self) -> dict[frozenset[str], list[float]]:
+        return {}
+
+    def _shared_breaks(self, own_names: frozenset[str]) -> list[float]:
+        """Both ends, and the breaks that depend on none of `own_names`."""
+        if own_names not in self._searched:
+            problem, table = self.problem, self.problem.input_table
+            stated = [*problem.varied_process.declared_breaks, *(table.changes() if table else ())]
+            known = [self.start, *sorted(t for t in stated if self.start < t < self.end), self.end]
+            searched = self._formulas if self.end > self.start else []
+            found = (find_breaks(formulas, known, problem.context.at, own_names) for formulas in searched)
+            self._searched[own_names] = sorted(set(known).union(*found))
+        return self._searched[own_names]

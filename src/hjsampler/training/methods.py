@@ -17,6 +17,7 @@ from hjsampler.methods.learned.moments import fit_whitening
 from hjsampler.methods.learned.score import LearnedScore
 from hjsampler.methods.learned.settings import BATCH_SIZE, LEARNING_RATE, LossSettings, TrainerSettings, settings_from
 from hjsampler.methods.learned.stream import Stream
+from hjsampler.methods.table import require_taken
 from hjsampler.methods.transitions.design import Coverage
 from hjsampler.methods.transitions.score import MAX_DIM
 from hjsampler.methods.transitions.training import FilteredBatches, drift_rates, sharpness, untrained_backward
@@ -129,10 +130,10 @@ def untrained(problem: Problem, recipe: Recipe, amortize: Amortize, device: torc
     if coverage and recipe.trainer.compile:
         raise InputError("amortize=true does not take compile=true, because the length of its series varies.")
     if coverage:
+        require_taken("amortized", problem, "amortize=true")
         return untrained_amortized(problem, coverage, recipe.network, recipe.trainer, recipe.seed)
-    problem.require_plain(
-        "Training without amortize=true" if problem.subjects or problem.parameters else "A learned score"
-    )
+    is_amortizable = problem.subjects or problem.parameters
+    require_taken("backward", problem, "Training without amortize=true" if is_amortizable else "A learned score")
     if objection and problem.bounds:
         raise InputError(
             f"Bounds need loss=backward, since score matching is biased at a wall, and that does not take {objection}. "

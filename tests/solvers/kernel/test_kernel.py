@@ -14,9 +14,10 @@ from hjsampler.formulas.terms import FUNCTIONS
 from hjsampler.model.spec import build_problem
 from hjsampler.nn.base import NetworkSettings
 from hjsampler.nn.table import build_network
-from hjsampler.solvers.batch import Models
-from hjsampler.solvers.kernel import kernel_for
+from hjsampler.solvers.batch import Models, Resolution
 from hjsampler.solvers.kernel.perceptron import evaluating
+from hjsampler.solvers.schemes import transition_for
+from hjsampler.solvers.simulate import segment_through
 from hjsampler.solvers.steppers import heun
 from hjsampler.solvers.timetable import Timetable
 
@@ -28,16 +29,24 @@ def problem_of(process, start, **sections):
     return build_problem({"process": process, "prior": {"mean": start, "std": 0}, "t_span": [0, 1], **sections})
 
 
+def kernel_for(problem, y, steps, times=(0, 1)):
+    return transition_for(problem, y, steps).kernel(y[None], segment_through(problem, times))
+
+
+def walk(problem, y, times):
+    assert kernel_for(problem, y, math.inf, times)
+    return transition_for(problem, y, math.inf).advance(y[None], segment_through(problem, times))[0]
+
+
 def walked(problem, steps, n=N, dtype=torch.float64):
-    y, times = problem.prior.sample(n).to(dtype), torch.linspace(0, 1, steps + 1, dtype=torch.float64)
-    return kernel_for(problem, y, math.inf).walk(y[None], times, problem.context.at(times[:-1]))[0].double()
+    return walk(problem, problem.prior.sample(n).to(dtype), np.linspace(0, 1, steps + 1).tolist()).double()
 
 
 def assert_same_step(problem, y, tolerance):
     """With no noise, a step of the kernel is a step of Heun's scheme in torch."""
     start, end = (problem.sde.at(t, y) for t in (0.25, 0.75))
     expected = heun(start, end, y, 0.5, torch.zeros(len(y), start.noise_dim, dtype=y.dtype))
-    found = kernel_for(problem, y, math.inf).walk(y[None], torch.tensor([0.25, 0.75], dtype=torch.float64), {})[0]
+    found = walk(problem, y, [0.25, 0.75])
     torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance, equal_nan=True)
 
 
@@ -152,8 +161,8 @@ def test_each_ode_takes_its_own_steps_however_stiff_and_one_that_explodes_is_los
     data = {"times": [0.3, 1], "values": [[0, 0, 0]] * 2, "noise_std": 1}
     problem = problem_of(process, [0, 1, 1], parameters={"k": "exponential(1)", "a": "normal(0, 1)"}, data=data)
     k, a = torch.tensor([[0.1, 5, 1000, 1], [-3, 0.5, 0.9, 2]], dtype=torch.float64)
-    models = Models(problem, Timetable.of(problem, 1, math.inf), torch.zeros(4, dtype=int), {"k": k, "a": a}, k, True)
-    y = models.advance(models.starts(1), 2, 0)[:, 0]
+    models = Models(Timetable(problem, 1, [1]), torch.zeros(4, dtype=int), {"k": k, "a": a}, k, Resolution(), True)
+    y = models.paths()[:, 0]
     exact = torch.stack(
         [k * (k * math.cos(1) + math.sin(1) - k * (-k).exp()) / (k**2 + 1), 1 / (1 - a), 0 * a + 1 / (1 + 1e6)], 1
     )

@@ -18,11 +18,11 @@ import torch
 from torch import Tensor
 
 from hjsampler import checks
-from hjsampler.diagnostics.refits.simulation import simulate_rows
 from hjsampler.diagnostics.rows import HELD_VALUES, RowStates, data_of, noisy_cells, subject_count
 from hjsampler.model.parameters import draw_parameters
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import effective_size
+from hjsampler.solvers.forecast import simulate_rows
 
 SHARES = (0.0, 0.23, 0.5, 0.77, 1.0)  # of the span, at which the states are judged
 POOL_SIZE = 100_000  # the influenza data of 14 days leave a few hundred of these in effect

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import HJError, HJWarning, InputError, warn
+from hjsampler.fitting import tuning
 from hjsampler.fitting.evidence import Evidence
 from hjsampler.methods.amortized.score import AmortizedScore
 from hjsampler.methods.amortized.unlike import named
@@ -117,9 +118,9 @@ def reweighted(score: AmortizedScore, query: Query) -> Posterior:
             filters = min(max(n, MIN_FILTERS), particle_paths.MAX_FILTERS if evidence.kind == "particle" else math.inf)
             u, proposal = _candidates(score, summaries[row if problem.subjects else 0][None], int(filters))
             # Far from the posterior a filter is noisy whatever its size, so the likeliest candidates choose that.
-            evidence.choose_steps(u, evidence.rounds, 1.0)
+            tuning.choose_steps(evidence, u, evidence.rounds, 1.0)
             likeliest = evidence(u[:TRIALS]).sum(1).topk(TRIALS // 10).indices
-            evidence.tune(u[likeliest], evidence.rounds, FILTER_EFFORT)
+            tuning.tune(evidence, u[likeliest], evidence.rounds, FILTER_EFFORT)
             owners = torch.arange(len(u)).repeat_interleave(math.ceil(n / len(u)))
             paths = samples.new_empty(1, len(owners), *samples.shape[2:])
             fits = torch.cat([rounds.sum(1) for _, rounds, _ in evidence.paths(u, owners, query.times, paths)])

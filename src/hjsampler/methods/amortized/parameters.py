@@ -12,8 +12,8 @@ from hjsampler.model.parameters import draw_parameters
 from hjsampler.model.problem import Problem
 from hjsampler.nn.mixture import squashed
 from hjsampler.numerics import seeded
+from hjsampler.solvers.schemes.diffusion import EPS
 
-EPS = "process.eps"  # the name of the noise level among the parameters, which no user's parameter can have
 MAX_PARAMETERS = 16  # each component of their mixture has a full covariance
 DRAWS = 100_000
 RARE = 5e-4  # training sees too little of the tails beyond this share of a prior

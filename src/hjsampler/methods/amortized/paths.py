@@ -3,7 +3,6 @@
 p(parameters, path | series) = p(parameters | series) p(Y_last | parameters, series) prod p(Y_k | Y_next, ...)
 """
 
-import math
 from dataclasses import replace
 
 import torch
@@ -25,7 +24,8 @@ from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
 from hjsampler.sampling.query import Query
 from hjsampler.sampling.weights import MIN_SIZE
 from hjsampler.solution import Solution
-from hjsampler.solvers.batch import Models
+from hjsampler.solvers.batch import Models, Resolution
+from hjsampler.solvers.step_control import finite_paths
 from hjsampler.solvers.timetable import Timetable
 from hjsampler.summary import spread_indices
 
@@ -71,13 +71,13 @@ def _drawn(score: AmortizedScore, query: Query) -> Posterior:
 
 def _integrated(problem: Problem, parameters: dict[str, Tensor], query: Query) -> Tensor:
     """The ODE's solutions `(series, draw, time, dim)` under the `parameters` `(series, draw)`."""
-    table, n = Timetable.of(problem, query.t_obs, math.inf, query.times), query.num_samples
+    table, n = Timetable(problem, query.t_obs, query.times, measured=False), query.num_samples
     samples = torch.empty(len(query.y_obs) * n, len(query.times), problem.dim, dtype=torch.float64)
     # A Python function takes one time, so it gets one series at once.
     for part in torch.arange(len(samples)).split(CHUNK if problem.is_in_formulas else n):
         own = {name: draws.flatten()[part] for name, draws in parameters.items()}
-        models = Models(problem, table, part // n, own, samples[:0].to(query.device))
-        samples[part] = models.paths(query.times, "posterior paths").cpu()
+        models = Models(table, part // n, own, samples[:0].to(query.device), Resolution())
+        samples[part] = finite_paths(models.paths().cpu(), query.times, "posterior paths")
     return samples.unflatten(0, (-1, n))
 
 

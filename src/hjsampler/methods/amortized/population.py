@@ -1,7 +1,6 @@
 """Simulates paths that each have parameters and inputs of their own."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +8,10 @@ import torch
 from torch import Tensor
 
 from hjsampler.methods.amortized.inputs import Inputs
-from hjsampler.methods.amortized.parameters import EPS
-from hjsampler.methods.transitions.design import subdivided
-from hjsampler.model.coefficients import Coefficients
 from hjsampler.model.priors import Prior
 from hjsampler.model.priors.parametric import ParametricPrior
 from hjsampler.model.problem import Problem
-from hjsampler.solvers.batch import Models, Step
+from hjsampler.solvers.batch import Models, Resolution
 from hjsampler.solvers.step_control import divergence
 from hjsampler.solvers.timetable import Timetable
 
@@ -32,17 +28,6 @@ def typical(problem: Problem, inputs: Inputs, end: float) -> Problem:
     return Problem(
         process, problem.stated_prior, (problem.start, end), None, problem.names, bounds=bounds, parameters=values
     )
-
-
-class _Varied(Models):
-    """Each model may have a noise level of its own."""
-
-    def coefficients(self, t: Tensor, step: Step) -> Coefficients:
-        shared = super().coefficients(t, step)
-        if EPS not in step.values:
-            return shared
-        factor = (step.values[EPS] / self.problem.sde.eps).sqrt()[..., None, None]
-        return replace(shared, noise=lambda y: factor * shared.noise_at(y))
 
 
 class Cohort(NamedTuple):
@@ -84,23 +69,25 @@ class Population:
             first: The states `(path, dim)` at the first time, or their prior. One with parameters takes its place.
             held: The inputs `(time, path, input)`.
         """
-        breaks = [t for t in self.model.breaks if times[0] < t < times[-1]]
-        nodes = torch.tensor([subdivided(sorted({*times, *breaks}), self.step)], dtype=torch.float64)
-        no_rows, count = torch.full(nodes.shape, -1), held.shape[1]
-        table = Timetable(nodes, no_rows, no_rows, no_rows, no_rows, 0)
-        own = {**parameters, **self.inputs.named(held[0])}
-        models = _Varied(self.model, table, torch.zeros(count, dtype=torch.long), own, like)
+        table = Timetable(self.model, times[-1], times, start=times[0])
+        # Inputs change between the times. If they decide where the process switches, each gap needs its own search.
+        is_switched = table.timing_names & self.inputs.named(held[0]).keys() and (held != held[0]).any()
+        if is_switched and len(times) > 2:
+            states = self.carried(first, times[:2], parameters, held, like)
+            for k in range(1, len(times) - 1):
+                states = torch.cat([states, self.carried(states[-1], times[k : k + 2], parameters, held[k:], like)[1:]])
+            return states
+        count, own = held.shape[1], {**parameters, **self.inputs.named(held[0])}
+        models = Models(table, torch.zeros(count, dtype=torch.long), own, like, Resolution(self.step))
         if isinstance(first, Prior) and isinstance(self.model.stated_prior, ParametricPrior):
             y = models.starts(1)
         else:
             y = models.stored((first.sample(count) if isinstance(first, Prior) else first)[:, None])
-        states, held = [y[:, 0]], held.to(like)
-        for node, t in enumerate(nodes[0, 1:].tolist(), 1):
-            y = models.advance(y, node)
-            if t == times[len(states)]:
-                models.parameters |= self.inputs.named(held[len(states), :, None])
-                states.append(y[:, 0])
-        return torch.stack(states)
+        found, held = [], held.to(like)
+        for stop, state in models.states(y, 1):  # the first stop is the start, and each later one a time
+            models.parameters |= self.inputs.named(held[stop - 1, :, None])
+            found.append(state[:, 0])
+        return torch.stack(found)
 
     def drawn(
         self,

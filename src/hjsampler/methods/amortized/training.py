@@ -28,7 +28,7 @@ from hjsampler.methods.transitions.training import (
 )
 from hjsampler.model.parameters import draw_parameters
 from hjsampler.model.priors import Prior
-from hjsampler.model.problem import EXACT_DATA, Problem
+from hjsampler.model.problem import Problem
 from hjsampler.nn.base import NetworkSettings
 from hjsampler.numerics import seeded
 from hjsampler.solvers.simulate import batch_step
@@ -51,8 +51,6 @@ FIXED_SHARE = 0.3  # of the summaries, at which the network is told some paramet
 def _check(problem: Problem, trainer: TrainerSettings) -> None:
     if not (problem.data or problem.parameters or problem.process.eps_range):
         raise InputError("amortize=true needs data: an example that shows what is measured, and about how often.")
-    if problem.has_exact_data:
-        raise InputError(f"amortize=true does not take {EXACT_DATA}. Sample with score=auto, which needs no training.")
     unknowns = Unknowns(problem)
     follows = problem.data and unknowns.holds_start and 0 < unknowns.size == len(problem.parameters)
     if problem.process.is_deterministic and not follows:
@@ -106,8 +104,7 @@ def untrained_amortized(
             )
         times = np.linspace(problem.start, horizon, 2 * math.ceil(span / longest) + 1)
         with seeded(1):
-            # Heun's scheme is only of first order where the noise depends on the state.
-            population = Population(model, inputs, trainer.dt or batch_step(model) / (1 + model.sde.state_dependent))
+            population = Population(model, inputs, trainer.dt or batch_step(model))
             cohort = _trial_run(population, scales, times, 0 if trainer.dt else HALVINGS)
             given = cohort.parameters | inputs.named(cohort.inputs)
             paths, given = cohort.states.transpose(0, 1), {k: v.expand(len(times), -1).T for k, v in given.items()}

@@ -27,7 +27,7 @@ from hjsampler.filters.updates import Update, limits_of
 from hjsampler.methods.ensemble.knots import intervals, uses_drift, working
 from hjsampler.methods.ensemble.slopes import Slope
 from hjsampler.model.coefficients import Field
-from hjsampler.model.problem import EXACT_DATA, NO_NOISE, Problem
+from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
 from hjsampler.numerics import seeded
 from hjsampler.progress import progress_bar
@@ -72,7 +72,6 @@ class EnsembleScore(Score):
     """
 
     method = "ensemble"
-    takes = (NO_NOISE, EXACT_DATA)
     drives_sampling = False
 
     def __init__(

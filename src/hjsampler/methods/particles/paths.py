@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import InputError, warn
-from hjsampler.filters.forward import unexplained
+from hjsampler.fitting import checks, tuning
 from hjsampler.fitting.evidence import Evidence
-from hjsampler.fitting.fit import Fit
+from hjsampler.fitting.fit import MAX_REFINEMENTS, Fit
 from hjsampler.methods.particles.solution import ParticleSolution
 from hjsampler.numerics import resample
 from hjsampler.posterior import Posterior
@@ -22,9 +22,10 @@ from hjsampler.solvers.step_control import divergence
 # measurements has a first ancestor of its own.
 PARTICLES_PER_PATH = 2
 DISTINCT_PATHS, MIN_PARTICLES, MAX_PARTICLES = 2000, 4000, 400_000
-MIN_DISTINCT = 100
+HELD_VALUES = 2**28  # of one filter's states and parents, which is about a gigabyte
+MIN_DISTINCT = 100  # fewer starts leave an error of over a tenth of an sd in the mean there
 MAX_FILTERS = 2000  # particle filters for the paths; more draws share them, and take other particles
-RETRIES = 6
+RETRIES = 6  # each with twice the particles
 
 
 def draw_posterior(solution: ParticleSolution, query: Query) -> Posterior:
@@ -51,18 +52,19 @@ def _drawn(solution: ParticleSolution, query: Query, row: int | None) -> Posteri
 
 def _known(evidence: Evidence, query: Query, samples: Tensor, effort: float) -> dict[str, Any]:
     nothing, n = torch.zeros(1, 0, dtype=torch.float64), query.num_samples
-    evidence.tune(nothing, evidence.rounds, effort)
+    tuning.tune(evidence, nothing, evidence.rounds, effort)
     if evidence.kind == "particle":
         wanted = PARTICLES_PER_PATH * min(n, DISTINCT_PATHS) * evidence.rounds
-        evidence.configure(evidence.steps, int(effort * min(max(wanted, MIN_PARTICLES), MAX_PARTICLES)))
+        held = HELD_VALUES // (len(query.times) * evidence.problem.dim + 2 * evidence.rounds)
+        evidence.particles = int(effort * max(min(wanted, MAX_PARTICLES, held), MIN_PARTICLES))
+    else:
+        _refine_until_right(evidence, nothing)
     log_evidence, distinct = torch.zeros(2, evidence.count, dtype=torch.float64)
     labels = evidence.problem.subjects
     with progress_bar(evidence.count, query.progress, desc="Sampling", unit=" subjects") as bar:
         for part, increments, paths in evidence.paths(nothing, torch.zeros(n, dtype=torch.long), query.times, samples):
             for model, rank in (increments == -math.inf).nonzero()[:1].tolist():
-                subject = part.start + model
-                times = [*evidence.table.times[subject][evidence.table.rows[subject] >= 0].tolist(), evidence.end]
-                raise unexplained(times[min(rank, len(times) - 1)], labels[subject] if labels else None)
+                raise checks.blame(evidence, nothing, rank, part.start + model)
             log_evidence[part], distinct[part] = increments.sum(1), paths if evidence.kind == "particle" else n
             bar.update(len(paths))
     if len(poor := (distinct < min(MIN_DISTINCT, n / 4)).nonzero()[:, 0]):
@@ -72,6 +74,17 @@ def _known(evidence: Evidence, query: Query, samples: Tensor, effort: float) -> 
             "the result may be wrong. Look for an outlier, raise effort, or use score=ensemble."
         )
     return {"log_evidence": log_evidence, "ess": distinct / n}
+
+
+def _refine_until_right(evidence: Evidence, nothing: Tensor) -> None:
+    """With nothing unknown and no particles, one more filter tests the steps. It costs little beside the paths."""
+    for _ in range(MAX_REFINEMENTS + 1):
+        if not checks.can_refine(evidence):
+            return
+        if not (error := checks.solver_error(evidence, nothing, nothing.new_zeros(1), evidence(nothing).sum(1))):
+            return
+        checks.refine(evidence)
+    warn(f"Finer time steps change the log likelihood by {error:.2g}, so the paths may be wrong. They may be chaotic.")
 
 
 def _unknown(evidence: Evidence, fit: Fit, query: Query, samples: Tensor) -> dict[str, Any]:
@@ -84,14 +97,14 @@ def _unknown(evidence: Evidence, fit: Fit, query: Query, samples: Tensor) -> dic
     )
     u = fit.u.flatten(0, 1)[picked]
     if evidence.kind == "particle":  # a new filter's path is biased by about 1 / particles
-        evidence.configure(evidence.steps, 2 * evidence.particles)
+        evidence.particles *= 2
     with progress_bar(count * len(u), query.progress, desc="Sampling", bar_format="{l_bar}{bar}| {elapsed}") as bar:
         failed = _fill(evidence, u, owners, query, samples, bar)
         for _ in range(RETRIES):  # by chance, a new filter may lose all its particles
             if not (again := failed[owners].nonzero()[:, 0]).numel():
                 break
             some, places = owners[again].unique(return_inverse=True)
-            evidence.configure(evidence.steps, 2 * evidence.particles)
+            evidence.particles *= 2
             failed[some] = _fill(evidence, u[some], places, query, redone := torch.empty_like(samples[:, again]), bar)
             samples[:, again] = redone
     if failed.any():

@@ -9,10 +9,10 @@ import torch
 from hjsampler import checks
 from hjsampler.filters.batch_kalman import is_linear_gaussian
 from hjsampler.fitting.evidence import Evidence
-from hjsampler.fitting.fit import Fit, fit_unknowns, warn_of_doubts
+from hjsampler.fitting.fit import Fit, fit_unknowns
 from hjsampler.fitting.unknowns import Unknowns
 from hjsampler.model.measurements import LinearMeasurement
-from hjsampler.model.problem import EXACT_DATA, NO_NOISE, SUBJECTS, UNKNOWN_PARAMETERS, Problem
+from hjsampler.model.problem import Problem
 from hjsampler.solution import Solution
 
 MAX_DIM = 16  # a bootstrap filter collapses long before this, unless little is measured
@@ -26,7 +26,6 @@ class ParticleSolution(Solution):
     """
 
     method = "particles"
-    takes = (UNKNOWN_PARAMETERS, SUBJECTS, NO_NOISE, EXACT_DATA)
 
     def __init__(self, problem: Problem, effort: float, fit: Fit | None) -> None:
         self.problem, self.effort, self.fit = problem, effort, fit
@@ -55,8 +54,7 @@ class ParticleSolution(Solution):
             return evidence, None
         if fit is None or last or (data and data.times[~data.values.isnan().all(1)].max() > end):
             fit = fit_unknowns(evidence, self.effort, progress)
-            warn_of_doubts(fit, evidence)
-        evidence.configure(fit.steps, fit.particles)
+        evidence.steps, evidence.particles, evidence.precision = fit.steps, fit.particles, fit.precision
         return evidence, fit
 
     def reaching(self, t: float) -> "ParticleSolution":

@@ -10,7 +10,7 @@ from hjsampler.model.coefficients import Field
 from hjsampler.model.linear import LinearSDE
 from hjsampler.model.priors import GaussianMixture
 from hjsampler.model.priors.gaussian import sample_mixture
-from hjsampler.model.problem import EXACT_DATA, NO_NOISE, Problem
+from hjsampler.model.problem import Problem
 from hjsampler.numerics import inverse_root
 from hjsampler.solution import Score
 from hjsampler.solvers.square_roots import Normal, take
@@ -21,7 +21,6 @@ class RiccatiScore(Score):
     """Each component stays Gaussian: its moments follow the Riccati equations, and Kalman's update at data."""
 
     method = "riccati"
-    takes = (NO_NOISE, EXACT_DATA)
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:

@@ -5,20 +5,33 @@
 #define ALL(count) for (int i = 0; i < (count); i++) EACH
 typedef real Row[LANES];
 
-/* Formulas read the time, the parameters and inputs `v`, and the constants `c`, which start with the bounds. */
+/* One interval of a `Segment`, for one model. Formulas read the time, the parameters and inputs `v`, and the constants
+   `c`, which start with the bounds. `own` holds the model's `Transition.c_settings`. */
+typedef struct {
+    double start, end, longest;
+    const double *values, *slopes, *inflow, *own, *c;
+    double now[NAMES + 1];
+} Interval;
+
+static inline const double *values_at(Interval *in, double t) {
+    if (!SLOPED) return in->values;
+    for (int j = 0; j < NAMES; j++) in->now[j] = in->values[j] + in->slopes[j] * (t - in->start);
+    return in->now;
+}
+
 static inline real clamped(real x, real low, real high) { return x < low ? low : x > high ? high : x; }
 
-static inline real reflected(real y, int i, const double *c) {
-    return BOUNDED ? clamped(2 * clamped(y, c[i], c[DIM + i]) - y, c[i], c[DIM + i]) : y;
-}
+static inline real confined(real y, int i, const double *c) { return BOUNDED ? clamped(y, c[i], c[DIM + i]) : y; }
 
 static inline Row *inside(Row *restrict spare, Row *restrict y, const double *c) {
     if (!BOUNDED) return y;
-    ALL(DIM) spare[i][k] = clamped(y[i][k], c[i], c[DIM + i]);
+    ALL(DIM) spare[i][k] = confined(y[i][k], i, c);
     return spare;
 }
 
-#define AT(function, out, y, when) function(out, inside(b->inside, y, c), when, v, c)
+/* A formula only ever sees states inside the bounds. */
+#define AT(function, out, y, when) function(out, inside(b->inside, y, in->c), when, values_at(in, when), in->c)
+#define DRIFT_AT(out, y, when) do { AT(drift, out, y, when); if (INFUSED) ALL(DIM) (out)[i][k] += in->inflow[i]; } while (0)
 
 /* One stream of xoshiro128++ for each path (Blackman and Vigna, 2021), so that threads do not change the draws. */
 typedef struct { uint32_t a[LANES], b[LANES], c[LANES], d[LANES]; } Streams;

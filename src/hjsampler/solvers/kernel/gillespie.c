@@ -9,9 +9,10 @@ static __attribute__((noinline)) void rates(Row *restrict out, Row *restrict y, 
     RATES
 }
 
-/* The constants are the lower bounds, the upper bounds and the jumps, which are whole numbers. */
-static void step(Block *restrict b, double from, double to, double most, const double *v, const double *c) {
-    const double *jumps = c + 2 * DIM;
+/* The constants are the lower bounds, the upper bounds and the jumps, which are whole numbers.
+   The one setting is the most jumps of a path in a step. */
+static void step(Block *restrict b, Interval *in, double from, double to) {
+    const double *c = in->c, *jumps = c + 2 * DIM, *v = values_at(in, (from + to) / 2), most = in->own[0];
     EACH b->left[k] = to - from;
     for (int event = 0; event < most; event++) {
         rates(b->rates, b->y, (from + to) / 2, v, c);

@@ -1,42 +1,7 @@
-/* The scheme of `steppers.heun`, over many steps, with its noise drawn on the way. */
-
-#define COLUMNS (DIAGONAL ? 1 : NOISES)
-typedef real NoiseRow[ADDITIVE ? 1 : LANES];
-
-typedef struct {
-    Row y[DIM], drifted[DIM], guess[DIM], slope[DIM], other[DIM], inside[BOUNDED ? DIM : 1];
-    Row normal[NOISES], weights[NOISES], signs[ADDITIVE ? 1 : COLUMNS * COLUMNS];
-    NoiseRow sigma[DIM * COLUMNS], moved[DIM * COLUMNS];
-    Streams streams;
-} Block;
-
-static __attribute__((noinline)) void drift(Row *restrict out, Row *restrict y, double t, const double *v, const double *c) {
-    DRIFT
-}
-
-static __attribute__((noinline)) void noise(NoiseRow *restrict out, Row *restrict y, double t, const double *v, const double *c) {
-    NOISE
-}
-
-/* Box and Muller's pairs (1958). Taylor's series give a point on a half circle, and one more bit picks the half. */
-static void draw_normals(Row *restrict normal, Streams *restrict streams) {
-    for (int j = 0; j < NOISES; j++) for (int k = 0; k < LANES / 2; k++) {
-        const uint32_t first = bits(streams, k);
-        const float radius = sqrtf(2 * exponential(first)), x = (int32_t)bits(streams, k) * 7.3145904e-10f, xx = -x * x;
-        const float sine = 1 + xx * (1 / 6.f + xx * (1 / 120.f + xx * (1 / 5040.f + xx * (1 / 362880.f + xx * (1 / 39916800.f)))));
-        const float cosine = 1 + xx * (1 / 2.f + xx * (1 / 24.f + xx * (1 / 720.f + xx * (1 / 40320.f + xx * (1 / 3628800.f)))));
-        normal[j][k] = radius * sine * x;
-        normal[j][LANES / 2 + k] = (first & 1 ? radius : -radius) * cosine;
-    }
-}
-
-static void add_noise(Row *restrict y, NoiseRow *restrict sigma, Row *restrict normal, real scale) {
-    for (int j = 0; j < COLUMNS; j++)
-        ALL(DIM) y[i][k] += scale * sigma[i * COLUMNS + j][ADDITIVE ? 0 : k] * normal[DIAGONAL ? i : j][k];
-}
+/* The scheme of `steppers.heun`, with the reflection of `steppers.reflected`. */
 
 /* Adds the terms of `steppers._ito_terms` to the new state, which is in `drifted`. `root` is sqrt(eps h). */
-static void add_ito_terms(Block *restrict b, real root, double t, const double *v, const double *c) {
+static void add_ito_terms(Block *restrict b, Interval *in, real root, double t) {
     for (int j = 0; j < COLUMNS; j++)
         for (int l = 0; l <= j; l++) EACH {
             const real sign = l < j && bits(&b->streams, k) >> 31 ? 1 : -1;
@@ -56,11 +21,42 @@ static void add_ito_terms(Block *restrict b, real root, double t, const double *
     add_noise(b->drifted, b->sigma, b->normal, -root * COLUMNS / 2);
 }
 
-static void step(Block *restrict b, double from, double to, double eps, const double *v, const double *c) {
-    const real h = to - from, root = sqrt(eps * (to - from));
+static inline real variance(NoiseRow *sigma, int i, int k) {
+    real total = 0;
+    for (int j = 0; j < COLUMNS; j++) total += sigma[i * COLUMNS + j][ADDITIVE ? 0 : k] * sigma[i * COLUMNS + j][ADDITIVE ? 0 : k];
+    return total;
+}
+
+/* Pushes the new states in `drifted` inward by as much as the Brownian bridge from `y` to them passed each bound. */
+static void reflect(Block *restrict b, Interval *in, real root, double t) {
+    int has_end_noise = 0;
+    for (int i = 0; i < DIM; i++) {
+        const real low = in->c[i], high = in->c[DIM + i];
+        if (isinf(low) && isinf(high)) continue;
+        /* A bridge passes a bound with the chance exp(-2 d d' / variance), which is nothing past e^-20. */
+        int is_near = 0;
+        EACH {
+            const real y = b->y[i][k], z = b->drifted[i][k], near = 10 * root * root * variance(b->sigma, i, k);
+            is_near |= ((y - low) * (z - low) <= near) | ((high - y) * (high - z) <= near);
+        }
+        if (!is_near) continue;
+        if (!has_end_noise) AT(noise, b->moved, b->drifted, t);
+        has_end_noise = 1;
+        EACH {
+            const real y = b->y[i][k], z = b->drifted[i][k];
+            const real spread = root * root * sqrt(variance(b->sigma, i, k)) * sqrt(variance(b->moved, i, k));
+            const real reach = sqrt((z - y) * (z - y) + 2 * spread * exponential(bits(&b->streams, k)));
+            const real below = low - (y + z - reach) / 2, above = (y + z + reach) / 2 - high;
+            b->drifted[i][k] = clamped(z + (below > 0 ? below : 0) - (above > 0 ? above : 0), low, high);
+        }
+    }
+}
+
+static void step(Block *restrict b, Interval *in, double from, double to) {
+    const real h = to - from, root = sqrt(in->own[0] * (to - from));
     const double first = TIMED ? nextafter(from, to) : 0, last = TIMED ? nextafter(to, from) : 0;
     draw_normals(b->normal, &b->streams);
-    AT(drift, b->slope, b->y, first);
+    DRIFT_AT(b->slope, b->y, first);
     AT(noise, b->sigma, b->y, first);
     ALL(DIM) b->drifted[i][k] = b->y[i][k] + h * b->slope[i][k];
     Row *guess = b->drifted;
@@ -74,8 +70,10 @@ static void step(Block *restrict b, double from, double to, double eps, const do
         AT(noise, b->moved, b->drifted, last);
         add_noise(b->drifted, b->sigma, b->normal, root / 2);
         add_noise(b->drifted, b->moved, b->normal, root / 2);
-        add_ito_terms(b, root, first, v, c);
+        add_ito_terms(b, in, root, first);
     }
-    AT(drift, b->other, guess, last);
-    ALL(DIM) b->y[i][k] = reflected(b->drifted[i][k] + h / 2 * (b->other[i][k] - b->slope[i][k]), i, c);
+    DRIFT_AT(b->other, guess, last);
+    ALL(DIM) b->drifted[i][k] += h / 2 * (b->other[i][k] - b->slope[i][k]);
+    if (BOUNDED) reflect(b, in, root, last);
+    memcpy(b->y, b->drifted, sizeof b->y);
 }
