@@ -136,7 +136,7 @@ DAYS = {"time_unit": "days"}
         ("1,2\n", {"time_column": "t"}, "no header"),
         ("t,v,pos\n1,2,3\n", {"names": ["x", "v"]}, "data.columns"),
         ("t,x\n0,1,5\n1,2,25\n", {}, "decimal commas"),
-        ("t,x,v\n0,<1,2\n1,<1,3\n", {}, "row 2, column 2"),
+        ("t,x,v\n0,~1,2\n1,~1,3\n", {}, "row 2, column 2"),
         ("t\n1\n2\n", {}, "other columns"),
         ("t,x\n1,\n2,\n", {}, "no values"),
     ],

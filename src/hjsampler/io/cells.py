@@ -8,8 +8,10 @@ import numpy as np
 
 from hjsampler.errors import warn
 from hjsampler.io.columns import Table
+from hjsampler.model.censoring import EXACT, split_sign
 
-_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "missing"}
+_MISSING = {"", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "missing"}
+_TRUTHS = {"true": "1", "false": "0"}
 # Typeset minus signs, a full-width point, and the spaces and apostrophe that separate thousands.
 _SIGNS = str.maketrans("\u2212\u2013\uff0d\uff0e\u00a0\u202f\u2009\u2019", "---.''''")
 
@@ -28,6 +30,33 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return bool(_marks(cell)) or cell.lower().lstrip("+-") in ("inf", "infinity")
+
+
+def is_limit(cell: str) -> bool:
+    """Whether the cell is censored, as `<0.5` is."""
+    side, number = split_sign(cell)
+    return side != EXACT and is_number(number)
+
+
+def is_truth(cell: str) -> bool:
+    return cell.lower() in _TRUTHS
+
+
+def take_signs(table: Table, columns: Sequence[int]) -> np.ndarray:
+    """The side `(rows, len(columns))` that each cell states. The cells of `table` are left with their limits alone."""
+    sides = np.zeros((len(table.rows), len(columns)), dtype=np.int64)
+    for index, column in enumerate(columns if table.cells.dtype == object else ()):
+        for row, cell in enumerate(table.texts(column)):
+            if cell and not cell[0].isdigit() and is_limit(cell):
+                sides[row, index], table.cells[row, column] = split_sign(cell)
+    return sides
+
+
+def spell_truths(table: Table, columns: Sequence[int]) -> None:
+    """Writes True and False as 1 and 0, in those of the `columns` that hold nothing else."""
+    for column in columns if table.cells.dtype == object else ():
+        if all(is_truth(cell) or is_missing(cell) for cell in table.texts(column)):
+            table.cells[:, column] = [_TRUTHS.get(cell.lower(), cell) for cell in table.texts(column)]
 
 
 def is_counter(cells: Sequence[str]) -> bool:
@@ -53,6 +82,10 @@ def to_numbers(table: Table, columns: Sequence[int], *, allow_missing: bool) -> 
             message = "the value is missing. Fill it in or delete the row."
         elif len(_marks(cell)) == 1:
             message = f"{cell!r} has another decimal mark than the rest of the column. Use one mark."
+        elif is_limit(cell):
+            message = f"{cell!r} is censored, which only a measurement in a time series can be. Give a number."
+        elif re.fullmatch(r"<? ?(blq|bql|bloq|bdl|l?loq|lod|nd)", cell, re.IGNORECASE):
+            message = f"{cell!r} does not say the limit. Write a measurement below one like <0.5."
         else:
             cure = "leave the cell empty if it was not measured" if allow_missing else "delete the row"
             message = f"{cell!r} is not a finite number. Write it like -1234.5, or {cure}."

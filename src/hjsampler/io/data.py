@@ -1,6 +1,6 @@
 """The `data` section of a problem file, when it names a table."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,15 @@ from hjsampler import checks
 from hjsampler.errors import InputError, warn
 from hjsampler.io.cells import is_number
 from hjsampler.io.columns import bare, listing
+from hjsampler.io.nonmem import read_nonmem
 from hjsampler.io.tables import Series, read_series
+from hjsampler.model.names import checked_names
 from hjsampler.model.observations import Observations
 from hjsampler.model.problem import Problem
 
 _READING = ("time_column", "columns", "time_unit", "time_origin", "day_first", "series_column")
+_OF_EVENTS = ("reset", "lag", "bioavailability")
+LAYOUTS = ("plain", "nonmem")
 
 
 def listed(names: Any) -> list[str]:
@@ -22,10 +26,10 @@ def listed(names: Any) -> list[str]:
     return [str(name) for name in (names if isinstance(names, list | tuple | Mapping) else [names] if names else [])]
 
 
-def read_data(section: Any, dim: int, names: tuple[str, ...] | None) -> Observations:
-    section = checks.keys(
-        section, "data with a file", ["file"], ["noise_std", "matrix", "likelihood", "inputs", *_READING]
-    )
+def read_data(section: Any, dim: int, names: tuple[str, ...] | None, used: Collection[str] = ()) -> Observations:
+    """`used` are the names in formulas that mean nothing else. In NONMEM's layout, such a column is an input."""
+    optional = ["noise_std", "matrix", "likelihood", "inputs", "layout", *_READING, *_OF_EVENTS]
+    section = checks.keys(section, "data with a file", ["file"], optional)
     std, likelihood, inputs = section.get("noise_std"), section.get("likelihood"), listed(section.get("inputs"))
     if (std is None) == (likelihood is None):
         raise InputError("data needs exactly one of the keys 'noise_std' and 'likelihood'.")
@@ -35,15 +39,26 @@ def read_data(section: Any, dim: int, names: tuple[str, ...] | None) -> Observat
         section["columns"] = listed(likelihood)
     entries = std if isinstance(std, list) else [std]
     std_columns = entries if all(isinstance(entry, str) and not is_number(entry) for entry in entries) else []
-    reading = {key: section.get(key) for key in _READING}
-    series = read_series(section["file"], names=names, std_columns=std_columns, inputs=inputs, **reading)
+    doses = None
+    if checks.choice(section.get("layout", "plain"), "data.layout", LAYOUTS) == "nonmem":
+        if likelihood is None and "matrix" not in section and dim > 1:
+            raise InputError(
+                'With data.layout: nonmem, say what DV measures, as in likelihood: {DV: "normal(y[1], 1)"}.'
+            )
+        keys = {**section, "inputs": inputs, "std_columns": std_columns}
+        series, inputs, doses = read_nonmem(keys, checked_names(names, dim), listed(section.get("columns", "DV")), used)
+        is_dosed = doses["amounts"].any() or doses["clears"].any() or section.keys() & {"lag", "bioavailability"}
+        doses = doses if is_dosed else None
+    else:
+        reading = {key: section.get(key) for key in _READING}
+        series = read_series(section["file"], names=names, std_columns=std_columns, inputs=inputs, **reading)
 
-    values, matrix = series.values, section.get("matrix")
+    values, sides, matrix = series.values, series.sides, section.get("matrix")
     columns = series.columns or [f"column{j}" for j in range(values.shape[1])]
     if likelihood is None and matrix is None and (coordinates := _coordinates(series, dim, names, section)) is not None:
         # A list of noise levels follows `columns` if that is given, else the coordinates: never the file's order.
         order = np.arange(values.shape[1]) if "columns" in section else np.argsort(coordinates)
-        values, matrix = values[:, order], np.eye(dim)[np.array(coordinates)[order]]
+        values, sides, matrix = values[:, order], sides[:, order], np.eye(dim)[np.array(coordinates)[order]]
         columns = [columns[j] for j in order]
     if std_columns and len(std_columns) not in (1, values.shape[1]):
         raise InputError(f"data.noise_std must name one column, or {values.shape[1]}: one for each measured column.")
@@ -53,13 +68,21 @@ def read_data(section: Any, dim: int, names: tuple[str, ...] | None) -> Observat
         np.broadcast_to(series.stds, values.shape) if std_columns else std,
         matrix,
         series.time_label,
-        likelihood=likelihood,
+        # A key may be a column's number, which `Observations` would count from 0.
+        likelihood={str(key): each for key, each in likelihood.items()}
+        if isinstance(likelihood, Mapping)
+        else likelihood,
         inputs=dict(zip(inputs, series.inputs.T, strict=True)),
         series=series.labels,
-        source=str(section["file"]),
+        censored=sides,
+        doses=doses,
+        columns=columns,
+        source="data.file" if hasattr(section["file"], "keys") else str(section["file"]),
         rows=series.rows,
+        reading=series.reading,
+        **{key: section.get(key) for key in _OF_EVENTS},
     )
-    data.columns, data.clock = data.columns if isinstance(likelihood, Mapping) else tuple(columns), series.clock
+    data.clock = series.clock
     return data
 
 
@@ -67,11 +90,12 @@ def read_data_like(section: Any, problem: Problem) -> Observations:
     """Another table for `problem`, measured as its own data are unless `section` says otherwise."""
     assert problem.data
     known = problem.data.spec()
-    section = dict(checks.keys(section, "data", ["file"], [*known, *_READING]))
+    section = dict(checks.keys(section, "data", ["file"], [*known, *_READING, "layout"]))
     usual = {
         "inputs": list(problem.data.inputs),
         "time_unit": known.get("time_unit"),
-        "likelihood": known["likelihood"],
+        "layout": problem.data.reading.get("layout"),
+        **{key: known[key] for key in ("likelihood", *_OF_EVENTS)},
     }
     if (std := problem.data.noise_std) is not None:
         each = std.where(~problem.data.values.isnan(), torch.nan).nanmedian(0).values

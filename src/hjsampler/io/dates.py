@@ -49,11 +49,23 @@ def to_times(
     table: Table, column: int, *, unit: str | None, origin: str | None, day_first: bool | None
 ) -> tuple[np.ndarray, clock.Clock]:
     """The column's times, shape (rows,), and the clock that counts them."""
-    cells, dates = table.texts(column), []
     if unit is None:
         cure = f"Set data.time_unit to the unit of time of the model: {', '.join(clock.SECONDS)}."
-        raise table.error(0, column, f"{cells[0][:40]!r} is a date. {cure}")
-    day_first = _day_comes_first(table, column) if day_first is None else day_first
+        raise table.error(0, column, f"{table.texts(column, 1)[0][:40]!r} is a date. {cure}")
+    day_first = day_comes_first(table, column) if day_first is None else day_first
+    dates = read_dates(table, column, day_first)
+    try:
+        start = None if origin is None else _date(re.sub(r"^\d{4}$", r"\g<0>-01", str(origin).strip()), day_first)
+    except ValueError as error:
+        raise InputError(f"data.time_origin: {error}") from None
+    times, counter = clock.to_times(dates, table.source, unit, start)
+    assert counter is not None
+    return times.numpy(), counter
+
+
+def read_dates(table: Table, column: int, day_first: bool | None) -> list[datetime]:
+    cells, dates = table.texts(column), []
+    day_first = day_comes_first(table, column) if day_first is None else day_first
     for row, cell in enumerate(cells):
         try:
             dates.append(_date(cell, day_first))
@@ -64,16 +76,10 @@ def to_times(
     if any(str(date.year) not in cell for date, cell in zip(dates, cells, strict=True)):
         span = f"{min(dates):%Y-%m-%d} to {max(dates):%Y-%m-%d}"
         warn(f"{table.source}: the years have two digits, and are read as {span}. If that is wrong, write four.")
-    try:
-        start = None if origin is None else _date(re.sub(r"^\d{4}$", r"\g<0>-01", str(origin).strip()), day_first)
-    except ValueError as error:
-        raise InputError(f"data.time_origin: {error}") from None
-    times, counter = clock.to_times(dates, table.source, unit, start)
-    assert counter is not None
-    return times.numpy(), counter
+    return dates
 
 
-def _day_comes_first(table: Table, column: int) -> bool | None:
+def day_comes_first(table: Table, column: int) -> bool | None:
     """What a number above 12 proves about the order. None if the order makes no difference."""
     cells = table.texts(column)
     pairs = {row: (int(m[1]), int(m[2])) for row, m in enumerate(map(_NUMERIC.match, cells)) if m}

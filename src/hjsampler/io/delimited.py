@@ -25,7 +25,7 @@ _BOMS = {
 _COMMENT = re.compile(r"#(?!N/A|DIV/0|VALUE!|REF!|NAME\?|NUM!|NULL!|##+(?:[,;\t]|$))|```|sep=.$")
 
 
-def read_text(source: str, content: bytes, wanted: Collection[str], dim: int | None) -> Table:
+def read_text(source: str, content: bytes, wanted: Collection[str], dim: int | None, as_text: bool = False) -> Table:
     """The table in a text file. `dim`, if known, settles whether "1,5" is one number or two."""
     lines = _decode(source, content).replace("\r\n", "\n").replace("\r", "\n").split("\n")
     if max(map(len, lines)) > MAX_LINE:
@@ -40,7 +40,7 @@ def read_text(source: str, content: bytes, wanted: Collection[str], dim: int | N
     head = list(islice(_rows(source, kept, numbers, delimiter), HEAD))
     layout = find_layout(source, head, wanted, comment, commas=delimiter == ",")
 
-    if delimiter != ";":  # There a point may separate thousands.
+    if delimiter != ";" and not as_text:  # Between semicolons, a point may separate thousands.
         start = numbers.index(layout.start)
         with contextlib.suppress(ValueError):  # Plain numbers need no string for each cell.
             values = np.loadtxt(kept[start:], delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2)

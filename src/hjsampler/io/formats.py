@@ -1,6 +1,7 @@
 """Opens a table in any format, told by its content rather than by its name."""
 
 import os
+import reprlib
 import warnings
 import zipfile
 from collections.abc import Collection, Iterator
@@ -14,14 +15,24 @@ from hjsampler.errors import InputError, warn
 from hjsampler.io.columns import Table, listing
 from hjsampler.io.delimited import read_text
 from hjsampler.io.layout import HEAD, MAX_CELLS, MAX_COLUMNS, Row, collect, find_layout, is_datum
+from hjsampler.model.clock import dates_or_formulas
 
 MAX_ARRAY_BYTES = 2_000_000_000
 MAX_TEXT_BYTES = 500_000_000
 MAX_SHEET_ROWS = 1_048_576  # Excel's own limit.
 
 
-def read_table(path: str | os.PathLike[str], wanted: Collection[str], dim: int | None) -> Table:
-    """The table in a file. `wanted` are the expected column names, and `dim` their number, if known."""
+def read_table(path: Any, wanted: Collection[str], dim: int | None, as_text: bool = False) -> Table:
+    """The table in a file, or in a data frame or a mapping of columns that stands in for one.
+
+    Args:
+        wanted, dim: The expected names of columns, and their number if that is known.
+        as_text: Keep each cell as it is written, since labels such as 3.1 and 3.10 differ.
+    """
+    if hasattr(path, "keys"):
+        return _from_columns(path)
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A table must be the path of a file, a data frame or a mapping, not {reprlib.repr(path)}.")
     source = str(path)
     try:
         with Path(os.path.expanduser(path)).open("rb") as file:
@@ -30,9 +41,9 @@ def read_table(path: str | os.PathLike[str], wanted: Collection[str], dim: int |
             if magic.startswith(b"\x93NUMPY"):
                 _check_size(source, size, MAX_ARRAY_BYTES)
                 with _damage(source, ".npy"):
-                    return _from_arrays(source, {"": np.load(file, allow_pickle=False)})
+                    return _from_arrays(source, {"": np.load(file, allow_pickle=False)}, as_text)
             if magic.startswith(b"PK\x03\x04"):
-                return _read_archive(source, file, wanted)
+                return _read_archive(source, file, wanted, as_text)
             if magic.startswith(b"\xd0\xcf\x11\xe0"):
                 raise InputError(f"{source} is an old .xls workbook or has a password. Save it as .xlsx or CSV.")
             _check_size(source, size, MAX_TEXT_BYTES)
@@ -40,7 +51,7 @@ def read_table(path: str | os.PathLike[str], wanted: Collection[str], dim: int |
             _check_size(source, len(content), MAX_TEXT_BYTES)
     except OSError as error:
         raise InputError(f"Cannot read {os.path.abspath(path)}: {error.strerror}. Check the path.") from None
-    return read_text(source, content, wanted, dim)
+    return read_text(source, content, wanted, dim, as_text)
 
 
 def _check_size(source: str, size: int, limit: int) -> None:
@@ -62,7 +73,7 @@ def _damage(source: str, kind: str) -> Iterator[None]:
         raise InputError(f"{source} is not a readable {kind} file ({str(error)[:200]}). Save it again.") from None
 
 
-def _read_archive(source: str, file: BinaryIO, wanted: Collection[str]) -> Table:
+def _read_archive(source: str, file: BinaryIO, wanted: Collection[str], as_text: bool) -> Table:
     with _damage(source, ".npz or .xlsx"):
         with zipfile.ZipFile(file) as archive:
             members, size = archive.namelist(), sum(member.file_size for member in archive.infolist())
@@ -70,7 +81,7 @@ def _read_archive(source: str, file: BinaryIO, wanted: Collection[str]) -> Table
         if all(member.endswith(".npy") for member in members):
             _check_size(source, size, MAX_ARRAY_BYTES)
             with np.load(file, allow_pickle=False) as arrays:
-                return _from_arrays(source, dict(arrays))
+                return _from_arrays(source, dict(arrays), as_text)
         if "xl/workbook.xml" not in members:
             raise InputError(f"{source} is an archive, but not .npz or .xlsx. Save the table as one, or as CSV.")
         _check_size(source, size, MAX_TEXT_BYTES)
@@ -83,7 +94,7 @@ def _read_archive(source: str, file: BinaryIO, wanted: Collection[str]) -> Table
     return collect(source, rows, find_layout(source, rows[:HEAD], wanted))
 
 
-def _from_arrays(source: str, arrays: dict[str, np.ndarray]) -> Table:
+def _from_arrays(source: str, arrays: dict[str, np.ndarray], as_text: bool) -> Table:
     """One array is the table. Several, or the fields of a structured one, are its named columns."""
     first = next(iter(arrays.values()))
     named = len(arrays) > 1 or first.dtype.names is not None
@@ -104,11 +115,33 @@ def _from_arrays(source: str, arrays: dict[str, np.ndarray]) -> Table:
         if block.shape[1] > MAX_COLUMNS:
             raise InputError(f"{source} has shape {array.shape}: over {MAX_COLUMNS:,} columns. Transpose it.")
         header += [name] if block.shape[1] == 1 else [f"{name}[{i}]" for i in range(block.shape[1])]
-        blocks.append(block.astype(float, copy=False) if block.dtype.kind in "fiub" else block.astype(str))
+        is_numeric = block.dtype.kind in ("fb" if as_text else "fiub")
+        blocks.append(block.astype(float, copy=False) if is_numeric else block.astype(str))
     if any(block.dtype.kind == "U" for block in blocks):
         blocks = [block.astype(str).astype(object) for block in blocks]
     cells = np.hstack(blocks) if len(blocks) > 1 else blocks[0]
     return Table(source, header if named else None, cells, range(1, len(cells) + 1))
+
+
+def _from_columns(columns: Any) -> Table:
+    """A data frame's index is a column too, if it has a name or holds dates."""
+    if hasattr(columns, "reset_index"):
+        if columns.index.name is None and columns.index.dtype.kind in "Mm":
+            columns = columns.rename_axis("time")
+        columns = columns.reset_index(drop=columns.index.names == [None]) if columns.ndim == 2 else {}
+    header = [str(name) for name in columns.keys()]  # noqa: SIM118
+    each = [list(map(_text, dates_or_formulas(column))) for _, column in columns.items()]
+    count = max(map(len, each), default=0)
+    if not count or any(len(cells) not in (1, count) for cells in each):
+        raise InputError("The table needs at least one row, and columns of one length. One value may fill a column.")
+    cells = np.array([cells * (count // len(cells)) for cells in each], dtype=object).T
+    return Table("the table", header, cells, range(count))
+
+
+def _text(entry: Any) -> str:
+    if entry is None or type(entry).__name__ == "NAType" or entry != entry:
+        return ""
+    return repr(float(entry)).removesuffix(".0") if isinstance(entry, float) else str(entry)
 
 
 def _read_sheets(source: str, file: BinaryIO) -> dict[str, list[Row]]:

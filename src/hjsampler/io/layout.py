@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hjsampler.errors import InputError, warn
-from hjsampler.io.cells import is_counter, is_missing, is_number
+from hjsampler.io.cells import is_counter, is_limit, is_missing, is_number
 from hjsampler.io.columns import Table, bare, listing
 from hjsampler.io.dates import is_date
 
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
 
 
 def is_datum(cell: str) -> bool:
-    return is_number(cell) or is_date(cell)
+    return is_number(cell) or is_date(cell) or is_limit(cell)
 
 
 def find_layout(

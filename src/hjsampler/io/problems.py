@@ -9,17 +9,11 @@ from typing import Any
 import yaml
 
 from hjsampler import checks
-from hjsampler.errors import InputError, unknown, warn
-from hjsampler.formulas.definitions import Definitions
+from hjsampler.errors import InputError, unknown
 from hjsampler.io.atomic import PathLike
-from hjsampler.io.data import listed, read_data
-from hjsampler.io.tables import read_states
-from hjsampler.model.names import checked_names
+from hjsampler.io.sections import problem_from_sections
 from hjsampler.model.problem import Problem
-from hjsampler.model.process_section import build_process
-from hjsampler.model.spec import PROBLEM_KEYS, build_problem, problem_keys, stated_parameters
-from hjsampler.model.validation import unused
-from hjsampler.numerics import torch_defaults
+from hjsampler.model.spec import PROBLEM_KEYS
 
 MAX_BYTES = 2_000_000
 MAX_DEPTH = 12
@@ -167,43 +161,8 @@ def read_experiment(experiment: PathLike) -> dict[str, Any]:
     return sections
 
 
-@torch_defaults()
-def problem_from_sections(sections: Mapping[str, Any]) -> Problem:
-    """The problem in an experiment's sections, with the tables that they name read in."""
-    spec = problem_keys({key: sections.get(key) for key in PROBLEM_KEYS})
-    with_files = [key for key in ("prior", "data") if isinstance(spec.get(key), Mapping) and spec[key].get("file")]
-    prior = spec.get("prior")
-    if isinstance(prior, Mapping) and _is_samples(prior.get("kind")) and not (prior.get("file") or "draws" in prior):
-        raise InputError("prior (kind samples) needs the key 'file': a table with one draw a row.")
-    if with_files:
-        inputs = listed(spec["data"].get("inputs")) if isinstance(spec.get("data"), Mapping) else []
-        dim = build_process(
-            spec["process"], spec.get("names"), stated_parameters(spec), inputs, Definitions(spec.get("define"))
-        ).dim
-        names = checked_names(spec["names"], dim) if "names" in spec else None
-        if names is None and {"drift", "dim"} <= spec["process"].keys():  # a ring's y0, y2, ... can mean nothing else
-            names = checked_names(None, dim)
-        for key in with_files:
-            spec[key] = (_read_prior if key == "prior" else read_data)(spec[key], dim, names)
-    problem = build_problem(spec)
-    for name in sorted(unused(problem)):
-        warn(f"No formula uses the {'input' if name in problem.context.inputs else 'parameter'} {name!r}.")
-    return problem
-
-
-def _is_samples(kind: Any) -> bool:
-    return str(kind).lower() == "samples"
-
-
 def load_problem(experiment: PathLike | Mapping[str, Any]) -> Problem:
     """The problem of a shipped experiment, given by name, of a YAML file, or of a mapping with such a file's keys."""
     if isinstance(experiment, Mapping):
         return problem_from_sections(checks.keys(experiment, "the problem", (), (*PROBLEM_KEYS, *TRAINING_KEYS)))
     return problem_from_sections(read_experiment(experiment))
-
-
-def _read_prior(section: Any, dim: int, names: tuple[str, ...] | None) -> dict[str, Any]:
-    section = checks.keys(section, "a prior with a file", ["file"], ["kind", "bandwidth"])
-    if not _is_samples(section.get("kind", "samples")):
-        raise InputError(f"prior.file holds draws, so prior.kind must be samples, not {section['kind']!r}.")
-    return {"draws": read_states(section.pop("file"), dim=dim, names=names), **section, "kind": "samples"}

@@ -79,6 +79,7 @@ class Observations(Versioned):
     is_forecast: Tensor | None = None
     _dosed: Sequence[int | str] = ()  # the coordinates that take doses, until the problem's names are known
     _stated_rows: int | None = None
+    forecast_source = ""
 
     @torch_defaults()
     def __init__(
@@ -218,7 +219,8 @@ class Observations(Versioned):
     def place(self, row: int, column: str) -> str:
         """Where a cell stands in the user's table."""
         subject = f", subject {self.subjects[int(self.subject_of_row[row])]!r}" if self.subjects else ""
-        return f"{self.source}, row {int(self.rows[row])} (t = {self.times[row]:.10g}{subject}), column {column!r}"
+        source = self.forecast_source if self.is_forecast is not None and self.is_forecast[row] else self.source
+        return f"{source}, row {int(self.rows[row])} (t = {self.times[row]:.10g}{subject}), column {column!r}"
 
     def place_of_dose(self, row: int, part: str) -> str:
         """`place`, for one of the parts of `Doses`."""

@@ -372,6 +372,12 @@ class Problem(Versioned):
         """The same problem over a longer span."""
         return self._changed(end=end)
 
+    def extended(self, end: float, data: Observations, inputs: InputTable | None) -> "Problem":
+        """The same model over a longer span, with data and inputs that reach further."""
+        other = self._changed(end=end, data=data, input_table=inputs)
+        other._check()
+        return other
+
     def subject(self, index: int) -> "Problem":
         """The problem of one subject alone."""
         return self._changed(data=self.data.of_subject(index)) if self.data and self.subjects else self

@@ -20,6 +20,7 @@ from hjsampler.model.parameters import split_parameters
 from hjsampler.model.priors.parametric import KINDS, FormulaPrior
 from hjsampler.model.priors.start import FormulaStart, Start
 from hjsampler.model.problem import Problem
+from hjsampler.model.process import Process
 from hjsampler.model.process_section import Kinds, arguments_of_kind, build_process
 from hjsampler.numerics import torch_defaults
 
@@ -122,6 +123,13 @@ def build_prior(
     return prior
 
 
+def build_data(spec: Any) -> Observations | None:
+    """The data of a `data` section that holds its own times and values."""
+    if spec is None or isinstance(spec, Observations):
+        return spec
+    return Observations(**checks.keys(spec, "data", ("times", "values"), DATA_KEYS))
+
+
 def problem_keys(spec: Any) -> dict[str, Any]:
     """The sections of a problem that are given. It needs a process, and either a prior or a start."""
     spec = checks.keys(spec, "the problem", PROBLEM_KEYS[:1], PROBLEM_KEYS[1:])
@@ -136,15 +144,17 @@ def problem_keys(spec: Any) -> dict[str, Any]:
 def build_problem(spec: Any) -> Problem:
     """The problem that `spec` describes. Files that it names must have been read into it already."""
     spec = problem_keys(spec)
-    data, names, parameters = spec.get("data"), spec.get("names"), stated_parameters(spec)
-    if data is not None and not isinstance(data, Observations):
-        data = Observations(**checks.keys(data, "data", ("times", "values"), DATA_KEYS))
+    data, names, parameters = build_data(spec.get("data")), spec.get("names"), stated_parameters(spec)
     table = spec.get("inputs")
     if table is not None and not isinstance(table, InputTable):
-        table = InputTable(**checks.keys(table, "inputs", ("times", "columns"), ("interpolate",)))
+        table = checks.keys(table, "inputs with no file", ("times", "columns"), ("interpolate",))
+        times = data.clock.times(table["times"], "inputs.times") if data and data.clock else table["times"]
+        table = InputTable(times, table["columns"], table.get("interpolate", "hold"))
     inputs = [*(data.inputs if data else ()), *(table.names if table else ())]
     definitions = Definitions(spec.get("define"))
-    process = build_process(spec["process"], names, parameters, inputs, definitions)
+    process = spec["process"]
+    if not isinstance(process, Process):
+        process = build_process(process, names, parameters, inputs, definitions)
     t_span = spec.get("t_span", data and torch.stack(data.times.aminmax()))
     if t_span is None:
         raise InputError("the problem needs the key 't_span', as in t_span: [0, 1].")
