@@ -41,6 +41,8 @@ def test_dates_are_read_as_those_of_the_data(tmp_path):
     for table in (tmp_path / "later.csv", frame, {"when": 4, "u": 0.5}):
         later = continued(problem, table).data
         same(torch.stack([later.times, later.inputs["u"]]), [0, 2, 4, 0, 0, 0.5])
+    with pytest.raises(hj.InputError, match="number for a date"):
+        continued(problem, {"date": 43864, "u": 0.5})
 
 
 @pytest.mark.parametrize(("interpolate", "expected"), [("hold", [0, 0, 0, 50, 70]), ("linear", [1, 2, 26, 60, 70])])

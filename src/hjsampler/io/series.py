@@ -177,7 +177,12 @@ def read_rows(table: Table, time: int, numeric: list[int], unit: Any, origin: An
 def read_rows_by(table: Table, time: int, numeric: list[int], clock: Clock | None, day_first: bool | None) -> Rows:
     """`read_rows` for a table that goes with the data, whose `clock` counts its dates. Numbers stay as they are."""
     if not _has_dates(table, time):
-        return read_rows(table, time, numeric, None, None, None)
+        rows = read_rows(table, time, numeric, None, None, None)
+        if clock and clock.origin and _looks_serial(rows.times) and "date" in bare(table.name(time)):
+            raise table.error(
+                0, time, f"{rows.times[0]:g} looks like a spreadsheet's number for a date. Write the date."
+            )
+        return rows
     if clock is None or clock.origin is None:
         raise table.error(0, time, "this is a date, but the data have numbers as times. Give numbers here too.")
     with suppress(InputError):  # The table's own dates may prove another order than the data's.
@@ -266,11 +271,15 @@ def _value_columns(
     return columns
 
 
+def _looks_serial(times: np.ndarray) -> bool:
+    """Spreadsheets count days from 1900, and show that count when a date loses its format."""
+    return bool(((times > 10_000) & (times < 80_000)).all())
+
+
 def _check_numeric_times(table: Table, column: int, times: np.ndarray, unit: str | None, origin: str | None) -> None:
     if np.isnan(times).any():
         raise table.error(int(np.isnan(times).argmax()), column, "the time is missing. Fill it in or delete the row.")
-    # Spreadsheets count days from 1900, and show that count when a date loses its format.
-    serial = "date" in bare(table.name(column)) and bool(((times > 10_000) & (times < 80_000)).all())
+    serial = "date" in bare(table.name(column)) and _looks_serial(times)
     if origin is not None or (unit is not None and serial):
         raise table.error(
             0,
