@@ -86,6 +86,13 @@ def test_kinds_of_measurement_are_told_apart_or_doubted():
     same(problem(table, "where(CMT == 1, gut, central)").data.inputs["CMT"], [1, 1, 2])
     with pytest.warns(hj.HJWarning, match="different values of CMT"):
         problem(table)
+    for first, second in [("cp", "pca"), (2, 1)]:
+        table = f"TIME,AMT,DV,dvid,CENS | 0,5,0,{first},0 | 1,.,2,{second},0 | 1,.,3,{first},1"
+        data = problem(table, likelihood={first: "normal(central, 1)", second: "poisson(gut)"}).data
+        same(data.values, [NAN, NAN, NAN, 2, 3, NAN])
+        same(data.censored, [0, 0, 0, 0, 1, 0])
+        with pytest.raises(hj.InputError, match="row 3.*no key of data.likelihood"):
+            problem(table, likelihood={first: "normal(central, 1)"})
 
 
 def test_rows_that_are_commented_out_are_left_out():

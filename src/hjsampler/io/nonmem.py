@@ -16,6 +16,7 @@ from hjsampler.model.censoring import ABOVE, BELOW, EXACT
 
 NUMERIC = ("AMT", "EVID", "MDV", "RATE", "II", "ADDL", "CENS")
 COLUMNS = ("ID", "TIME", "DV", "CMT", *NUMERIC)
+ENDPOINTS = ("DVID", "YTYPE", "CMT")  # the columns that may say what the DV of a row measures
 _DATED = "Put each date into TIME, and set data.time_unit"
 # The columns that would change the meaning of a row, and the cure. They may be there if they are empty or 0.
 UNSUPPORTED = {
@@ -131,6 +132,8 @@ def read_nonmem(
     (time,) = look_up(table, [section.get("time_column") or "TIME"], "data.layout: nonmem")
     grouping = section.get("series_column") or (table.find(["ID"])[0] is not None and "ID")
     labels = read_labels(table, look_up(table, [grouping], "data.series_column")[0]) if grouping else None
+    records = read_records(table, names)
+    _spread_endpoints(table, records, measured)
     chosen = look_up(table, measured, "data.layout: nonmem")
     stds = [look_up(table, [name], "data.noise_std")[0] for name in section["std_columns"]]
     inputs = dict(zip(section["inputs"], look_up(table, section["inputs"], "data.inputs"), strict=True))
@@ -138,7 +141,7 @@ def read_nonmem(
         if (column := table.find([name])[0]) is not None and column not in (time, *chosen):
             inputs[name] = column
 
-    records, sides = read_records(table, names), take_signs(table, chosen)
+    sides = take_signs(table, chosen)
     _check_endpoints(table, records, chosen, inputs)
     if table.cells.dtype == object:  # What stands in the other rows is no measurement, and need not be a number.
         table.cells[np.flatnonzero(~records.is_measured)[:, None], chosen] = ""
@@ -176,16 +179,34 @@ def read_nonmem(
     return series, list(inputs), records.doses
 
 
+def _spread_endpoints(table: Table, records: Records, measured: Sequence[Any]) -> None:
+    """If the `measured` are no columns, but values of one such as DVID, gives each a column with its cells of DV."""
+    keys, (dv, *markers) = [folded(str(key)) for key in measured], table.find(["DV", *ENDPOINTS])
+    if dv is None or any(table.find([str(key)])[0] is not None for key in measured):
+        return
+    cells = np.array(table.texts(dv), dtype=object)
+    counts = records.is_measured & ~np.array(list(map(is_missing, cells)))
+    for column in (marker for marker in markers if marker is not None):
+        kinds = np.array([re.sub(r"^(\d+)\.0*$", r"\1", folded(cell)) for cell in table.texts(column)])
+        if (is_known := np.isin(kinds, keys))[counts].any():
+            for row in np.flatnonzero(counts & ~is_known)[:1]:
+                cure = "Give it a likelihood, or set its MDV to 1"
+                raise table.error(row, column, f"{table.texts(column)[row]!r} is no key of data.likelihood. {cure}.")
+            table.cells = np.column_stack([table.cells, *(np.where(kinds == key, cells, "") for key in keys)])
+            table.header = [*(table.header or ()), *map(str, measured)]
+            return
+
+
 def _check_endpoints(table: Table, records: Records, chosen: list[int], inputs: Mapping[str, int]) -> None:
     """A column that tells kinds of measurement apart must not be ignored in silence."""
-    markers = [column for column in table.find(["CMT", "DVID", "YTYPE"]) if column is not None]
+    markers = [column for column in table.find(ENDPOINTS) if column is not None]
     kinds = {column: set(np.array(table.texts(column))[records.is_measured].tolist()) for column in markers}
     varied = [column for column in markers if sum(not is_missing(cell) and cell != "0" for cell in kinds[column]) > 1]
     if varied and len(chosen) == 1 and set(markers).isdisjoint(inputs.values()):
         name = table.name(varied[0])
         warn(
             f"{table.source}: the measurements have different values of {name}, but all get the same likelihood. "
-            f"If they measure different things, write where({name} == 1, ..., ...) in it."
+            "If they measure different things, make those values the keys of data.likelihood."
         )
 
 
