@@ -102,6 +102,11 @@ def test_reactions_give_the_moments_of_their_jumps(pairs):
     np.testing.assert_allclose(counted.rates(Y, 0.0)[0], rates * (Y.numpy() + changes >= 0).all(1))
 
 
+def test_a_known_parameter_may_be_a_number_in_a_reaction():
+    problem = model({"reactions": {"A -> r B + 2*C": 1}}, parameters={"r": "1.4 / 0.35"})
+    assert build_problem(describe(problem)).sde.drift(Y, 0.0)[0].tolist() == pytest.approx([-1, 4, 2])
+
+
 def test_linear_reactions_are_solved_exactly_unless_they_are_stepped():
     process = {"reactions": {"A -> B": "2 * A", "-> A": 1}, "sigma": {"A": 1}}
     assert isinstance(model(process).process, hj.LinearSDE)
@@ -180,6 +185,7 @@ COUNTS = {"reactions": {"A -> B": "A"}, "noise": "counts"}
         ({"process": {"sigma": {"A": [1, 2], "B": [1]}}}, "process.sigma.B has 1 entries"),
         ({"process": {"reactions": {"A -> D": 1}}}, r"reactions\['A -> D'\]: 'D'"),
         ({"process": {"reactions": {"A <-> B": 1}}}, "exactly one arrow"),
+        ({"process": {"reactions": {"A B -> C": 1}}}, r"Put \+ between"),
         ({"process": {"reactions": {"A -> A": 1}}}, "changes nothing"),
         ({"process": {"reactions": {"A ->": -1}}}, "rate is negative"),
         ({"process": {"reactions": {f"-> {n} A": 1 for n in range(1, 1002)}}}, "limit is 1,000"),

@@ -57,12 +57,14 @@ class FormulaSDE(SDE):
         self._drift, (self._noise, sigma) = stated_drift, _noise_formulas(sigma, scope, ring)
         source: dict[str, Any] = {"kind": "sde", "drift": stated_drift.entries, "parameters": stated_drift.parameters}
         source |= {"sigma": sigma, "dim": list(ring) if ring[1:] else stated_dim and dim}
+        of_reactions: tuple[Expressions, ...] = ()
         if reactions is not None:
             if ring:
                 raise InputError("process.reactions name coordinates, and process.dim makes a field. Keep one of them.")
             read = Reactions(reactions, named_scope(scope, "process.reactions"))
             source |= {"reactions": read.texts, "noise": checks.choice(noise or "none", "process.noise", NOISES[:2])}
             self._add(read, source["noise"])
+            of_reactions = read.folded
         elif noise is not None:
             raise InputError("process.noise is that of reactions, and there are none. Give other noise as sigma.")
         noise = self._noise and _diagonal_of(self._noise)
@@ -74,7 +76,7 @@ class FormulaSDE(SDE):
         step, of_step = read_step(step, scope)
         super().__init__(self._drift, ring or dim, eps, sigma, diagonal=diagonal, periodic=bool(ring), step=step)
         self.source = source
-        self.folded = (*((noise,) if noise and fixed else ()), *of_step)
+        self.folded = (*((noise,) if noise and fixed else ()), *of_step, *of_reactions)
         self.is_affine = self._drift.is_affine and not self.state_dependent
 
     def _add(self, reactions: Reactions, noise: str) -> None:

@@ -40,7 +40,7 @@ def _written(section: Mapping[str, Any], scope: Mapping[str, Any]) -> Process:
         raise InputError("process.eps scales sigma, and does not scale counts. Leave it out.")
     flow = FormulaSDE(**between, **scope) if between else None
     process = JumpProcess(reactions.changes, reactions.rates_of_jumps(bool(step)), step=step, flow=flow)
-    process.folded = (*of_step, *(flow.folded if flow else ()))
+    process.folded = (*of_step, *reactions.folded, *(flow.folded if flow else ()))
     of_flow = {key: value for key, value in ((flow and flow.spec()) or {}).items() if key in between}
     process.source = {"kind": "sde", **of_flow, "reactions": reactions.texts, "noise": "counts", "step": step}
     return process

@@ -13,7 +13,6 @@ from typing import Any
 
 import torch
 
-from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.formulas.expressions import Expressions
 from hjsampler.formulas.operations import OPERATIONS
@@ -25,7 +24,7 @@ MAX_REACTIONS = 1000  # each is a column of the noise; with counts, the limit is
 NOISES = ("none", "diffusion", "counts")
 
 _ARROW = re.compile(r"-+>|=>|[\u2192\u27f6]")
-_MULTIPLE = re.compile(r"(\d+\.?\d*|\.\d+)\s*\*?\s*(.+)")
+_MULTIPLE = re.compile(r"(?P<count>\d+\.?\d*|\.\d+|\w+(?=[\s*]))\s*\*?\s*(?P<name>[^\s*].*)")
 _NOTHING = ("", "0", "\u2205")
 
 
@@ -40,6 +39,7 @@ class Reactions:
         texts: The rates, by their reactions.
         changes: Shape `(reaction, dim)`: what each adds to the state.
         rates: Their formulas, `(reaction,)`.
+        folded: The formulas that the numbers in `changes` came from.
     """
 
     def __init__(self, stated: Any, scope: Mapping[str, Any]) -> None:
@@ -53,8 +53,9 @@ class Reactions:
             str(text): formula_text(rate, place)
             for (text, rate), place in zip(stated.items(), self.places, strict=True)
         }
-        rows = [_change(text, place, scope["names"]) for text, place in zip(self.texts, self.places, strict=True)]
-        self.changes = torch.tensor(rows, dtype=torch.float64)
+        rows = [_change(text, place, scope) for text, place in zip(self.texts, self.places, strict=True)]
+        self.changes = torch.tensor([change for change, _ in rows], dtype=torch.float64)
+        self.folded = tuple(number for _, numbers in rows for number in numbers)
         self.rates = Expressions(list(self.texts.values()), **scope, label="process.reactions", places=self.places)
         for place, term in zip(self.places, self.rates.terms, strict=True):
             if term.constant is not None and term.constant < 0:
@@ -120,9 +121,9 @@ def _vanishes(term: Term, coordinate: int) -> bool:
     return stack[0]
 
 
-def _change(text: str, place: str, names: Sequence[str]) -> list[float]:
-    """What the reaction `text` adds to each coordinate."""
-    sides = _ARROW.split(text)
+def _change(text: str, place: str, scope: Mapping[str, Any]) -> tuple[list[float], list[Expressions]]:
+    """What the reaction `text` adds to each coordinate, and the formulas of its numbers."""
+    sides, names, numbers = _ARROW.split(text), scope["names"], []
     if len(sides) != 2 or sides[0].endswith("<"):
         raise InputError(
             f'{place} needs exactly one arrow, as in "A + 2 B -> C". Write each step, and each direction, as a '
@@ -132,8 +133,15 @@ def _change(text: str, place: str, names: Sequence[str]) -> list[float]:
     for sign, side in zip((-1, 1), map(str.strip, sides), strict=True):
         for part in () if side in _NOTHING and side not in names else map(str.strip, side.split("+")):
             multiple = None if part in names else _MULTIPLE.fullmatch(part)
-            count, name = (checks.number(multiple[1], place), multiple[2]) if multiple else (1, part)
+            count, name = 1.0, multiple["name"] if multiple else part
+            if multiple:
+                numbers.append(Expressions([multiple["count"]], **scope, places=[place]))
+                if (count := numbers[-1].terms[0].constant or 0.0) <= 0:
+                    raise InputError(
+                        f"{place}: {multiple['count']!r} must be a positive number or a known parameter. "
+                        'Put + between coordinates, as in "A + 2 B -> C".'
+                    )
             change[coordinate_index(name, f"coordinate in {place}:", names)] += sign * count
     if not any(change):
         raise InputError(f"{place} changes nothing. Remove it.")
-    return change
+    return change, numbers
