@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import hjsampler as hj
-from hjsampler.methods.transitions.training import MAX_RARITY, rarities
 from hjsampler.model.spec import build_problem
 from hjsampler.nn.mixture import MixtureHead
 
@@ -156,7 +155,7 @@ def test_only_a_thin_attractor_gets_transitions(problem, method):
 
 
 def test_the_default_is_right_for_an_observation_between_two_wells():
-    """A whole default training. Backward transitions would be 7% and 10% off here."""
+    """A whole default training. Backward transitions would be 7% and 13% off here."""
     x, h = np.linspace(-7.5, 7.5, 301, retstep=True)
     middles = x[1:] - h / 2
     tilt = (2 * np.sin(2 * middles) - 0.4 * middles + 0.3) * h / 0.7
@@ -168,9 +167,3 @@ def test_the_default_is_right_for_an_observation_between_two_wells():
         law = law / law.sum()
         distance = h * np.abs(draws.searchsorted(x + h / 2) / len(draws) - law.cumsum()).sum()
         assert distance < 0.02 * np.sqrt(law @ x**2 - (law @ x) ** 2)
-
-
-def test_states_between_modes_are_favoured_within_a_limit():
-    states = torch.cat([torch.randn(4000).sign() + 0.1 * torch.randn(4000), torch.zeros(1)])
-    weights = rarities(torch.stack([states, torch.ones_like(states)], 1))
-    assert weights[-1] == weights.max() == MAX_RARITY and weights.median() < 1.5

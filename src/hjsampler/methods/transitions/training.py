@@ -22,7 +22,7 @@ from hjsampler.model.problem import Problem
 from hjsampler.model.spread import check_spread
 from hjsampler.nn.backward import Moment
 from hjsampler.nn.base import NetworkSettings
-from hjsampler.numerics import mean_and_covariance, seeded, systematic_parents
+from hjsampler.numerics import mean_and_covariance, seeded
 from hjsampler.sampling.weights import has_transition_density
 from hjsampler.solvers.simulate import Simulator, prior_starts
 
@@ -38,10 +38,6 @@ POOL_TIMES, MIN_PLACES, MAX_PLACES = 128, 10, 40
 PARAMETER_WEIGHT = 3  # so that their mixture counts as much as the three of the paths
 GROUP = 16  # states that share their times
 JACOBIANS = 64  # states at which the drift is differentiated at one time; only rough means are needed
-# Rarity is read off a histogram of each coordinate with this many cells. A state is picked in proportion to its cell's
-# share to the power `-RARITY_POWER`, but at most `MAX_RARITY` times as often as one in the fullest cell, since the pool
-# has few distinct paths there.
-RARITY_CELLS, RARITY_POWER, MAX_RARITY = 32, 0.5, 16.0
 
 
 def _jacobians(problem: Problem, y: Tensor, t: float) -> Tensor:
@@ -138,16 +134,6 @@ def untrained_backward(
     return score
 
 
-def rarities(states: Tensor) -> Tensor:
-    """Weights `(..., path)` of states `(..., path, dim)` that favour tails and the gaps between modes."""
-    states = states.mT
-    low, high = states.aminmax(dim=-1, keepdim=True)
-    cells = ((states - low) / (high - low).where(high > low, 1.0) * RARITY_CELLS).long().clamp(max=RARITY_CELLS - 1)
-    counts = states.new_zeros(*cells.shape[:-1], RARITY_CELLS).scatter_add_(-1, cells, torch.ones_like(states))
-    rarity = (counts.amax(-1, keepdim=True) / counts).pow(RARITY_POWER).clamp(max=MAX_RARITY)
-    return rarity.gather(-1, cells).amax(-2)
-
-
 class Points(NamedTuple):
     """Groups of states at one, two or three times of one interval.
 
@@ -215,11 +201,7 @@ class PathBatches(Batches[PathBatch]):
 
 
 class FilteredBatches(PathBatches):
-    """Picks from a pool of filtered paths, which each interval records at its ends and at random times between.
-
-    A step and a bridge are laws given the latest state, so they stay the same however that state is picked. Rare ones
-    are picked more often than they occur, or else the posterior given a rare observation would be badly learned.
-    """
+    """Picks from a pool of filtered paths, which each interval records at its ends and at random times between."""
 
     def __init__(self, score: BackwardScore, settings: TrainerSettings, seed: int, like: Tensor) -> None:
         means, spreads = score.units.natural(score.means[:, 1:]), score.units.unit * score.variances[:, 1:].sqrt()
@@ -237,7 +219,6 @@ class FilteredBatches(PathBatches):
         kept = max(64, self.pool_values // (times.numel() * score.problem.dim))
         paths = _filtered(self.filter, prior.sample_on(PARTICLES, self.like), times)
         self.pool = torch.stack([score.units.standard(each[:, :kept]) for each in paths])
-        self.favoured = torch.stack([systematic_parents(rarities(each), each.shape[1]).int() for each in self.pool])
         knots = torch.arange(count).repeat_interleave(self.places)
         self.moments = [part.to(self.device) for part in score.moment(knots, (times - times[:, :1]).flatten())]
         self.rows = score.knots.rows.to(self.device)
@@ -245,8 +226,6 @@ class FilteredBatches(PathBatches):
     def _points(self, *places: Tensor) -> Points:
         knot = torch.randint(len(self.pool), (len(places[0]),), device=self.device)
         paths = torch.randint(self.pool.shape[2], (len(knot), GROUP), device=self.device)
-        if len(places) > 1:
-            paths = self.favoured[knot[:, None], places[-1][:, None], paths]
         moments = [Moment(*(part[knot * self.places + place] for part in self.moments)) for place in places]
         return Points(knot, moments, [self.pool[knot[:, None], place[:, None], paths] for place in places])
 
