@@ -55,7 +55,7 @@ def test_the_prior_is_the_law_at_the_earliest_kept_time():
         (lambda: brownian(1, torch.linspace(-2, 2, 1000), num_samples=20), 5),
         (lambda: brownian(2, [0, 0], times=[0]), 1),
         (lambda: brownian(2, [0, 0], times=[1]), 2),
-        (lambda: brownian(2, [0, 0], num_samples=1), 4),
+        (lambda: brownian(2, [0, 0], num_samples=1), 2),
         (lambda: dataclasses.replace(brownian(2, [0, 0]), problem=None), 3),
     ],
 )
@@ -76,12 +76,12 @@ def test_a_known_start_is_passed_over():
 def test_data_are_shown_on_what_they_measure():
     data = hj.Observations([0.2, 0.6], [[1.0, 0.3], [np.nan, 0.1]], 0.5, matrix=[[2, 0], [1, 1]], time_label="day")
     posterior = brownian(2, data=data)
-    first, second, total = posterior.plot().axes[:3]
+    first, total, second = posterior.plot().axes[:3]
     assert lines(first, "observed")[0].get_xydata().tolist() == [[0.2, 0.5]]
     assert not lines(second, "observed")
     assert lines(total, "observed")[0].get_xydata().tolist() == [[0.2, 0.3], [0.6, 0.1]]
     np.testing.assert_allclose(total.lines[0].get_ydata(), posterior.samples[0, 0].sum(1), atol=1e-6)
-    assert total.get_xlabel() == "day"
+    assert second.get_xlabel() == "day"
 
 
 @pytest.mark.parametrize("from_file", [False, True])

@@ -8,13 +8,26 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hjsampler.plots.style import DARK, INK, OBSERVED, POSTERIOR, PRIOR
+from hjsampler.plots.axes import TimeAxis, scale_values
+from hjsampler.plots.style import DARK, DOSE, INK, OBSERVED, POSTERIOR, PRIOR
 from hjsampler.plots.tracks import Track
 
-LEGEND = ("median", "50% band", "90% band", "sample paths", "observed", "posterior", "prior")
+LEGEND = (
+    "median",
+    "50% band",
+    "90% band",
+    "sample paths",
+    "observed",
+    "below the limit",
+    "above the limit",
+    "dose",
+    "forecast starts",
+    "posterior",
+    "prior",
+)
 # The shares of the mass that the contours of a joint density hold.
 MASSES = (0.95, 0.8, 0.6, 0.4, 0.2)
-MAX_BARS = 400
+MAX_BARS = 400  # more would merge on the screen
 ROUND_STEPS = [1, 2, 5, 10]
 
 
@@ -22,19 +35,19 @@ def add_legend(figure: Figure) -> None:
     """One legend under all panels."""
     found = {label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
     labels = [label for label in LEGEND if label in found]
-    columns = max(1, int(figure.get_figwidth() / 1.4))
+    columns = max(1, int(figure.get_figwidth() / 1.3))
     if labels:
         figure.legend([found[label] for label in labels], labels, loc="outside lower center", ncols=columns)
 
 
-def bands(ax: Axes, x: np.ndarray, draws: np.ndarray, paths: int, discrete: bool = False) -> None:
-    """Pointwise quantiles of `draws` `(draw, x)`, and the first few of them."""
+def bands(ax: Axes, x: np.ndarray, draws: np.ndarray, paths: int, discrete: bool = False) -> np.ndarray:
+    """Draws pointwise quantiles of `draws` `(draw, x)` and the first few of them. Returns the 5, 50 and 95% points."""
     low, lower, median, upper, high = np.quantile(draws, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0, method="inverted_cdf")
     if len(x) == 1:
         ax.vlines(x, low, high, color=POSTERIOR, alpha=0.16, linewidth=14, label="90% band")
         ax.vlines(x, lower, upper, color=POSTERIOR, alpha=0.3, linewidth=14, label="50% band")
         ax.plot(x, median, "_", color=DARK, markersize=14, label="median")
-        return
+        return np.stack([low, median, high])
     fill: dict[str, Any] = {"color": POSTERIOR, "linewidth": 0, "step": "post" if discrete else None}
     style = "steps-post" if discrete else "default"
     ax.fill_between(x, low, high, alpha=0.16, label="90% band", **fill)
@@ -45,6 +58,7 @@ def bands(ax: Axes, x: np.ndarray, draws: np.ndarray, paths: int, discrete: bool
         )
     ax.plot(x, median, color=DARK, linewidth=2, drawstyle=style, label="median")
     ax.margins(x=0.03)
+    return np.stack([low, median, high])
 
 
 def observed(ax: Axes, x: np.ndarray, values: np.ndarray, std: np.ndarray) -> None:
@@ -57,16 +71,38 @@ def observed(ax: Axes, x: np.ndarray, values: np.ndarray, std: np.ndarray) -> No
     if 0 < noisy.sum() <= MAX_BARS:
         width, alpha = (1.6, 1.0) if count < 10 else (0.7, 0.35)
         ax.errorbar(x[noisy], values[noisy], std[noisy], fmt="none", color=OBSERVED, elinewidth=width, alpha=alpha)
-    size, rim = (9, 1.2) if count < 10 else (3.5, 0) if count <= MAX_BARS else (1.5, 0)
+    size, rim = (9, 1.2) if count < 4 else (4, 0) if count <= MAX_BARS else (1.5, 0)
     layer = 4 if count <= MAX_BARS else 0.5
     ax.plot(x[seen], values[seen], "o", color=OBSERVED, ms=size, mec="white", mew=rim, zorder=layer, label="observed")
 
 
-def over_time(ax: Axes, track: Track, paths: int) -> None:
-    bands(ax, track.times, track.draws, paths * track.is_path, track.discrete)
-    observed(ax, *track.marks.T)
-    if track.discrete and (track.draws[:100] % 1 == 0).all():
+def over_time(ax: Axes, track: Track, paths: int, axis: TimeAxis, may_be_log: bool = True) -> None:
+    """The bands of one quantity with what was measured of it. A censored value is a triangle that points its way."""
+    drawn = bands(ax, axis.place(track.times), track.draws, paths * track.is_path, track.discrete)
+    times, values, std, sides = track.marks.T
+    observed(ax, axis.place(times[sides == 0]), values[sides == 0], std[sides == 0])
+    for which, marker, label in ((sides > 0, "v", "below the limit"), (sides < 0, "^", "above the limit")):
+        if which.any():
+            ax.plot(axis.place(times[which]), values[which], marker, color=OBSERVED, mfc="white", zorder=4, label=label)
+    if may_be_log:
+        scale_values(ax, drawn, values)
+    if track.discrete and ax.get_yscale() == "linear" and (track.draws[:100] % 1 == 0).all():
         ax.yaxis.set_major_locator(MaxNLocator("auto", steps=ROUND_STEPS, integer=True, min_n_ticks=1))
+
+
+def doses(ax: Axes, spans: np.ndarray) -> None:
+    """A mark on the time axis at the start of each of the `spans` `(dose, 2)`, and a bar for as long as it lasts."""
+    if len(spans):
+        place: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "color": DOSE, "clip_on": False, "zorder": 5}
+        ax.plot(spans[:, 0], np.zeros(len(spans)), "^", markersize=6 if len(spans) < 50 else 3, label="dose", **place)
+        ax.hlines(np.zeros(len(spans)), *spans.T, linewidth=3, **place)
+
+
+def forecast(ax: Axes, start: float) -> None:
+    """A line where the forecast starts, if that is in sight."""
+    low, high = ax.get_xlim()
+    if low <= start <= high:
+        ax.axvline(start, color=INK, linestyle="--", linewidth=0.9, label="forecast starts")
 
 
 def _extent(draws: np.ndarray) -> tuple[float, float]:
@@ -83,6 +119,8 @@ def _view(draws: np.ndarray, prior: np.ndarray | None) -> tuple[float, float]:
 
 
 def has_spread(draws: np.ndarray) -> bool:
+    if not np.isfinite(draws).all():  # a definition may be undefined in places
+        return False
     low, high = _extent(draws)
     return bool(high - low > 1e-12 * abs(high))
 

@@ -17,6 +17,7 @@ from hjsampler.io.atomic import PathLike, atomic_path
 POSTERIOR = "#1f6fb2"
 DARK = "#123a5e"
 OBSERVED = "#e4572e"
+DOSE = "#2a9d6f"
 PRIOR = "#8a9099"
 INK = "#2b2f36"
 DOUBT_FILL = "#fdeee9"
