@@ -11,6 +11,7 @@ y_obs: null
 t_obs: null
 obs_noise: 0
 times: null
+forecast: null
 eps: null
 num_samples: 10000
 seed: 0

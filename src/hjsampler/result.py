@@ -17,6 +17,7 @@ from hjsampler.model.observations import Observations
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.pickling import Versioned
+from hjsampler.solvers.forecast import after_doses
 from hjsampler.summary import Summary, summarise
 
 # The attributes whose first axis is the observations.
@@ -31,6 +32,7 @@ PER_OBSERVATION = (
     "impossible",
     "defined",
     "predicted",
+    "forecast_start",
 )
 
 
@@ -74,6 +76,7 @@ class Result(Versioned):
         defined_names, defined: The problem's definitions, and their values `(observation, draw, time, definition)`.
         predicted_names, predicted: With a forecast, the measured columns, and one draw of them for each path,
             `(observation, draw, time, column)`.
+        forecast_start: With a forecast, the time `(observation,)` after which the paths were simulated forward.
         show: The coordinates and definitions that the problem asks pictures to draw, if it names any.
         clock: What the times count, if the data were given in dates or durations.
     """
@@ -98,6 +101,7 @@ class Result(Versioned):
     defined: Tensor | None = None
     predicted_names: tuple[str, ...] = ()
     predicted: Tensor | None = None
+    forecast_start: Tensor | None = None
     show: tuple[str, ...] = ()
     clock: Clock | None = None
 
@@ -194,7 +198,9 @@ class Result(Versioned):
         """The float64 states `(draw, dim)` that one of the `kept_rows` measures."""
         problem, data = self.require_data()
         slot = int(torch.searchsorted(self.times, problem.row_times[row]))
-        return self.samples[int(data.subject_of_row[row]), :, slot].double()
+        subject = int(data.subject_of_row[row])
+        parameters = {name: draws[subject] for name, draws in self.parameters.items()}
+        return after_doses(problem, row, self.samples[subject, :, slot].double(), parameters)
 
     def replicated_data(self) -> tuple[Tensor, Tensor]:
         """The `kept_rows`, and posterior predictive draws `(draw, row, column)` of them."""
@@ -279,7 +285,9 @@ class Result(Versioned):
         if times is not None:
             wanted = checks.shaped(self.clock.times(times, "times") if self.clock else times, "times", None)
             slots = (self.times - wanted[:, None]).abs().argmin(1).unique()
-        return summarise(getattr(self, of), self.times, names[of], slots, self.subjects)
+        summary = summarise(getattr(self, of), self.times, names[of], slots, self.subjects)
+        dates = tuple(filter(None, map(self.date_of, summary.times.tolist())))
+        return replace(summary, dates=dates) if len(dates) == len(slots) else summary
 
     def __repr__(self) -> str:
         shape = "Posterior({} observations x {:,} draws x {} times x {} coordinates)".format(*self.samples.shape)

@@ -12,12 +12,12 @@ from torch import Tensor
 
 STATISTICS = ("mean", "sd", "q05", "q50", "q95")
 LEVELS = np.array([0.05, 0.5, 0.95])
-BLOCK = 2**18
+BLOCK = 2**18  # values that are held in float64 at once, so that a summary needs no copy of the draws
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary:
-    """Each statistic has shape `(observation, time, dim)`. Printing gives a short table."""
+    """Each statistic has shape `(observation, time, dim)`. Printing gives a short table, by any `dates`."""
 
     times: Tensor
     names: tuple[str, ...]
@@ -27,6 +27,7 @@ class Summary:
     q50: Tensor
     q95: Tensor
     subjects: tuple[str, ...] | None = None
+    dates: tuple[str, ...] | None = None
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """One record for each observation, time and coordinate; `pandas.DataFrame` takes them."""
@@ -50,9 +51,8 @@ class Summary:
             # Enough digits to tell the quantiles apart when the mean is far larger than the sd.
             digits = 4 + int(np.clip(np.log10(abs(values[0]) / values[1] + 1), 0, 8)) if values[1] > 0 else 7
             cells = [f"{value:.{4 if j == 1 else digits}g}" for j, value in enumerate(values)]
-            rows.append(
-                [self.subjects[o] if self.subjects else str(o), f"{float(self.times[k]):.8g}", self.names[i], *cells]
-            )
+            when = self.dates[k] if self.dates else f"{float(self.times[k]):.8g}"
+            rows.append([self.subjects[o] if self.subjects else str(o), when, self.names[i], *cells])
         lines = aligned(rows)
         axes = zip(shown, (count, kept, dim), ("observations", "times", "coordinates"), strict=True)
         cut = [f"{len(some)} of {total} {what}" for some, total, what in axes if len(some) < total]

@@ -52,6 +52,7 @@ def with_forecast():
         defined=-torch.arange(48.0).view(2, 8, 3, 1),
         predicted_names=("höhe", "in bed", "@c"),
         predicted=torch.arange(144.0).view(2, 8, 3, 3) / 2,
+        forecast_start=torch.tensor([0.25, 0.0], dtype=torch.float64),
         show=("Rt", "v/s"),
         clock=Clock.from_spec("days", "2021-03-27"),
     )

@@ -24,9 +24,21 @@ GROUPS = ("process", "prior", "network", "loss", "trainer", "logger", "launcher"
 # The experiment, which Hydra must not read itself, and the keys that change it. They collect under `set`.
 SECTIONS = (*GROUPS[:-1], "experiment", "amortize", *PROBLEM_KEYS)
 # Hydra's grammar has no room for most file names, so these values cross it percent-encoded.
-TEXT = ("experiment", "problem", "ckpt", "resume", "out", "save", "y_obs", "prior.file", "data.file", "inputs.file")
+TEXT = (
+    "experiment",
+    "problem",
+    "ckpt",
+    "resume",
+    "out",
+    "save",
+    "y_obs",
+    "forecast",
+    "prior.file",
+    "data.file",
+    "inputs.file",
+)
 FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
-VECTORS = ("y_obs", "obs_noise", "times", "eps", "t_span", "names", "show", "data.reset")
+VECTORS = ("y_obs", "forecast", "obs_noise", "times", "eps", "t_span", "names", "show", "data.reset")
 REACTION = "process.reactions."  # what follows it is a reaction, and crosses Hydra as hexadecimal digits
 # The keys whose value is one formula or distribution.
 _OF_FORMULA = re.compile(
@@ -159,7 +171,7 @@ def _argument(word: str, known: Collection[str], multirun: bool) -> Argument:
     )
     _check_key(word, known)
     target = f"++set.{word}" if key.partition(".")[0] in SECTIONS else key
-    numbers = key == "y_obs" and _NUMBERS.match(value) and not os.path.isfile(value)
+    numbers = key in ("y_obs", "forecast") and _NUMBERS.match(value) and not os.path.isfile(value)
     if key in TEXT and value != "null" and not numbers:
         values = [f"'{quote(text, errors='surrogateescape')}'" for text in _texts(key, value, multirun)]
     elif _OF_FORMULA.match(key) and _FORMULA.match(value):

@@ -71,7 +71,7 @@ class Run:
         if config["out"] is None:
             return default
         path = Path(config["out"]).expanduser()
-        inputs = [config.get(key) for key in ("experiment", "ckpt", "y_obs")]
+        inputs = [config.get(key) for key in ("experiment", "ckpt", "y_obs", "forecast")]
         inputs += [section.get("file") for section in config.values() if isinstance(section, dict)]
         if path.resolve() in [Path(name).expanduser().resolve() for name in inputs if isinstance(name, str)]:
             raise InputError(f"out={path} would overwrite a file that this run reads. Choose another path.")

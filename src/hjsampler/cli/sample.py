@@ -27,7 +27,6 @@ HELP = """Draw posterior paths, print a summary, and write the draws and a pictu
 
   {program} ckpt=checkpoints/ou2d.ckpt y_obs=[0.5,-0.5]
   {program} experiment=my.yaml out=paths.nc
-
 ckpt          a checkpoint; add problem=model.py:name if it came from Python,
               or, after amortize=true, data.file=new.csv and parameters.k=2
 experiment    or a name or a YAML file, with score=auto (the default), analytic,
@@ -36,6 +35,7 @@ effort, save  more particles for more accuracy (1); keep the score, for ckpt=
 y_obs         a number, a vector, a list of vectors or a file; null: unobserved
 t_obs         when it was observed (the end of t_span); obs_noise is its sd (0)
 times         the times to keep, such as [0,0.5] (an even grid)
+forecast      a table of later rows, with their inputs and doses, or [15,16]
 num_samples   draws for each observation (10000); also seed (0), device (auto)
 solver        heun or euler, with steps (graded) or dt (even)
 reweight      correct with path weights, and report the evidence (false)
@@ -53,6 +53,7 @@ _QUERY = (
     "t_obs",
     "obs_noise",
     "times",
+    "forecast",
     "num_samples",
     "seed",
     "device",
@@ -123,6 +124,12 @@ def _report(posterior: Posterior, score: Solution, run: Run) -> Figures:
     what = "subject" if posterior.subjects else "observation"
     run.say(f"{draws:,} paths for {'each of ' * (count > 1)}{count:,} {what}{'s' * (count > 1)}")
     run.say(posterior.summary(posterior.times[spread_indices(kept, 5)].tolist()))
+    if posterior.defined is not None:
+        run.say(posterior.summary(posterior.times[spread_indices(kept, 5)].tolist(), of="defined"))
+    if posterior.forecast_start is not None:
+        rows = posterior.require_data()[0].row_times[posterior.require_data()[1].is_forecast].unique()
+        run.say("The forecast of the measurements:")
+        run.say(posterior.summary(rows[spread_indices(len(rows), 5)].tolist(), of="predicted"))
     figures = _report_parameters(posterior, run)
     count = 1 if posterior.subjects and posterior.r_hat is not None else count  # they share these figures
     for name, label, style in _FIGURES:

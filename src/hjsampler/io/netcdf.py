@@ -49,17 +49,22 @@ def _in_chains(draws: np.ndarray) -> np.ndarray:
     return draws.reshape(chains, count // chains, *draws.shape[1:])
 
 
-def _row_labels(result: Result, rows: Tensor, variable: str, taken: set[str]) -> tuple[str, dict[str, Any]]:
+def _row_labels(
+    result: Result, rows: Tensor, column: int, variable: str, taken: set[str]
+) -> tuple[str, dict[str, Any]]:
     """The axis of a variable that has a value for each of these rows of the data, and the labels along it.
 
     Their names are added to `taken`. They hold no spaces, because netCDF lists labels with spaces between them.
     """
     data, stem = result.require_data()[1], re.sub(r"\s", "_", variable)
-    axis, time, subject = _free_names([f"{variable}_row", f"{stem}_time", f"{stem}_subject"], taken)
-    taken.update((axis, time, subject))
+    wanted = [f"{variable}_row", f"{stem}_time", f"{stem}_subject", f"{stem}_censored"]
+    axis, time, subject, censored = _free_names(wanted, taken)
+    taken.update((axis, time, subject, censored))
     labels = {axis: data.rows[rows].numpy(), time: (axis, data.times[rows].numpy())}
     if data.subjects:
         labels[subject] = (axis, np.array(data.subjects)[data.subject_of_row[rows].numpy()])
+    if data.censored is not None:
+        labels[censored] = (axis, data.censored[rows, column].numpy())
     return axis, labels
 
 
@@ -75,7 +80,7 @@ def _measurement_groups(result: Result) -> dict[str, xr.Dataset]:
     for j, name in enumerate(variables):
         seen = ~data.values[rows, j].isnan()
         if len(own := rows[seen]):
-            axis, labels = _row_labels(result, own, name, taken)
+            axis, labels = _row_labels(result, own, j, name, taken)
             groups["observed_data"][name] = xr.DataArray(data.values[own, j].numpy(), labels, (axis,))
             groups["residuals"][name] = xr.DataArray(residuals[own, j].numpy(), labels, (axis,))
             draws = _in_chains(replicated[:, seen, j].numpy())

@@ -40,6 +40,7 @@ AXES = {
     "defined": ("observation", "draw", "time", "definition"),
     "predicted_names": ("column",),
     "predicted": ("observation", "draw", "time", "column"),
+    "forecast_start": ("observation",),
     "show": ("shown",),
     "time_unit": (),
     "time_origin": (),

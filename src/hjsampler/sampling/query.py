@@ -73,6 +73,7 @@ class Query:
             problem,
             subjects=problem.subjects,
             clock=problem.data.clock if problem.data else None,
+            show=problem.show,
             **figures,
         )
 
@@ -82,12 +83,16 @@ class Query:
         for name in filter(given.get, given):
             raise InputError(f"{name} does not apply to {what}: {reason}. Leave out {name}.")
 
-    def check_memory(self, bytes_per_value: int) -> None:
-        """Refuse a result that cannot fit, counting the states at `t_obs` where they must be drawn."""
+    def check_memory(self, bytes_per_value: int, derived: int = 0) -> None:
+        """Refuse a result that cannot fit, counting the states at `t_obs` where they must be drawn.
+
+        Args:
+            derived: How many values are kept beside each state: its definitions, and any predicted columns.
+        """
         (count, dim), kept = self.y_obs.shape, len(self.times)
         per_value = bytes_per_value * kept + (0 if self.exact.all() and not self.reweight else 32)
         checks.fits_in_memory(
-            count * self.num_samples * dim * per_value,
+            count * self.num_samples * (dim * per_value + derived * kept * bytes_per_value),
             f"A result of {count:,} observations x {self.num_samples:,} draws x {kept:,} times x {dim} coordinates",
             "Lower num_samples, keep fewer times (such as times=[0]), or split the observations.",
         )

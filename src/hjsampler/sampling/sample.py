@@ -9,8 +9,11 @@ from hjsampler import checks
 from hjsampler.devices import pick_device
 from hjsampler.doubts import collect_doubts
 from hjsampler.errors import InputError, warn
+from hjsampler.io.forecast_table import continued
 from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.posterior import Posterior
+from hjsampler.sampling.derived import with_definitions
+from hjsampler.sampling.forecast import draw_forecast, forecast_times
 from hjsampler.sampling.query import Query, kept_times, observations
 from hjsampler.sampling.samplers import draw_posterior
 from hjsampler.solution import Solution
@@ -25,6 +28,7 @@ def sample(
     *,
     data: Any = None,
     parameters: Any = None,
+    forecast: Any = None,
     t_obs: Any = None,
     obs_noise: Any = 0.0,
     times: Any = None,
@@ -47,9 +51,12 @@ def sample(
             observations. None marks an unobserved coordinate. Optional when the problem has data.
         data: Another series, or a list of them, for a network that was trained with `amortize=True`.
         parameters: For such a network, maps some of its unknown parameters to the values at which to fix them.
+        forecast: Rows after the last measurement, with the data's time and input columns: a file, a data frame, a
+            mapping of columns, or just the times. The paths go on through them, with any method and with no new fit,
+            and the result gains `predicted`.
         t_obs: When it was observed; by default the end of the span.
         obs_noise: The standard deviation of the measurement: one number, or one for each coordinate.
-        times: The times to keep, in `[start, t_obs]`; by default a grid fine enough to plot.
+        times: The times to keep, in `[start, t_obs]` or up to a forecast's end; by default a grid to plot.
         num_samples: Paths for each observation.
         seed: The same seed gives the same draws. With none, torch's global generator decides.
         solver: "heun" or "euler".
@@ -69,7 +76,8 @@ def sample(
         score = score.at_parameters({} if parameters is None else parameters).at_eps(eps)
         if data is not None:
             score = score.given(data)
-    if (latest := times if t_obs is None else t_obs) is not None:
+        extended = None if forecast is None else continued(score.problem, forecast)
+    if (latest := times if t_obs is None and extended is None else t_obs) is not None:
         name = "times" if t_obs is None else "t_obs"
         score = score.reaching(float(checks.array(score.problem.as_times(latest, name), name).max()))
     problem = score.problem
@@ -87,7 +95,7 @@ def sample(
         y_obs=observations(problem, y_obs),
         obs_noise=noise,
         t_obs=t_obs,
-        times=kept_times(problem, times, t_obs),
+        times=kept_times(problem, times, t_obs) if extended is None else forecast_times(extended, times),
         num_samples=checks.integer(num_samples, "num_samples"),
         solver=checks.choice(solver, "solver", STEPPERS),
         steps=None if steps is None else checks.integer(steps, "steps", high=MAX_STEPS),
@@ -100,8 +108,11 @@ def sample(
     )
     if problem.process.is_deterministic and query.exact.any():
         raise InputError("An exact y_obs needs noise in the process, so eps must be positive. Or give obs_noise.")
-    query.check_memory(4)
+    # A forecast holds the fit's paths beside its own for a while, and then a draw of each measured column.
+    of_forecast = problem.dim + len(problem.data.columns) if extended and problem.data else 0
+    query.check_memory(4, len(problem.defined_names) + of_forecast)
 
     with collect_doubts() as doubts_of_draws, seeded(query.seed), torch.no_grad():
-        posterior = draw_posterior(score, query)
+        posterior = draw_posterior(score, query) if extended is None else draw_forecast(score, query, extended)
+        posterior = with_definitions(posterior)
     return replace(posterior, doubts=tuple(dict.fromkeys([*earlier_doubts, *doubts_of_request, *doubts_of_draws])))

@@ -75,3 +75,21 @@ def carry_on(
     for subject, draws, models in _batches(table, parameters, states.shape[1], like, batch_step(typical) / 2):
         paths[subject, draws] = models.paths(states[subject, draws]).cpu()
     return finite_paths(paths.flatten(0, 1), times, "forecast paths").view_as(paths)
+
+
+def after_doses(problem: Problem, row: int, states: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+    """What a row of the data measures, given the `states` `(draw, dim)` that were kept at its time.
+
+    The two differ if an earlier row at the same time gives a dose or clears. `parameters` are `(draw,)` each.
+    """
+    data = problem.data
+    if data is None or data.doses is None:
+        return states
+    is_beside = (data.subject_of_row == data.subject_of_row[row]) & (data.times == data.times[row])
+    if not (is_beside & ((data.doses.amounts > 0) | data.doses.clears))[:row].any():
+        return states
+    t, place = float(problem.row_times[row]), int(is_beside[:row].sum())
+    table = Timetable(problem.with_data(data.select(is_beside)), t, start=t)
+    own = {name: draws.double() for name, draws in parameters.items()}
+    models = Models(table, torch.zeros(len(states), dtype=torch.long), own, states[:0], Resolution(math.inf))
+    return next(y[:, 0] for stop, y in models.states(models.stored(states[:, None])) if table.rows[0, stop] == place)
