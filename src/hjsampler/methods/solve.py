@@ -1,19 +1,19 @@
 """The table of score methods, and the choice among them."""
 
-import warnings
-from contextlib import suppress
 from typing import Any, TypeVar
 
 import torch
 
 from hjsampler import checks
 from hjsampler.devices import pick_device, stays_on_host
-from hjsampler.errors import HJError, HJWarning, InputError, notify
+from hjsampler.doubts import collect_doubts
+from hjsampler.errors import HJError, InputError, MisfitError, notify, warn
 from hjsampler.filters.batch_kalman import is_linear_gaussian
 from hjsampler.fitting.unknowns import Unknowns
 from hjsampler.methods import table
 from hjsampler.methods.amortized.score import AmortizedScore
 from hjsampler.methods.analytic import AnalyticScore
+from hjsampler.methods.chain import ChainScore
 from hjsampler.methods.ensemble import EnsembleScore
 from hjsampler.methods.grid import GridScore
 from hjsampler.methods.learned.score import LearnedScore
@@ -33,7 +33,7 @@ MAX_EFFORT = 100
 MAX_SINGLY, MAX_LINEAR_SINGLY = 8, 200
 MAX_BATCHED_ROUNDS = 60  # measurements of a subject; the genealogies of a longer series are too few
 
-_SOLVED = (AnalyticScore, RiccatiScore, GridScore, EnsembleScore, ParticleSolution, BySubject)
+_SOLVED = (AnalyticScore, RiccatiScore, ChainScore, GridScore, EnsembleScore, ParticleSolution, BySubject)
 METHODS: dict[str, type[Solution]] = {m.method: m for m in (*_SOLVED, LearnedScore, BackwardScore, AmortizedScore)}
 
 
@@ -81,8 +81,8 @@ def _suits_batch(problem: Problem) -> bool:
 
 
 def _candidates(problem: Problem) -> list[type[Solution]]:
-    """The methods that fit, the most accurate first. In two dimensions a grid is slower, and fails more often."""
-    order = ["riccati", "analytic", *["grid"] * (problem.dim == 1), "ensemble", "grid", "particles"]
+    """The methods that fit, the quickest of the accurate first. In two dimensions a grid is slow, and often fails."""
+    order = ["riccati", "analytic", "chain", *["grid"] * (problem.dim == 1), "ensemble", "grid", "particles"]
     if problem.subjects:
         order = ["particles"] * _suits_batch(problem) + order
     elif problem.process.is_deterministic and problem.data and Unknowns(problem).holds_start:
@@ -97,7 +97,8 @@ def solve(
     """A score with no training.
 
     Args:
-        method: A name in `METHODS`, or "auto" for the best that fits. The result's `method` says which that was.
+        method: A name in `METHODS`, or "auto" for the quickest that fits and passes its own checks. The result's
+            `method` says which that was.
         effort: Trades time for accuracy in the methods that simulate: 4 takes four times the particles.
         seed: Of their particles.
         device: Where those methods run. The others work on the host.
@@ -111,32 +112,66 @@ def solve(
         raise InputError(f"score={method} needs one value of eps; only a trained network covers a range.")
     picked = pick_device(device)
     chosen = _candidates(problem) if method == "auto" else [METHODS[method]]
-    if not chosen or (reason := _misfit(chosen[0], problem)):
-        fitting = [name for name, other in METHODS.items() if _misfit(other, problem) is None]
-        if isinstance(problem.process, SDE) and not problem.complications:
-            fitting.append("a learned score (train, then sample from the checkpoint)")
-        general = EnsembleScore if isinstance(problem.process, SDE) else GridScore
-        reason = (
-            reason
-            if chosen
-            else _misfit(ParticleSolution if problem.parameters or problem.needs_timetable else general, problem)
-        )
-        raise InputError(
-            f"score={method} does not fit this problem: {reason}. What fits: {', '.join(fitting) or 'nothing'}."
-        )
-    if chosen[0] is GridScore:
+    if not chosen or _misfit(chosen[0], problem):
+        raise _refusal(problem, method)
+    if chosen[0] in (ChainScore, GridScore):
         stays_on_host("A grid is solved", device)
-    if effort != 1 and method in ("analytic", "riccati", "grid"):
+    if effort != 1 and method in ("analytic", "riccati", "chain", "grid"):
         notify(f"score={method} simulates nothing, so effort changes nothing.")
     if problem.subjects and not _takes_subjects_at_once(chosen[0]):
         return BySubject(problem, method, effort)
-    if chosen[0] is GridScore and len(chosen) > 1:
-        # A grid finds out on the way whether it can follow the density. On any doubt the next method takes over.
-        with (
-            suppress(HJError, HJWarning),
-            warnings.catch_warnings(action="error", category=HJWarning),
-        ):
-            return GridScore.if_quick(problem)
-        chosen.pop(0)
-    with seeded(checks.integer(seed, "seed", 0, 2**64 - 1)), torch.no_grad():
-        return chosen[0].solve(problem, effort, picked)
+    return _first_that_holds(chosen, problem, effort, checks.integer(seed, "seed", 0, 2**64 - 1), picked)
+
+
+@torch_defaults()
+def solve_after(method: type[Solution], problem: Problem) -> Solution:
+    """What `auto` gives if `method` is left out, with the default settings."""
+    chosen = [other for other in _candidates(problem) if other is not method]
+    return _first_that_holds(chosen, problem, 1.0, 0, torch.device("cpu"))
+
+
+def _refusal(problem: Problem, method: str) -> InputError:
+    fitting = [name for name, other in METHODS.items() if _misfit(other, problem) is None]
+    if isinstance(problem.process, SDE) and not problem.complications:
+        fitting.append("a learned score (train, then sample from the checkpoint)")
+    if method != "auto":
+        nearest = METHODS[method]
+    elif problem.parameters or problem.needs_timetable:
+        nearest = ParticleSolution
+    else:
+        nearest = EnsembleScore if isinstance(problem.process, SDE) else GridScore
+    reason = _misfit(nearest, problem)
+    return InputError(
+        f"score={method} does not fit this problem: {reason}. What fits: {', '.join(fitting) or 'nothing'}."
+    )
+
+
+def _first_that_holds(
+    chosen: list[type[Solution]], problem: Problem, effort: float, seed: int, device: torch.device
+) -> Solution:
+    """The first of the methods `chosen` that raises no doubt. If there is none, the first general one, with its doubts.
+
+    A chain or a grid finds out on the way whether it can follow the density, and gives up early if another method is
+    left. They are also the only ones that can settle another method's doubt, since they reach far into the tails.
+    """
+    doubted: Solution | None = None
+    for method in chosen:
+        is_trial = method in (ChainScore, GridScore) and (doubted is not None or method is not chosen[-1])
+        if doubted and not is_trial:
+            continue
+        try:
+            with collect_doubts(reissue=len(chosen) == 1) as doubts, seeded(seed), torch.no_grad():
+                is_quick_grid = is_trial and method is GridScore
+                solution = GridScore.if_quick(problem) if is_quick_grid else method.solve(problem, effort, device)
+        except HJError as error:
+            if is_trial or (isinstance(error, MisfitError) and method is not chosen[-1]):
+                continue
+            raise
+        solution.doubts = tuple(doubts)
+        if not doubts or len(chosen) == 1:
+            return solution
+        doubted = doubted if is_trial else solution
+    assert doubted
+    for doubt in doubted.doubts:
+        warn(doubt)
+    return doubted

@@ -4,7 +4,7 @@ from hjsampler.errors import InputError
 from hjsampler.model import features
 from hjsampler.model.problem import Problem
 
-SOLVED = ("analytic", "riccati", "grid", "ensemble", "particles")
+SOLVED = ("analytic", "riccati", "chain", "grid", "ensemble", "particles")
 TRAINED = ("learned", "backward", "amortized")
 ALL = (*SOLVED, *TRAINED)
 
@@ -25,12 +25,12 @@ TAKEN_BY: dict[str, tuple[str, ...]] = {
     features.FLOW: ("particles",),
     features.JUMPS: ("grid", "particles"),
     # Score matching is biased at a wall, so training takes bounds with learned backward steps.
-    features.BOUNDS: _all_but("analytic", "riccati", "learned"),
+    features.BOUNDS: _all_but("analytic", "riccati", "chain", "learned"),
     features.NONLINEAR: _all_but("analytic", "riccati"),
     # An amortized network reads a series as numbers, and has no place for a side or for a second table.
     features.CENSORED: _all_but("analytic", "riccati", "amortized"),
     features.LIKELIHOOD: _all_but("analytic", "riccati"),
-    features.INPUT_TABLE: _all_but("amortized"),
+    features.INPUT_TABLE: _all_but("chain", "amortized"),
 }
 
 
