@@ -231,7 +231,7 @@ def add_data(story: Story, random: np.random.Generator) -> None:
 
 
 class Answer(NamedTuple):
-    """The log evidence, the judged state's mean and sd, and the distribution function `cdf` of the unknown at `points`."""
+    """The log evidence, the judged state's mean and sd, and the unknown's distribution function at `points`."""
 
     log_evidence: float
     mean: float

@@ -25,6 +25,7 @@ CHANCE = 3.5  # standard errors of a particle filter's estimates, which a right 
 LARGEST_ERROR = 10.0  # stands for that of a draw which only one of the two resolutions finds possible
 MAX_LOST_SHARE = 0.01  # of the posterior, as the neighbours of the lost candidates estimate it
 COMPARED = 2000  # of the lost candidates, and of the others
+MAX_WEIGHT_SPREAD = 4.0  # the sd of the log weights at which a filter would need ten million particles
 BLAMED = 50  # candidates that are filtered again to find the cause of a failure
 
 
@@ -96,13 +97,17 @@ def _predictions(evidence: Evidence, u: Tensor, rank: int, subject: int) -> Iter
 
 
 def shortfalls(evidence: Evidence, u: Tensor, rank: int) -> Tensor:
-    """How much less likely each subject's measurement `rank` is, under the best of `u`, than a simulated one."""
+    """How much less likely each subject's measurement `rank` is, under the best of `u`, than a simulated one.
+
+    It is 0 where the particles agree on the likelihood, since a filter is then right however unlikely the measurement.
+    """
     likelihood, found = evidence.problem.likelihood, torch.zeros(evidence.count, dtype=torch.float64)
     for subject in range(evidence.count):
         for (_, _, cells, t, values), y, log_evidence in _predictions(evidence, u, rank, subject):
             drawn = likelihood.sample(y, t, values).where(~cells.isnan(), torch.nan)
             usual = likelihood.log_prob(drawn, y, t, values).nanmedian()
-            found[subject] = float(usual - log_evidence.nan_to_num(-math.inf, None, -math.inf).max())
+            if likelihood.log_prob(cells, y, t, values).std(1).nanmedian() > MAX_WEIGHT_SPREAD:
+                found[subject] = float(usual - log_evidence.nan_to_num(-math.inf, None, -math.inf).max())
     return found.nan_to_num(0.0, 0.0, 0.0)
 
 

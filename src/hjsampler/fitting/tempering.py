@@ -84,12 +84,13 @@ class Tempering:
             if self.position == total:
                 return self.u
             self._gather_survivors()
-            gains = self._advance()
+            first, gains = math.floor(self.position), self._advance()
             picked = torch.stack([resample(run, len(run)) for run in gains])
             self.u, self.increments = (x[torch.arange(RUNS)[:, None], picked] for x in (self.u, self.increments))
             horizon = min(math.ceil(LOOK_AHEAD * self.position) + 1, total)
             # No number of particles would serve a measurement that the candidates are still far from.
-            is_changed = not self._is_far_off() and tuning.tune(
+            is_far_off = any(map(self._is_far_off, range(first, math.ceil(self.position))))
+            is_changed = not is_far_off and tuning.tune(
                 self.evidence, self.u.flatten(0, 1), math.ceil(self.position), self.effort
             )
             if is_changed or self.increments.shape[-1] < horizon:
@@ -102,9 +103,9 @@ class Tempering:
             "Check the units, the priors and the noise of the measurements."
         )
 
-    def _is_far_off(self) -> bool:
-        """Whether particles cannot reach the incoming measurement. If that does not improve, it is an error."""
-        evidence, rank = self.evidence, math.ceil(self.position) - 1
+    def _is_far_off(self, rank: int) -> bool:
+        """Whether particles cannot reach the measurement `rank`. If that does not improve, it is an error."""
+        evidence = self.evidence
         if evidence.kind != "particle" or rank >= evidence.table.rounds:
             return False
         best = self.increments[..., rank].flatten().topk(BLAMED)
@@ -115,7 +116,7 @@ class Tempering:
         shortfall, subject = shortfalls(evidence, u, rank).max(0)
         history.append(float(shortfall))
         is_stalled = len(history) > PATIENCE and history[-1] > (1 - MIN_PROGRESS) * history[-1 - PATIENCE]
-        if shortfall > HOPELESS and (is_stalled or self.position == rank + 1):
+        if shortfall > HOPELESS and (is_stalled or self.position >= rank + 1):
             raise blame(evidence, u, rank, int(subject))
         return bool(shortfall > HOPELESS)
 

@@ -179,12 +179,13 @@ class Models:
             elif action == CLEAR:  # Multiplying keeps a lost path lost.
                 y = y * ~is_hit + self.starts(1) * is_hit
             elif action == RESET:
-                y[..., list(events.reset)] *= ~is_hit
+                y[..., torch.tensor(events.reset)] *= ~is_hit
             else:
                 rule = events.rules[action - RULE]
                 values = self.parameters | {name: x[:, node, None] for name, x in self._inputs.items()}
                 new = rule.values(y, self._times[:, node, None], values)
-                y[..., list(rule.coordinates)] = new.where(is_hit, y[..., list(rule.coordinates)])
+                coordinates = torch.tensor(rule.coordinates)
+                y[..., coordinates] = new.where(is_hit, y[..., coordinates])
         return self.problem.bounds.clamp(y) if self.problem.bounds else y
 
     def states(self, y: Tensor, first: int = 0) -> Iterator[tuple[int, Tensor]]:

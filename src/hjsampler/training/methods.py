@@ -118,22 +118,24 @@ def _coverage(amortize: Amortize) -> Coverage | None:
 
 def untrained(problem: Problem, recipe: Recipe, amortize: Amortize, device: torch.device) -> Trained[Any]:
     """A score of the kind that suits `problem`, with its tables fitted and its network as it starts."""
+    # With no data, unknown parameters can only mean one network for all their values.
+    coverage = _coverage(True if amortize is None and problem.parameters and not problem.data else amortize)
+    if coverage:
+        require_taken("amortized", problem, "amortize=true")
+    else:
+        is_amortizable = problem.subjects or problem.parameters
+        require_taken("backward", problem, "Training without amortize=true" if is_amortizable else "A learned score")
     field, network = _takes_field(problem, recipe), recipe.network
     if network.kind == AUTO:
         recipe = replace(recipe, network=replace(network, kind="convolutional" if field else "modulated"))
     linear = isinstance(problem.sde, LinearSDE)
-    # With no data, unknown parameters can only mean one network for all their values.
-    coverage = _coverage(True if amortize is None and problem.parameters and not problem.data else amortize)
     objection = _against_transitions(problem, recipe, bool(coverage))
     if objection and (coverage or recipe.loss.kind == "backward"):
         raise InputError(f"{'amortize=true' if coverage else 'loss=backward'} does not take {objection}.")
     if coverage and recipe.trainer.compile:
         raise InputError("amortize=true does not take compile=true, because the length of its series varies.")
     if coverage:
-        require_taken("amortized", problem, "amortize=true")
         return untrained_amortized(problem, coverage, recipe.network, recipe.trainer, recipe.seed)
-    is_amortizable = problem.subjects or problem.parameters
-    require_taken("backward", problem, "Training without amortize=true" if is_amortizable else "A learned score")
     if objection and problem.bounds:
         raise InputError(
             f"Bounds need loss=backward, since score matching is biased at a wall, and that does not take {objection}. "

@@ -26,8 +26,8 @@ SIZES = (128, 256, 512)  # nodes, tried in turn. A product of larger matrices wo
 # at any measurement, as shares of that sd, and in the log evidence before its extrapolation.
 MOMENT_TOLERANCE, EVIDENCE_TOLERANCE = 2e-3, 0.03
 PRIOR_REACH = 7.0  # standard deviations of the prior, and of a gap's noise, that the first nodes cover
-# The outermost share of the line may hold this much of any law. Else that side is moved out, at most so many times.
-EDGE_SHARE, MAX_EDGE_CHANCE, MAX_WIDENINGS = 1 / 32, 1e-7, 10
+# The outermost share of the line may hold this much of any law. The line is resized at most so many times.
+EDGE_SHARE, MAX_EDGE_CHANCE, MAX_RESIZINGS = 1 / 32, 1e-7, 10
 CORE = 2.0  # the nodes are about evenly spaced within this many pooled sds of the posterior's mean
 # Between typical kept times the noise must cover this many cells squared, or increments would show the nodes.
 MIN_CELLS_CROSSED = 8.0
@@ -40,12 +40,14 @@ class Summary(NamedTuple):
         means, sds: Shape `(edge,)`, given all measurements.
         log_evidence: Of the measurements up to and at each edge.
         spills: Whether too much of some law lies at the lowest nodes, and at the highest.
+        reach: The lowest and the highest node that any law needs.
     """
 
     means: Tensor
     sds: Tensor
     log_evidence: Tensor
     spills: tuple[bool, bool]
+    reach: tuple[float, float]
 
 
 class ChainScore(Score):
@@ -144,7 +146,8 @@ def _summary(chain: Chain) -> Summary:
     sds = (laws * (nodes - means[:, None]).square()).sum(1).sqrt()
     sides = nodes < nodes[0] + margin, nodes > nodes[-1] - margin
     low, high = (bool(every[:, side].sum(1).max() > MAX_EDGE_CHANCE) for side in sides)
-    return Summary(means, sds, log_evidence, (low, high))
+    needed = nodes[every.amax(0) > MAX_EDGE_CHANCE / len(nodes)]
+    return Summary(means, sds, log_evidence, (low, high), (float(needed[0]), float(needed[-1])))
 
 
 def _covering(problem: Problem) -> tuple[float, float, Summary]:
@@ -154,12 +157,15 @@ def _covering(problem: Problem) -> tuple[float, float, Summary]:
     noise = problem.sde.noise_variances(prior.means, problem.start)[:, 0] * float(np.diff(problem.edges).max())
     reach = PRIOR_REACH * (prior.covariances.flatten() + noise).sqrt()
     low, high = float((prior.means[:, 0] - reach).min()), float((prior.means[:, 0] + reach).max())
-    for _ in range(MAX_WIDENINGS if high > low else 0):
+    for _ in range(MAX_RESIZINGS if high > low else 0):
         width = high - low
         rough = _summary(_chain(problem, low, high, SIZES[0], (low + high) / 2, 100 * width))
-        if not any(rough.spills) and rough.sds.any():
-            return low - EDGE_SHARE * width, high + EDGE_SHARE * width, rough
-        low, high = low - rough.spills[0] * width / 2, high + rough.spills[1] * width / 2
+        if any(rough.spills):
+            low, high = low - rough.spills[0] * width / 2, high + rough.spills[1] * width / 2
+            continue
+        low, high = rough.reach[0] - 2 * EDGE_SHARE * width, rough.reach[1] + 2 * EDGE_SHARE * width
+        if high - low > width / 3 and rough.sds.any():  # else the nodes were too sparse to say much
+            return low, high, rough
     raise _misfit("no line of nodes holds its paths")
 
 

@@ -70,8 +70,8 @@ def _known(evidence: Evidence, query: Query, samples: Tensor, effort: float) -> 
     if len(poor := (distinct < min(MIN_DISTINCT, n / 4)).nonzero()[:, 0]):
         whose = f" for {len(poor)} of {len(distinct)} subjects, first {labels[poor[0]]!r}" if labels else ""
         warn(
-            f"The particle filter degenerated{whose}: only {distinct[poor[0]]:.0f} paths have starts of their own, so "
-            "the result may be wrong. Look for an outlier, raise effort, or use score=ensemble."
+            f"The particle filter degenerated{whose}: only {distinct[poor[0]]:.0f} distinct paths reach back to the "
+            "start, so the early times may be wrong. Look for an outlier, raise effort, or use score=ensemble."
         )
     return {"log_evidence": log_evidence, "ess": distinct / n}
 

@@ -79,7 +79,7 @@ def kernel_for(transition: "Transition", y: Tensor, segment: Segment) -> Kernel 
         return None
     sizes = {
         "real": "float" if single else "double",
-        "LANES": 1 if transition.process.is_deterministic else LANES if y.shape[1] >= LANES // 2 else FEW_LANES,
+        "LANES": 1 if transition.steps_each_path else LANES if y.shape[1] >= LANES // 2 else FEW_LANES,
         "DIM": problem.dim,
         "NAMES": len(translator.names),
         "BOUNDED": int(bool(problem.bounds)),

@@ -29,11 +29,13 @@ class Transition(ABC):
     Attributes:
         order: The error of a mean falls like the step to this power. It is infinite if the steps are exact.
         needs_steps: Whether it has no control of its error, so that `Segment.longest` must bound its steps.
+        steps_each_path: Whether each path takes steps of its own in C, so that no two can share a vector.
         c_files: The files in `solvers/kernel` that define its `Block` and its `step` in C.
     """
 
     order: float
     needs_steps = False
+    steps_each_path = False
     c_files: tuple[str, ...] = ()
 
     def __init__(self, problem: Problem, like: Tensor, expected_steps: float = math.inf, precision: int = 0) -> None:

@@ -78,6 +78,7 @@ class DormandPrince(Transition):
     """For an ODE. A state rests at a bound for as long as its drift points outward."""
 
     order = 5
+    steps_each_path = True
     c_files = ("dormand_prince.c",)
 
     def __init__(self, problem: Problem, *arguments: Any) -> None:

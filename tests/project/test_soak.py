@@ -1,0 +1,23 @@
+"""A few generated problems, and that their judge can fail. `make soak` runs hundreds."""
+
+from dataclasses import replace
+
+import pytest
+
+import hjsampler as hj
+from scripts.soak.disguise import problem_of
+from scripts.soak.reference import answer
+from scripts.soak.trial import DRAWS, faults_of, generated, trial
+
+
+@pytest.mark.parametrize("number", [1, 2, 4, 6, 7, 8, 10, 14, 21, 23])  # quick ones, of every kind and treatment
+def test_a_generated_problem_is_solved_rightly(number):
+    verdict = trial(number)
+    assert verdict.outcome == "right", verdict.detail
+
+
+def test_the_judge_notices_a_wrong_model():
+    story, form = generated(1)
+    problem = hj.load_problem(problem_of(replace(story, amount=2 * story.amount), form))
+    posterior = hj.sample(hj.solve(problem), times=[form.time(story.judged_time)], num_samples=DRAWS)
+    assert faults_of(posterior, story, form, answer(story))
