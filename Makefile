@@ -8,7 +8,7 @@ CODE := $(wildcard src tests scripts examples *.py)
 # Many containers forbid bytecode files. Each process that a test starts would then compile torch afresh, for ten seconds.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install test test-lowest docs demo reproduce bench gpu-check
+.PHONY: install test test-lowest docs demo reproduce bench gpu-check soak
 
 install: $(VENV)/.installed
 
@@ -47,6 +47,10 @@ docs: install
 demo: install
 	$(BIN)/python train.py experiment=ou2d
 	$(BIN)/python sample.py ckpt=checkpoints/ou2d.ckpt 'y_obs=[0.5,-0.5]'
+
+# Hundreds of generated problems, each against an independent answer.
+soak: install
+	$(BIN)/python -m scripts.soak
 
 reproduce: install
 	$(BIN)/python -m scripts.paper.reproduce

@@ -15,7 +15,6 @@ import hjsampler as hj
 from hjsampler.model.spec import build_problem
 from scripts.checks.gpu import PROBLEMS, disagreement
 from scripts.common.harness import ROOT, Part, Row, Workspace, command_line, report
-from tests.strict_device import DEVICE, strict
 
 STEPS, DRAWS, BUDGET = 300, 100_000, 2**28
 OPTIONS = {"seed": 0, "progress": False}
@@ -29,6 +28,8 @@ def rows(case: str, counts: Counter[str]) -> Iterator[Row]:
 
 
 def counted(name: str, method: str, work: Workspace) -> Iterator[Row]:
+    from tests.strict_device import DEVICE, strict  # which registers the device, once in a process
+
     problem = PROBLEMS[name]
     with strict() as counts:
         if method == "learned":
@@ -46,6 +47,8 @@ def counted(name: str, method: str, work: Workspace) -> Iterator[Row]:
 
 def memory(work: Workspace) -> Iterator[Row]:
     """Draws that would not fit at once, on a device of `BUDGET` bytes that raises an error beyond them."""
+    from tests.strict_device import DEVICE, strict  # which registers the device, once in a process
+
     process = {"dim": 100, "drift": "-y[i]", "sigma": "sqrt(1 + y[i]^2)", "eps": 0.1}
     noisy = build_problem({"process": process, "prior": {"mean": 0, "std": 1}, "t_span": [0, 0.2]})
     scores = {

@@ -19,8 +19,7 @@ HELP = """Check a score against its own model, and say whether to trust it.
 ckpt          a trained checkpoint (add problem=model.py:name if from Python);
               after amortize=true, parameters.k=2 tests it at that value
 experiment    or a name or a YAML file
-score         auto, analytic, riccati, grid, ensemble or particles (auto);
-              also effort (1)
+score, effort analytic, riccati, chain, grid, ensemble or particles (auto, 1)
 cases         scales the number of simulated cases or data sets (1)
 predictive    also test the model against the real data (true)
 solver        heun or euler, with steps (graded) or dt (even), as for sampling

@@ -30,7 +30,7 @@ HELP = """Draw posterior paths, print a summary, and write the draws and a pictu
 ckpt          a checkpoint; add problem=model.py:name if it came from Python,
               or, after amortize=true, data.file=new.csv and parameters.k=2
 experiment    or a name or a YAML file, with score=auto (the default), analytic,
-              riccati, grid, ensemble or particles
+              riccati, chain, grid, ensemble or particles
 effort, save  more particles for more accuracy (1); keep the score, for ckpt=
 y_obs         a number, a vector, a list of vectors or a file; null: unobserved
 t_obs         when it was observed (the end of t_span); obs_noise is its sd (0)
