@@ -87,6 +87,16 @@ FORMER = {
     "problem.observations.Measurement": "model.measurements:LinearMeasurement",
     "scores.grid.misfit": "methods.grid:GridScore.misfit",
     "scores.lattice.misfit": "methods.lattice:LatticeSolution.misfit",
+    "solvers.square_roots.Kernel": "solvers.square_roots:GaussianKernel",
+    "solvers.square_roots.Normal": "solvers.square_roots:FactoredNormal",
+    "nn.mixture.Mixture": "nn.mixture:NetworkMixture",
+    "methods.transitions.training.Points": "methods.transitions.training:StateGroups",
+    "methods.amortized.score.Table": "methods.amortized.score:KnotRows",
+    "sampling.table.Table": "sampling.table:DriftTable",
+    "filters.kalman.Update": "filters.kalman:KalmanUpdate",
+    "filters.kalman.Filtered": "filters.kalman:KalmanRun",
+    "methods.ensemble.score.Interval": "methods.ensemble.score:FittedInterval",
+    "filters.updates.Filter": "filters.updates:UpdateRule",
     "solvers.transitions.Transition": "solvers.transitions:GaussianTransition",
 }
 

@@ -14,7 +14,6 @@ HELP = """Check a score against its own model, and say whether to trust it.
   {program} ckpt=checkpoints/ou2d.ckpt
   {program} experiment=ou2d score=riccati out=report.json
   {program} experiment=influenza
-  {program} -m ckpt=checkpoints/ou2d.ckpt steps=10,20,40
 
 ckpt          a trained checkpoint (add problem=model.py:name if from Python);
               after amortize=true, parameters.k=2 tests it at that value
@@ -25,10 +24,9 @@ predictive    also test the model against the real data (true)
 solver        heun or euler, with steps (graded) or dt (even), as for sampling
 seed, device  (0, auto)
 out, plot     the JSON report (under outputs/); a PNG beside it (true)
--m            sweep over values
+-m            sweep over values: -m steps=10,20,40
 
 The exit code is 0 for either verdict. Scripts read "passed" in the report.
-
 Experiments:
   {experiments}"""
 

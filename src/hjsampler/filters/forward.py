@@ -1,12 +1,13 @@
 """Carries particles through a time series: simulation between measurements, and an update at each."""
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 from torch import Tensor
 
 from hjsampler.errors import InputError, warn
+from hjsampler.filters.loop import run_filter
 from hjsampler.filters.updates import FILTERS, Update
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import effective_size
@@ -55,10 +56,29 @@ class ForwardPass(Simulator):
         Yields the states at every knot: after the measurement at a segment's first, before it at its last.
         """
         self.log_evidence = {}
-        for segment in knots:
-            for state in self.advance(self.assimilate(y, segment[0]), segment):
-                yield state
-            y = state
+        stops = ((segment, k) for segment in knots for k in range(len(segment)))
+        return (found.updated for found in run_filter(_AtKnots(self, y), stops))
+
+
+class _AtKnots:
+    """A forward pass as a `Filter`. A stop is a segment's knots, and the index of one of them."""
+
+    def __init__(self, forward: ForwardPass, starts: Tensor) -> None:
+        self.forward, self.starts = forward, starts
+
+    def init(self) -> Tensor:
+        return self.starts
+
+    def predict(self, y: Tensor, stop: tuple[Sequence[float], int]) -> Tensor:
+        segment, k = stop
+        if k == 1:  # one simulation serves a whole segment, since its steps are chosen for all of it
+            self._later = islice(self.forward.advance(y, segment), 1, None)
+        return next(self._later) if k else y
+
+    def update(self, y: Tensor, stop: tuple[Sequence[float], int]) -> tuple[Tensor, None]:
+        """The pass itself keeps the evidence."""
+        segment, k = stop
+        return y if k else self.forward.assimilate(y, segment[0]), None
 
 
 def _doubt(before: Tensor, update: Update) -> str | None:

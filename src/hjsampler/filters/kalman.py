@@ -14,7 +14,17 @@ from hjsampler.model.measurements import LinearMeasurement
 from hjsampler.model.priors import GaussianMixture
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import normal_log_density, root
-from hjsampler.solvers.square_roots import Kernel, Normal, beside, condition, each, joined, scan, take, triangular
+from hjsampler.solvers.square_roots import (
+    FactoredNormal,
+    GaussianKernel,
+    beside,
+    condition,
+    each,
+    joined,
+    scan,
+    take,
+    triangular,
+)
 from hjsampler.solvers.transitions import Transitions
 
 # A parallel scan does about five times the arithmetic, so it pays for many steps of small matrices.
@@ -48,7 +58,7 @@ def kalman_update(measurement: LinearMeasurement, means: Tensor, covariances: Te
     )
 
 
-class Update(NamedTuple):
+class KalmanUpdate(NamedTuple):
     """A Gaussian after a measurement. Each column of `mean`, `shift` and `log_density` is for one measured value.
 
     Attributes:
@@ -64,7 +74,7 @@ class Update(NamedTuple):
     known: Tensor
 
 
-def updated(law: Normal, measurement: Kernel) -> Update:
+def updated(law: FactoredNormal, measurement: GaussianKernel) -> KalmanUpdate:
     """`law` given that `measurement` came out as zero: its offset is minus the measured values."""
     floor = KNOWN * (measurement.matrix.abs() @ law.factor.abs()).sum(-1) * ~measurement.factor.any(-1)
     split = condition(law.factor, measurement.matrix, measurement.factor, floor)
@@ -76,14 +86,14 @@ def updated(law: Normal, measurement: Kernel) -> Update:
         size = measurement.matrix.abs() @ law.mean.abs() + measurement.offset.abs()
         terms = torch.where(dependent, (white.abs() <= 100 * SIZE_TOLERANCE * size).double().log(), terms)
     shift = split.explained @ white
-    return Update(law.mean + shift, split.factor, shift, terms.sum(-2), dependent.sum(-2))
+    return KalmanUpdate(law.mean + shift, split.factor, shift, terms.sum(-2), dependent.sum(-2))
 
 
 class _Span(NamedTuple):
     """What several steps of the filter do, as an element of a scan (Sarkka and Garcia-Fernandez, 2021).
 
     Their measurements say that `rows @ x + residual` is standard normal, for the state `x` before them.
-    The other three are the `Kernel` from `x` to the state after them, given those measurements.
+    The other three are the `GaussianKernel` from `x` to the state after them, given those measurements.
     """
 
     rows: Tensor
@@ -93,7 +103,7 @@ class _Span(NamedTuple):
     factor: Tensor
 
     @classmethod
-    def of(cls, move: Kernel, measurement: Kernel, earlier: "_Span | None" = None) -> "_Span":
+    def of(cls, move: GaussianKernel, measurement: GaussianKernel, earlier: "_Span | None" = None) -> "_Span":
         """`move` and then `measurement`, with what the measurements of `earlier` say about the state before."""
         split, dim = condition(move.factor, measurement.matrix, measurement.factor), move.matrix.shape[-1]
         seen = split.whiten(
@@ -106,33 +116,36 @@ class _Span(NamedTuple):
         return cls(seen[..., :dim], seen[..., dim:], moved[..., :dim], moved[..., dim:], split.factor)
 
     @property
-    def measurement(self) -> Kernel:
-        return Kernel(self.rows, self.residual, torch.eye(self.rows.shape[-1], dtype=torch.float64))
+    def measurement(self) -> GaussianKernel:
+        return GaussianKernel(self.rows, self.residual, torch.eye(self.rows.shape[-1], dtype=torch.float64))
 
-    def apply(self, law: Normal) -> Normal:
-        return Kernel(*self[2:]).push(Normal(*updated(law, self.measurement)[:2]))
+    def apply(self, law: FactoredNormal) -> FactoredNormal:
+        return GaussianKernel(*self[2:]).push(FactoredNormal(*updated(law, self.measurement)[:2]))
 
     def then(self, later: "_Span") -> "_Span":
-        both = _Span.of(Kernel(*self[2:]), later.measurement, self)
-        return _Span(*both[:2], *Kernel(*both[2:]).then(Kernel(*later[2:])))
+        both = _Span.of(GaussianKernel(*self[2:]), later.measurement, self)
+        return _Span(*both[:2], *GaussianKernel(*both[2:]).then(GaussianKernel(*later[2:])))
 
 
 def suits_scan(count: int, dim: int) -> bool:
     return count >= SCAN_MIN_STEPS and dim <= SCAN_MAX_DIM
 
 
-def _filter(prior: Normal, moves: Kernel, measurements: Kernel) -> Update:
+def _filter(prior: FactoredNormal, moves: GaussianKernel, measurements: GaussianKernel) -> KalmanUpdate:
     """The law after each move and its measurement."""
 
-    def step(law: Normal, index: slice) -> Update:
+    def step(law: FactoredNormal, index: slice) -> KalmanUpdate:
         move = take(moves, index)
-        predicted = Normal(move.matrix @ law.mean + move.offset, beside(move.matrix @ law.factor, move.factor))
+        predicted = FactoredNormal(move.matrix @ law.mean + move.offset, beside(move.matrix @ law.factor, move.factor))
         return updated(predicted, take(measurements, index))
 
     count, dim = len(moves.matrix), prior.mean.shape[-2]
     if suits_scan(count, dim):
         steps = [step(prior, slice(1))]
-        first, spans = Normal(*steps[0][:2]), _Span.of(take(moves, slice(1, None)), take(measurements, slice(1, None)))
+        first, spans = (
+            FactoredNormal(*steps[0][:2]),
+            _Span.of(take(moves, slice(1, None)), take(measurements, slice(1, None))),
+        )
         laws = joined(first, scan(first, spans, _Span.apply, _Span.then))
         # Spans cannot hold an exact measurement of a coordinate with no noise, and may overflow where the filter
         # does not. So one plain step from each of their results must lead to the next.
@@ -145,12 +158,12 @@ def _filter(prior: Normal, moves: Kernel, measurements: Kernel) -> Update:
     steps, law = [], prior
     for k in range(count):
         steps.append(step(law, slice(k, k + 1)))
-        law = Normal(*steps[-1][:2])
+        law = FactoredNormal(*steps[-1][:2])
     return joined(*steps)
 
 
 @dataclass(frozen=True)
-class Filtered:
+class KalmanRun:
     """The filter's result at rising times, of which the first is the start. A time repeats if its data do.
 
     Attributes:
@@ -160,8 +173,8 @@ class Filtered:
     """
 
     times: Tensor
-    moves: Kernel
-    laws: Update
+    moves: GaussianKernel
+    laws: KalmanUpdate
     log_weights: Tensor
 
     def index(self, times: float | Tensor) -> Tensor:
@@ -171,7 +184,7 @@ class Filtered:
         )
 
 
-def kalman_filter(problem: Problem, transitions: Transitions, stops: Sequence[float]) -> Filtered:
+def kalman_filter(problem: Problem, transitions: Transitions, stops: Sequence[float]) -> KalmanRun:
     """Filter a linear problem with a Gaussian mixture prior up to the last of `stops`, and stop at all of those."""
     prior, data, dim = problem.prior, problem.linear_data, problem.dim
     assert isinstance(prior, GaussianMixture)
@@ -193,9 +206,9 @@ def kalman_filter(problem: Problem, transitions: Transitions, stops: Sequence[fl
     # A value that is missing becomes a zero that says nothing about the state, and whose density is 1.
     seen = placed(~values.isnan())[..., None]
     noise = torch.where(seen[..., 0], placed(std), 1 / math.sqrt(2 * math.pi)).diag_embed()
-    measurements = Kernel(placed(matrix).where(seen, 0.0), -placed(values)[..., None].where(seen, 0.0), noise)
+    measurements = GaussianKernel(placed(matrix).where(seen, 0.0), -placed(values)[..., None].where(seen, 0.0), noise)
     moves = each(lambda x: x[:, None], transitions.between(torch.cat([times[:1], times[:-1]]), times))
-    laws = _filter(Normal(prior.means[None, :, :, None], root(prior.covariances)[None]), moves, measurements)
+    laws = _filter(FactoredNormal(prior.means[None, :, :, None], root(prior.covariances)[None]), moves, measurements)
 
     log_weights = prior.weights.log() + laws.log_density[..., 0].cumsum(0)
     # A component that foretold an exact value outweighs any that gave it a mere density.
@@ -206,4 +219,4 @@ def kalman_filter(problem: Problem, transitions: Transitions, stops: Sequence[fl
             f"The exact measurement at t = {times[impossible][0]:g} is impossible: the prior and the earlier "
             "measurements fix another value, and no noise reaches it. Give it a positive noise_std."
         )
-    return Filtered(times, moves, laws, log_weights)
+    return KalmanRun(times, moves, laws, log_weights)

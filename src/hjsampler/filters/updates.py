@@ -55,7 +55,7 @@ class Update(NamedTuple):
         )
 
 
-class Filter(Protocol):
+class UpdateRule(Protocol):
     """Conditions equally weighted `particles` on one measurement, or returns None where it cannot do that well.
 
     The first `problem.dim` columns are the state. Any others, such as an earlier state, are conditioned with it.
@@ -154,7 +154,7 @@ def tempering(problem: Problem, particles: Tensor, measurement: Measurement) -> 
     return None
 
 
-FILTERS: dict[str, Filter] = {"bootstrap": bootstrap, "ensemble_kalman": ensemble_kalman, "tempering": tempering}
+FILTERS: dict[str, UpdateRule] = {"bootstrap": bootstrap, "ensemble_kalman": ensemble_kalman, "tempering": tempering}
 
 
 def largest_power(log_likelihood: Tensor, share: float, most: float) -> float:

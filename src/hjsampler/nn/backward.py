@@ -23,7 +23,7 @@ from torch import Tensor, nn
 
 from hjsampler.errors import InputError
 from hjsampler.nn.base import NetworkSettings, Trainable
-from hjsampler.nn.mixture import Mixture, MixtureHead, squashed
+from hjsampler.nn.mixture import MixtureHead, NetworkMixture, squashed
 
 SUMMARY, TOTALS = 64, 32
 MAX_GAIN = 4.0  # a parameter may scale a spread by up to the exponential of this, either way
@@ -143,7 +143,7 @@ class BackwardNetwork(Trainable):
         features: list[Tensor],
         given: Tensor | None,
         *frame: Tensor,
-    ) -> Mixture:
+    ) -> NetworkMixture:
         """One of the three, around the `frame` of a shift and a scale."""
         head = getattr(self, ("marginal_head", "step_head", "bridge_head")[kind])
         context = torch.cat([summary[..., : self.summary.size], *clock], -1)
@@ -152,17 +152,19 @@ class BackwardNetwork(Trainable):
         joined = torch.cat([*features, given.expand(*features[0].shape[:-1], -1)], -1) if features else given
         return head(context, joined, *frame).widened(squashed(given @ self.gains[kind], MAX_GAIN).float())
 
-    def posterior(self, summary: Tensor, z: Tensor, fixed: Tensor) -> Mixture:
+    def posterior(self, summary: Tensor, z: Tensor, fixed: Tensor) -> NetworkMixture:
         """The law of the parameters, given the values `z` of those where `fixed` is 1. Both are `(group, 1, any)`."""
         state, totals, count = summary.split([self.summary.size, TOTALS, 1], -1)
         # The prior counts for a few measurements, which keeps the first means small.
         context = torch.cat([state, 4 * totals / (count + 4), count.log1p() - 2], -1)
         return self.parameter_head(context, torch.cat([fixed * z, fixed], -1), fixed * z, 1 - fixed)
 
-    def marginal(self, summary: Tensor, now: Moment, given: Tensor | None = None) -> Mixture:
+    def marginal(self, summary: Tensor, now: Moment, given: Tensor | None = None) -> NetworkMixture:
         return self._mixture(0, summary, [now.clock()], [], given, now.mean, now.sd)
 
-    def step(self, summary: Tensor, knot: Moment, later: Moment, y: Tensor, given: Tensor | None = None) -> Mixture:
+    def step(
+        self, summary: Tensor, knot: Moment, later: Moment, y: Tensor, given: Tensor | None = None
+    ) -> NetworkMixture:
         """The mixture is laid around a linear guess, whose correlation with `y` falls from 1 as the step grows."""
         narrowing = torch.where(later.sd > knot.sd, knot.sd / later.sd, 1.0)
         correlation = torch.where(self.roughness > 0, (1 - later.offset) * narrowing, 1.0)
@@ -174,7 +176,7 @@ class BackwardNetwork(Trainable):
 
     def bridge(
         self, summary: Tensor, a: Moment, u: Moment, b: Moment, y_a: Tensor, y_b: Tensor, given: Tensor | None = None
-    ) -> Mixture:
+    ) -> NetworkMixture:
         """The mixture is laid around a Brownian bridge of the deviations from the mean."""
         length = (b.offset - a.offset).clamp(min=1e-12)
         share = ((u.offset - a.offset) / length).clamp(0, 1)

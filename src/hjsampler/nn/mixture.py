@@ -16,7 +16,7 @@ def squashed(x: Tensor, limit: float = MAX_MEAN) -> Tensor:
     return limit * torch.tanh(x / limit)
 
 
-class Mixture(NamedTuple):
+class NetworkMixture(NamedTuple):
     """The law of `shift + scale * x`, where in component `k`, for standard normals `e`,
 
         x[i] = means[i] + sum over j < i of slopes[i, j] (x[j] - means[j]) + exp(log_sds[i]) e[i].
@@ -53,7 +53,7 @@ class Mixture(NamedTuple):
             total = total - (innovation * precision).square() / 2
         return total.logsumexp(0)
 
-    def widened(self, gains: Tensor) -> "Mixture":
+    def widened(self, gains: Tensor) -> "NetworkMixture":
         """With its sds times `exp(gains)` `(..., dim)`. The means grow with them, and never shrink."""
         gains = gains.movedim(-1, 0)[:, None]
         return self._replace(means=self.means * gains.relu().exp(), log_sds=self.log_sds + gains)
@@ -75,7 +75,7 @@ class Mixture(NamedTuple):
 
 
 class MixtureHead(nn.Module):
-    """Maps a context, which a group of states shares, and features of each state to a `Mixture`."""
+    """Maps a context, which a group of states shares, and features of each state to a `NetworkMixture`."""
 
     def __init__(self, context: int, features: int, dim: int, components: int, width: int, depth: int) -> None:
         super().__init__()
@@ -88,7 +88,7 @@ class MixtureHead(nn.Module):
             self.last.weight *= 0.1
             self.last.bias.zero_()[components : (1 + dim) * components].normal_(std=0.7)  # means start apart
 
-    def forward(self, context: Tensor, features: Tensor | None, shift: Tensor, scale: Tensor) -> Mixture:
+    def forward(self, context: Tensor, features: Tensor | None, shift: Tensor, scale: Tensor) -> NetworkMixture:
         z = self.context(context)
         hidden = functional.silu(z if self.features is None else z + self.features(features))
         for layer in self.hidden:
@@ -97,4 +97,4 @@ class MixtureHead(nn.Module):
         output = torch.addmm(self.last.bias[:, None], self.last.weight, hidden.flatten(0, -2).T).float()
         logits, means, log_sds, slopes = output.view(sum(self.sizes), -1, *hidden.shape[:-1]).split(self.sizes)
         log_sds = MIN_LOG_SD + (MAX_LOG_SD - MIN_LOG_SD) * torch.sigmoid(log_sds + 2)
-        return Mixture(logits[0], squashed(means), log_sds, slopes, shift, scale)
+        return NetworkMixture(logits[0], squashed(means), log_sds, slopes, shift, scale)

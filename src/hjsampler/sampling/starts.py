@@ -17,7 +17,7 @@ from hjsampler.numerics import effective_size, inverse_root, mean_and_covariance
 from hjsampler.sampling.query import Query
 from hjsampler.solution import Score
 from hjsampler.solvers.backward import Paths
-from hjsampler.solvers.square_roots import Kernel, Normal
+from hjsampler.solvers.square_roots import FactoredNormal, GaussianKernel
 from hjsampler.solvers.step_control import float32_too_coarse
 
 MIN_PARTICLES = 100_000  # a particle filter needs many, however few draws are wanted
@@ -41,7 +41,9 @@ def draw_starts(score: Score, query: Query) -> Tensor:
         ].to(like)
     if mixture := score.marginal_mixture(t):
         weights, means, covariances = (x.to("cpu", torch.float64) for x in mixture)
-        observed = ObservedMixture.of(score.problem, weights.log(), Normal(means[..., None], root(covariances)), query)
+        observed = ObservedMixture.of(
+            score.problem, weights.log(), FactoredNormal(means[..., None], root(covariances)), query
+        )
         return observed.draw(query, like).y
     starts = query.y_obs.to(like)[:, None].repeat(1, n, 1)
     ensemble = score.draw_marginal_on(min(MAX_ENSEMBLE, MAX_VALUES // dim), t, _precision(score, query))
@@ -89,14 +91,16 @@ class ObservedMixture:
     patterns: Tensor
 
     @classmethod
-    def of(cls, problem: Problem, log_weights: Tensor, law: Normal, query: Query) -> Self:
+    def of(cls, problem: Problem, log_weights: Tensor, law: FactoredNormal, query: Query) -> Self:
         masks, patterns = (~query.y_obs.isnan()).unique(dim=0, return_inverse=True)
         log_weights, factors = log_weights.repeat(len(patterns), 1), []
         shifts = log_weights.new_empty(*log_weights.shape, problem.dim)
         for pattern, seen in enumerate(masks):
             rows = (patterns == pattern).nonzero()[:, 0]
             measurement = query.measurement(int(rows[0]))
-            update = updated(law, Kernel(measurement.matrix, -query.y_obs[rows][:, seen].T, measurement.std.diag()))
+            update = updated(
+                law, GaussianKernel(measurement.matrix, -query.y_obs[rows][:, seen].T, measurement.std.diag())
+            )
             for factor in law.factor[update.known[:, 0] > 0]:
                 exact = factor * query.exact[rows[0], :, None]
                 check_spread(problem, exact @ exact.T + (~query.exact[rows[0]]).diag(), query.t_obs)
@@ -112,9 +116,9 @@ class ObservedMixture:
         parts = self.log_weights[:, kept], self.means[kept], self.shifts[:, kept], self.factors[:, kept]
         return type(self)(*parts, self.patterns)
 
-    def deviation(self, row: int) -> Normal:
+    def deviation(self, row: int) -> FactoredNormal:
         """For each component, the law of the state less `means`."""
-        return Normal(self.shifts[row, :, :, None], self.factors[self.patterns[row]])
+        return FactoredNormal(self.shifts[row, :, :, None], self.factors[self.patterns[row]])
 
     def draw(self, query: Query, like: Tensor) -> Paths:
         """States `(observation, draw, dim)`, with a memory of their deviation from `means` and of their component."""

@@ -22,7 +22,7 @@ MAX_VALUES = 50_000_000  # in all tables together
 MARGIN = 1.6  # half the width of a table, in units of half the width of the trial paths' cloud
 
 
-class Table:
+class DriftTable:
     """`field`, interpolated linearly between `nodes` even nodes an axis around `cloud`, and exact outside."""
 
     def __init__(self, field: Field, cloud: Tensor, nodes: int) -> None:
@@ -54,7 +54,7 @@ def _fitted(field: Field, cloud: Tensor, allowed: Tensor, most: int) -> Field:
     """The coarsest table whose mean error on `cloud` is within `allowed`; `field` if that is too large."""
     exact, nodes = field(cloud), 256 if cloud.shape[1] == 1 else 32
     while nodes ** cloud.shape[1] <= most:
-        table = Table(field, cloud, nodes)
+        table = DriftTable(field, cloud, nodes)
         excess = float(((table(cloud) - exact).abs().mean(0) / allowed).max())
         if excess <= 1:
             return table

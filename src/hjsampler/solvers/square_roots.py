@@ -77,25 +77,27 @@ def _eliminated(array: Tensor, sizes: Tensor, floor: Tensor) -> Tensor:
     return result
 
 
-class Normal(NamedTuple):
+class FactoredNormal(NamedTuple):
     """The law of `mean + factor @ noise`, for standard normal noise."""
 
     mean: Tensor
     factor: Tensor
 
 
-class Kernel(NamedTuple):
+class GaussianKernel(NamedTuple):
     """The law of `matrix @ x + offset + factor @ noise` given `x`: a transition, or a measurement."""
 
     matrix: Tensor
     offset: Tensor
     factor: Tensor
 
-    def push(self, law: Normal) -> Normal:
-        return Normal(self.matrix @ law.mean + self.offset, triangular(beside(self.matrix @ law.factor, self.factor)))
+    def push(self, law: FactoredNormal) -> FactoredNormal:
+        return FactoredNormal(
+            self.matrix @ law.mean + self.offset, triangular(beside(self.matrix @ law.factor, self.factor))
+        )
 
-    def then(self, later: "Kernel") -> "Kernel":
-        return Kernel(later.matrix @ self.matrix, *later.push(Normal(self.offset, self.factor)))
+    def then(self, later: "GaussianKernel") -> "GaussianKernel":
+        return GaussianKernel(later.matrix @ self.matrix, *later.push(FactoredNormal(self.offset, self.factor)))
 
 
 class Conditioning(NamedTuple):

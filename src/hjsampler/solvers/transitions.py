@@ -15,7 +15,7 @@ from torch import Tensor
 from hjsampler.errors import DivergenceError, InputError
 from hjsampler.model.linear import LinearSDE
 from hjsampler.numerics import root
-from hjsampler.solvers.square_roots import Kernel, each, take, triangular
+from hjsampler.solvers.square_roots import GaussianKernel, each, take, triangular
 
 TOLERANCE = 1e-8  # of a piece with varying coefficients, relative to the spread: far below any Monte Carlo error
 MAX_PIECES = 20_000  # about a minute's work
@@ -106,7 +106,7 @@ class Transitions:
         self._flows: dict[float, Flow] = {}
         self._series = _Series(process) if process.constant else None
 
-    def between(self, starts: Tensor, ends: Tensor) -> Kernel:
+    def between(self, starts: Tensor, ends: Tensor) -> GaussianKernel:
         """The transitions from the times `starts` `(n,)` to the times `ends`."""
         if self._series is None:
             return each(lambda *parts: torch.stack(parts), *map(self._varying, starts.tolist(), ends.tolist()))
@@ -117,11 +117,11 @@ class Transitions:
             raise _overflow(float(ends[~finite[which]][0]))
         return take(kernels, which)
 
-    def _varying(self, s: float, t: float) -> Kernel:
+    def _varying(self, s: float, t: float) -> GaussianKernel:
         if s not in self._flows or self._flows[s].knots[-1] < t:
             self._flows[s] = Flow(self.process, s, t, self.breaks)
         moved = self._flows[s].at(t)
-        return Kernel(moved.matrix, moved.offset[:, None], root(moved.covariance))
+        return GaussianKernel(moved.matrix, moved.offset[:, None], root(moved.covariance))
 
 
 class _Series:
@@ -148,14 +148,14 @@ class _Series:
         ]
         self.legendre, self.noises = self.orders.new_tensor(legendre), self.powers @ sigma
 
-    def over(self, gaps: Tensor) -> Kernel:
+    def over(self, gaps: Tensor) -> GaussianKernel:
         doublings = torch.frexp(2 * self.rate * gaps).exponent.clamp(min=0)
         h = gaps / 2.0 ** doublings.double()
         terms = (self.rate * h[:, None]) ** self.orders
         change = torch.tensordot(terms[:, 1:], self.powers[1:], 1)
         columns = torch.einsum("nkj,kim->nijm", terms[:, :, None] * self.legendre, self.noises).flatten(2)
         offset, h = torch.tensordot(terms, self.offsets, 1), h[:, None, None]
-        kernels = Kernel(self.powers[0] + change, h * offset, triangular(h.sqrt() * columns))
+        kernels = GaussianKernel(self.powers[0] + change, h * offset, triangular(h.sqrt() * columns))
         # A slow mode beside a fast one changes by less than 1 can show, so the diagonal less 1 is carried too.
         change = change.diagonal(dim1=1, dim2=2).clone()
         for level in range(int(doublings.max())):

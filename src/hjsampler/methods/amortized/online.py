@@ -8,7 +8,7 @@ from torch import Tensor
 from hjsampler import checks
 from hjsampler.devices import pick_device
 from hjsampler.errors import InputError, warn
-from hjsampler.methods.amortized.score import AmortizedScore, Table
+from hjsampler.methods.amortized.score import AmortizedScore, KnotRows
 from hjsampler.methods.amortized.unlike import SURPRISING, contradicting, surprising, warn_of
 from hjsampler.model.observations import Observations
 from hjsampler.numerics import seeded, torch_defaults
@@ -65,7 +65,7 @@ class Tracker:
         self._knots += new.shape[1]
         self.time, self._summary, self._inputs = end, summaries[:, -1:], table.inputs[:, -1:]
 
-    def _continued(self, table: Table, first: float) -> Table:
+    def _continued(self, table: KnotRows, first: float) -> KnotRows:
         """`table`, with the knot of the latest summary as its first, and with the inputs that held since then."""
         if first == self.time:
             table = table.at([0, *range(table.times.shape[1])])

@@ -23,14 +23,14 @@ from hjsampler.model.parameters import draw_parameters
 from hjsampler.model.problem import Problem
 from hjsampler.nn.backward import BackwardNetwork, Moment, SeriesSummary
 from hjsampler.nn.base import NetworkSettings
-from hjsampler.nn.mixture import Mixture
+from hjsampler.nn.mixture import NetworkMixture
 from hjsampler.numerics import seeded
 from hjsampler.solution import Solution
 
 CHUNK = 16_384  # draws that go through the network at once, so that a layer's values stay in the cache
 
 
-class Table(NamedTuple):
+class KnotRows(NamedTuple):
     """Series at their knots.
 
     Attributes:
@@ -44,10 +44,10 @@ class Table(NamedTuple):
     noise: Tensor | None
     inputs: Tensor
 
-    def at(self, knots: list[int]) -> "Table":
+    def at(self, knots: list[int]) -> "KnotRows":
         """A copy that holds these knots."""
         noise = None if self.noise is None else self.noise[:, knots]
-        return Table(self.times[:, knots], self.values[:, knots], noise, self.inputs[:, knots])
+        return KnotRows(self.times[:, knots], self.values[:, knots], noise, self.inputs[:, knots])
 
 
 class AmortizedScore(TransitionScore):
@@ -141,14 +141,14 @@ class AmortizedScore(TransitionScore):
             vars(other).pop(name, None)
         return other
 
-    def tabulated(self, data: Observations | None, end: float, start: float | None = None) -> Table:
+    def tabulated(self, data: Observations | None, end: float, start: float | None = None) -> KnotRows:
         """The series of `data` up to `end`. The first knot is at `start`; by default, that of the span."""
         design, longest = self.design, self.units.longest
         if start is not None:
             design = replace(design, start=start, breaks=[t for t in design.breaks if t > start])
         if data is None:
             times = torch.from_numpy(np.append(design.knots(np.zeros(0), end, longest)[0], np.inf))[None]
-            return Table(times, times.new_zeros(*times.shape, 0), None, times.new_zeros(*times.shape, 0))
+            return KnotRows(times, times.new_zeros(*times.shape, 0), None, times.new_zeros(*times.shape, 0))
         # With inputs every row is a knot, since they may change there.
         inputs, measured = input_table(data, self.inputs.names), ~data.values.isnan().all(1)
         rows = (measured | (bool(self.inputs) & (data.times >= design.start) & (data.times < end))).nonzero()[:, 0]
@@ -167,14 +167,14 @@ class AmortizedScore(TransitionScore):
         earlier = data.subject_of_row[data.times < design.start].bincount(minlength=count)
         first = torch.searchsorted(data.subject_of_row, torch.arange(count)) + (earlier - 1).clamp(min=0)
         noise = None if data.noise_std is None else spread(data.noise_std)
-        return Table(times, spread(data.values), noise, inputs[held.maximum(first[:, None])])
+        return KnotRows(times, spread(data.values), noise, inputs[held.maximum(first[:, None])])
 
-    def rows(self, table: Table) -> Tensor:
+    def rows(self, table: KnotRows) -> Tensor:
         """What the network reads at the knots, `(series, knot, features)`."""
         return torch.cat([self.design.rows(*table[:3], self.units.longest), self.inputs.features(table.inputs)], -1)
 
     @cached_property
-    def table(self) -> Table:
+    def table(self) -> KnotRows:
         return self.tabulated(self.problem.data, self.problem.end)
 
     @cached_property
@@ -206,7 +206,7 @@ class AmortizedScore(TransitionScore):
     def fixed_features(self) -> Tensor | None:
         return self.scales.features(self.fixed()[0]) if self.scales else None
 
-    def parameter_law(self, summary: Tensor) -> Mixture:
+    def parameter_law(self, summary: Tensor) -> NetworkMixture:
         """The posterior of the standardised parameters for the summaries `(series, 1, size)`."""
         z, fixed = self.fixed()
         return self.network.posterior(summary, self.scales.inside(z), fixed)._replace(shift=z * fixed)

@@ -11,7 +11,7 @@ from hjsampler.fitting.unknowns import Unknowns
 from hjsampler.methods.amortized.inputs import Inputs
 from hjsampler.methods.amortized.parameters import EPS, ParameterScales
 from hjsampler.methods.amortized.population import Cohort, Population, typical
-from hjsampler.methods.amortized.score import AmortizedScore, Table
+from hjsampler.methods.amortized.score import AmortizedScore, KnotRows
 from hjsampler.methods.amortized.series import Example
 from hjsampler.methods.learned.batches import HOST
 from hjsampler.methods.learned.settings import TrainerSettings
@@ -21,7 +21,7 @@ from hjsampler.methods.transitions.training import (
     TIME_SCALES,
     PathBatch,
     PathBatches,
-    Points,
+    StateGroups,
     bridge_places,
     drift_rates,
     roughness,
@@ -176,12 +176,12 @@ class SeriesBatches(PathBatches):
         seen = torch.zeros(count, 1, dtype=torch.bool).index_fill_(0, torch.from_numpy(measured), True)
         values = torch.where(seen.to(device) & self.example.kept(values), values, torch.nan)
 
-        def points(summary: Tensor, *offsets: Tensor) -> Points:
+        def points(summary: Tensor, *offsets: Tensor) -> StateGroups:
             knot, path = summary % count, paths[summary // count]
             where = [places[knot] + offset for offset in offsets]
             moments = [score.moment(knot, times[place] - at_knots[knot]) for place in where]
             states = [self.pool[place, path, None] for place in where]
-            return Points(summary, moments, states, self.features[path, None] if score.scales else None)
+            return StateGroups(summary, moments, states, self.features[path, None] if score.scales else None)
 
         shuffled = torch.randperm(len(paths) * count, device=device)
         every, asked = shuffled[: max(int(self.fitted * self.settings.batch), 3)], shuffled[-self.settings.batch :]
@@ -197,7 +197,7 @@ class SeriesBatches(PathBatches):
             step, bridge = points(every, 0 * last, last), points(every[some], *bridge_places(last[some]))
         told = (asked, *self._told(paths[asked // count])) if score.example.parameters else None
         return PathBatch(
-            score.rows(Table(at_knots[None], values, noise, self.held[cells])), marginal, step, bridge, told
+            score.rows(KnotRows(at_knots[None], values, noise, self.held[cells])), marginal, step, bridge, told
         )
 
     def _told(self, paths: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import warn
-from hjsampler.methods.amortized.score import AmortizedScore, Table
+from hjsampler.methods.amortized.score import AmortizedScore, KnotRows
 from hjsampler.methods.amortized.series import Example
 from hjsampler.sampling.query import Query
 
@@ -18,7 +18,7 @@ MAX_SDS = 3.5  # between a fixed parameter and the mean that a series gives it; 
 SURPRISING = "values that the model hardly ever produces. Check their units, and the model"
 
 
-def surprising(score: AmortizedScore, table: Table, summaries: Tensor, first: int = 0) -> Tensor:
+def surprising(score: AmortizedScore, table: KnotRows, summaries: Tensor, first: int = 0) -> Tensor:
     """Which series `(series,)` the model would hardly produce. `first` knots came before those of `table`.
 
     Each value is ranked among its predictions from the values before it. Fisher's method joins the two-sided ranks.

@@ -17,7 +17,7 @@ from hjsampler.devices import halving, paths_that_fit, pool_values
 from hjsampler.filters.em import mixture_of_groups
 from hjsampler.filters.mixture import Mixture
 from hjsampler.methods.ensemble.proposal import ProposalScore
-from hjsampler.methods.ensemble.score import EnsembleScore, Interval, limits_around_drift
+from hjsampler.methods.ensemble.score import EnsembleScore, FittedInterval, limits_around_drift
 from hjsampler.model.spread import check_spread
 from hjsampler.numerics import mean_and_covariance
 from hjsampler.progress import progress_bar
@@ -65,7 +65,7 @@ class _Move(NamedTuple):
     """
 
     number: int
-    interval: Interval
+    interval: FittedInterval
     later: float
     earlier: float
     bridge: Mixture | None
@@ -150,7 +150,7 @@ def _earlier(score: EnsembleScore, pairs: Mixture, y: Tensor, at_start: bool) ->
 
 
 def _bridges(
-    score: EnsembleScore, index: int, interval: Interval, times: list[float]
+    score: EnsembleScore, index: int, interval: FittedInterval, times: list[float]
 ) -> Iterator[tuple[float, Mixture]]:
     """For each of rising `times` but the last, backward: the mixture of (next state, first state, this state)."""
     problem, dim, pairs = score.problem, score.problem.dim, interval.pairs

@@ -12,7 +12,6 @@ import bisect
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any
 
 import torch
@@ -22,6 +21,7 @@ from hjsampler import checks
 from hjsampler.filters.cross_check import CheckedPass
 from hjsampler.filters.em import Limits, fit_mixture
 from hjsampler.filters.forward import ForwardPass
+from hjsampler.filters.loop import run_filter
 from hjsampler.filters.mixture import Mixture
 from hjsampler.filters.updates import Update, limits_of
 from hjsampler.methods.ensemble.knots import intervals, uses_drift, working
@@ -41,7 +41,7 @@ MAX_VALUES = 400_000  # particles times coordinates, at effort 1
 
 
 @dataclass(frozen=True)
-class Interval:
+class FittedInterval:
     """One step of the backward pass.
 
     Attributes:
@@ -79,7 +79,7 @@ class EnsembleScore(Score):
         problem: Problem,
         effort: float,
         device: torch.device,
-        intervals: list[Interval],
+        intervals: list[FittedInterval],
         evidence: dict[float, float],
     ) -> None:
         self.problem, self.effort, self.device, self.intervals, self.evidence = (
@@ -110,26 +110,21 @@ class EnsembleScore(Score):
         each = 8 * (2 * problem.dim) ** 2 * min(self.components, self.particles // (60 * problem.dim) + 1)
         needed = len(problem.edges) * each + 400 * self.particles * (problem.dim + self.components)
         checks.fits_in_memory(needed, "score=ensemble", "Lower effort, or split the series.")
-        bar = progress_bar(len(problem.edges) - 1, True, 5, desc="Filtering", unit=" gaps", leave=False)
-        with bar:
-            y = forward.assimilate(prior_starts(problem, self.particles, device), problem.start)
-            for first, last in pairwise(problem.edges):
-                for steps, later in intervals(forward, y, first, last, effort):
-                    update = forward.update(torch.cat([later, y], 1), steps[-1])
-                    self.intervals.append(self._fitted(steps, update))
-                    y = update.resampled()[:, : problem.dim]
+        with progress_bar(len(problem.edges), True, 5, desc="Filtering", unit=" times", leave=False) as bar:
+            for _ in run_filter(_PairFilter(self, forward), problem.edges):
                 bar.update()
         forward.check()
         return self
 
-    def _fitted(self, steps: list[float], update: Update) -> Interval:
+    def fitted(self, steps: list[float], update: Update) -> FittedInterval:
+        """The interval over these `steps`, from particles that hold its last state and then its first."""
         problem, (later, earlier) = self.problem, update.particles.chunk(2, dim=1)
         slope = Slope.best(problem, later, earlier, steps[-1], steps[0]) if uses_drift(problem) else None
         columns = (
             torch.cat([later, slope(problem, later, steps[-1], steps[0]), earlier], 1) if slope else update.particles
         )
         limits = limits_around_drift(problem, columns)
-        return Interval(steps, fit_mixture(columns, self.components, update.log_weights, limits), slope)
+        return FittedInterval(steps, fit_mixture(columns, self.components, update.log_weights, limits), slope)
 
     def state(self) -> dict[str, Any]:
         parts = [{name: x.cpu() for name, x in each.pairs.state().items()} for each in self.intervals]
@@ -151,7 +146,9 @@ class EnsembleScore(Score):
     def _on(cls, problem: Problem, state: dict[str, Any], device: torch.device) -> "EnsembleScore":
         parts = zip(state["steps"], state["pairs"], state["slopes"], strict=True)
         found = [
-            Interval(steps.tolist(), Mixture.from_state(pairs, device), slope and Slope(slope[0], slope[1].to(device)))
+            FittedInterval(
+                steps.tolist(), Mixture.from_state(pairs, device), slope and Slope(slope[0], slope[1].to(device))
+            )
             for steps, pairs, slope in parts
         ]
         ends = [problem.start, *(t for each in found for t in (each.steps[0], each.steps[-1])), problem.end]
@@ -188,7 +185,7 @@ class EnsembleScore(Score):
         through = sorted({*(t for t in steps if t < times[-1]), *times, *thirds})
         return [x.double() for x in simulator.walk(working(y), through, times)]
 
-    def interval_until(self, t: float) -> Interval:
+    def interval_until(self, t: float) -> FittedInterval:
         """The interval that holds `t`, cut short there and with no measurement at its end."""
         index = self.index(t)
         whole = self.intervals[index]
@@ -197,7 +194,7 @@ class EnsembleScore(Score):
         with seeded(1), torch.no_grad():
             y = self.particles_before(index, self.particles)
             pairs = torch.cat([*self.simulated(index, y, [t]), y], 1)
-            return self._fitted([*(step for step in whole.steps if step < t), t], Update(pairs, None, 0.0))
+            return self.fitted([*(step for step in whole.steps if step < t), t], Update(pairs, None, 0.0))
 
     def _law(self, t: float) -> Mixture:
         """The filter at `t`."""
@@ -230,3 +227,29 @@ class EnsembleScore(Score):
     def at(self, t: float, like: Tensor) -> Field:
         law = Mixture.from_state(self.law(t).state(), like.device)
         return lambda y: law.score(y.double()).to(y.dtype)
+
+
+class _PairFilter:
+    """The ensemble as a `Filter` over the problem's edges. It adds each interval that it crosses to `score`.
+
+    Its law is particles. Just before an edge they hold the first state of the last interval too.
+    """
+
+    def __init__(self, score: EnsembleScore, forward: ForwardPass) -> None:
+        self.score, self.forward, self._steps = score, forward, [score.problem.start]
+
+    def init(self) -> Tensor:
+        return prior_starts(self.score.problem, self.score.particles, self.score.device)
+
+    def predict(self, y: Tensor, edge: float) -> Tensor:
+        for steps, later in intervals(self.forward, y, self._steps[-1], edge, self.score.effort):
+            pairs, y, self._steps = torch.cat([later, y], 1), later, steps
+            if steps[-1] < edge:
+                self.score.intervals.append(self.score.fitted(steps, Update(pairs, None, 0.0)))
+        return pairs
+
+    def update(self, particles: Tensor, edge: float) -> tuple[Tensor, float]:
+        update = self.forward.update(particles, edge)
+        if edge > self.score.problem.start:
+            self.score.intervals.append(self.score.fitted(self._steps, update))
+        return update.resampled()[:, : self.score.problem.dim], update.log_evidence

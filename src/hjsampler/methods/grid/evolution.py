@@ -11,6 +11,7 @@ import torch
 
 from hjsampler.errors import DivergenceError, HJWarning, InputError, MisfitError, warn
 from hjsampler.filters.forward import filtered
+from hjsampler.filters.loop import run_filter
 from hjsampler.methods.grid.density import DEPTH, Array, Density, Mesh, on_arrays
 from hjsampler.methods.grid.meshing import CollapseError
 from hjsampler.methods.grid.scheme import MIN_STEPS, REJECTED, Scheme, misfit
@@ -19,7 +20,7 @@ from hjsampler.model.spread import check_spread
 
 MAX_DEFECT = 0.01  # the probability that may be lost or gained
 MEMORY = 200  # over about this many steps; a slower leak is an even one, which leaves the score alone
-FATAL_DEFECT = 0.2
+FATAL_DEFECT = 0.2  # beyond this the score is useless, so a warning would not do
 # Some minutes, and 0.8 GB.
 MAX_STEPS = 200_000
 MAX_VALUES = 100_000_000
@@ -43,7 +44,7 @@ class Snapshot:
 
 
 class Evolution:
-    """The filtering density at all times. Construction does the work.
+    """The filtering density at all times. Construction does the work, by running it as a `Filter`.
 
     Attributes:
         edges: The problem's edges and breaks. The density is smooth in time between two of them.
@@ -61,17 +62,12 @@ class Evolution:
         self._h = self._span / MIN_STEPS / 8
         self._trials, self._stored, self._reviewed = 0, 0, (problem.start, 0)
         self._doubts: dict[str, str] = {}
-        evidence = 0.0
+        self._prior, evidence = prior, 0.0
         try:
-            density = scheme.start(prior)
-            for edge, stop in zip(self.edges, [*self.edges[1:], problem.end], strict=True):
-                if edge in problem.measurements:
-                    density = self._update(density, problem.measurements[edge])
-                    evidence += density.log_mass
+            for edge, _, density, log_density in run_filter(self, self.edges):
                 scheme.check(density, edge)
-                self.evidence.append(evidence)
+                self.evidence.append(evidence := evidence + float(log_density or 0.0))
                 self.segments.append([Snapshot(edge, density.mesh, density.values)])
-                density = self._cross(density, stop)
         except np.linalg.LinAlgError:
             self._fail("has lost the density")
         except CollapseError as collapse:
@@ -81,7 +77,16 @@ class Evolution:
         for doubt in self._doubts.values():
             warn(doubt)
 
-    def _update(self, density: Density, measurement: Measurement) -> Density:
+    def init(self) -> Density:
+        return self.scheme.start(self._prior)
+
+    def update(self, density: Density, t: float) -> tuple[Density, float | None]:
+        if t not in self.problem.measurements:
+            return density, None
+        density = self._multiplied(density, self.problem.measurements[t])
+        return density, density.log_mass
+
+    def _multiplied(self, density: Density, measurement: Measurement) -> Density:
         """Multiply by the likelihood. A sharp one is brought in by rising powers, so that the grid can follow."""
         bounds = self.problem.bounds
         log_likelihood = on_arrays(lambda y: measurement.log_likelihood(bounds.clamp(y) if bounds else y))
@@ -112,7 +117,7 @@ class Evolution:
             )
         return updated
 
-    def _cross(self, density: Density, stop: float) -> Density:
+    def predict(self, density: Density, stop: float) -> Density:
         """Step to `stop`. Each segment gets at least three steps, for cubic interpolation in time."""
         longest = min(self._span / MIN_STEPS, (stop - self._t) / 2.9)
         defect, limit = 0.0, self.scheme.longest_step(density, math.nextafter(self._t, stop))

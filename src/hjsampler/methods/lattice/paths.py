@@ -54,7 +54,7 @@ def draw_paths(solution: LatticeSolution, query: Query) -> tuple[Tensor, None]:
     return torch.from_numpy(samples).unflatten(0, (len(query.y_obs), -1)), None
 
 
-class _Move(NamedTuple):
+class _Stretch(NamedTuple):
     """One step back within a `piece`, from the time `later` to the time `earlier`."""
 
     piece: Piece
@@ -62,7 +62,7 @@ class _Move(NamedTuple):
     earlier: float
 
 
-class JumpStep(BackwardStep[_Move]):
+class JumpStep(BackwardStep[_Stretch]):
     """Steps to each kept time and to the start of each piece.
 
     A state is its number in the lattice. Within a piece, a path remembers how many ticks of the clock lie before it.
@@ -76,11 +76,11 @@ class JumpStep(BackwardStep[_Move]):
         self.times = sorted({query.t_obs, *query.times, *(piece.start for piece in pieces)}, reverse=True)
         starts = [piece.start for piece in pieces]
         self.intervals = [
-            _Move(pieces[bisect.bisect_right(starts, earlier) - 1], later, earlier)
+            _Stretch(pieces[bisect.bisect_right(starts, earlier) - 1], later, earlier)
             for later, earlier in pairwise(self.times)
         ]
 
-    def step(self, paths: Paths, move: _Move, normal: Tensor, generator: torch.Generator | None) -> Paths:
+    def step(self, paths: Paths, move: _Stretch, normal: Tensor, generator: torch.Generator | None) -> Paths:
         y, share = paths.y[:, 0].numpy().copy(), (move.earlier - move.piece.start) / (move.later - move.piece.start)
         if not paths.memory:  # the paths enter a piece
             self._chain = _ReversedChain(self.equation.chain(move.piece), y, self.rng)

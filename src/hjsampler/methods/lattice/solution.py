@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import InputError, warn
+from hjsampler.filters.loop import run_filter
 from hjsampler.methods.lattice.master import MAX_WORK, MasterEquation, Piece
 from hjsampler.methods.lattice.states import Lattice
 from hjsampler.model.jumps import JumpProcess
@@ -19,13 +20,13 @@ from hjsampler.model.problem import Problem
 from hjsampler.numerics import torch_defaults
 from hjsampler.solution import Solution
 
-MAX_DIM = 3
+MAX_DIM = 3  # the number of states grows with this power of the counts
 # Truncation is worth a warning when it could move a posterior by this much in total variation.
 MAX_TRUNCATION_ERROR = 1e-3
 
 
 class LatticeSolution(Solution):
-    """Solves the master equation, and applies Bayes' rule at each measurement of the problem's data.
+    """A `Filter` that solves the master equation, and applies Bayes' rule at each measurement of the data.
 
     Attributes:
         lost_mass: The probability that truncation loses over the whole span.
@@ -55,25 +56,39 @@ class LatticeSolution(Solution):
         self.equation = MasterEquation(problem, self.lattice, max_work)
         self._pieces: list[Piece] = []
         self._evidence: dict[float, float] = {}
-        p, self.lost_mass = self.equation.initial(prior)
-        t, doubtful = problem.start, []
-        for edge in sorted({*problem.edges, *problem.breaks}):
-            while t < edge:
-                piece, chain = self.equation.step(p, t, edge)
-                self._pieces.append(piece)
-                p, t = chain.end, piece.end
-                self.lost_mass += float(chain.leaks.sum()) + chain.tail
-            if edge in problem.measurements:
-                p, log_density, peak = self._measured(p, edge)
-                self._evidence[edge] = log_density + next(reversed(self._evidence.values()), 0.0)
-                if self.lost_mass > MAX_TRUNCATION_ERROR * math.exp(log_density - peak):
-                    doubtful.append(edge)
-        if doubtful:
+        self._start, self.lost_mass = self.equation.initial(prior)
+        self._doubtful: list[float] = []
+        total = 0.0
+        for edge, _, _, log_density in run_filter(self, sorted({*problem.edges, *problem.breaks})):
+            if log_density is not None:
+                self._evidence[edge] = total = total + float(log_density)
+        if self._doubtful:
             warn(
-                f"The measurement at t = {doubtful[0]:g} is so unlikely that the truncation of the lattice, which "
-                f"loses a mass of {self.lost_mass:.1e}, may change the result. Look for an outlier, or allow more "
-                "noise in the measurement."
+                f"The measurement at t = {self._doubtful[0]:g} is so unlikely that the truncation of the lattice, "
+                f"which loses a mass of {self.lost_mass:.1e}, may change the result. Look for an outlier, or allow "
+                "more noise in the measurement."
             )
+
+    def init(self) -> np.ndarray:
+        return self._start
+
+    def predict(self, p: np.ndarray, stop: float) -> np.ndarray:
+        """The chances of the states at `stop`. The pieces that lead there are kept."""
+        t = self._pieces[-1].end if self._pieces else self.problem.start
+        while t < stop:
+            piece, chain = self.equation.step(p, t, stop)
+            self._pieces.append(piece)
+            p, t = chain.end, piece.end
+            self.lost_mass += float(chain.leaks.sum()) + chain.tail
+        return p
+
+    def update(self, p: np.ndarray, t: float) -> tuple[np.ndarray, float | None]:
+        if t not in self.problem.measurements:
+            return p, None
+        p, log_density, peak = self._measured(p, t)
+        if self.lost_mass > MAX_TRUNCATION_ERROR * math.exp(log_density - peak):
+            self._doubtful.append(t)
+        return p, log_density
 
     def _measured(self, p: np.ndarray, t: float) -> tuple[np.ndarray, float, float]:
         """The law after the measurement at `t`, the log density of that measurement, and its highest at any state."""

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hjsampler.filters.kalman import Filtered, suits_scan
+from hjsampler.filters.kalman import KalmanRun, suits_scan
 from hjsampler.methods.riccati.score import RiccatiScore
 from hjsampler.sampling import diffusion
 from hjsampler.sampling.compiled import Compiled
@@ -25,7 +25,7 @@ from hjsampler.sampling.rollout import roll_out
 from hjsampler.sampling.starts import ObservedMixture
 from hjsampler.sampling.weights import PathWeights
 from hjsampler.solvers.backward import BackwardStep, Paths
-from hjsampler.solvers.square_roots import Kernel, Normal, condition, each, joined, scan, take
+from hjsampler.solvers.square_roots import FactoredNormal, GaussianKernel, condition, each, joined, scan, take
 from hjsampler.solvers.step_control import float32_too_coarse
 
 # One step draws this many values of a path, so that Python's overhead is spread over many kept times.
@@ -49,7 +49,7 @@ def exact_paths(score: RiccatiScore, query: Query) -> tuple[Tensor, Tensor | Non
     times = sorted({*query.times, query.t_obs})
     filtered = score.filtered_at(times)
     kept = filtered.index(torch.tensor(times, dtype=torch.float64))
-    last = Normal(filtered.laws.mean[kept[-1]], filtered.laws.factor[kept[-1]])
+    last = FactoredNormal(filtered.laws.mean[kept[-1]], filtered.laws.factor[kept[-1]])
     end = ObservedMixture.of(score.problem, filtered.log_weights[kept[-1]], last, query)
     if not query.y_obs.isnan().all():
         warn_if_unusual(
@@ -68,7 +68,9 @@ def exact_paths(score: RiccatiScore, query: Query) -> tuple[Tensor, Tensor | Non
     return roll_out(method, end.draw(query, like), query, like).y, log_evidence if query.reweight else None
 
 
-def backward_kernels(filtered: Filtered, kept: Tensor, components: Tensor, end: Normal) -> tuple[Kernel, bool]:
+def backward_kernels(
+    filtered: KalmanRun, kept: Tensor, components: Tensor, end: FactoredNormal
+) -> tuple[GaussianKernel, bool]:
     """The kernels to the deviation at each of the entries `kept` from that at the next, and whether they need float64.
 
     Args:
@@ -78,7 +80,7 @@ def backward_kernels(filtered: Filtered, kept: Tensor, components: Tensor, end: 
     laws = each(lambda x: x[first : last + 1, components], filtered.laws)
     moves, count = take(filtered.moves, slice(first + 1, last + 1)), last - first
 
-    def smoothed(sizes: Tensor) -> tuple[Kernel, Tensor, Normal]:
+    def smoothed(sizes: Tensor) -> tuple[GaussianKernel, Tensor, FactoredNormal]:
         """Given the sizes of the deviations: the kernels, the spreads that they divide by, and all deviations' laws."""
         parts, size = [], math.ceil(BATCH_VALUES / len(components) / dim**2)
         for part in (slice(k, k + size) for k in range(0, max(count, 1), size)):
@@ -86,14 +88,17 @@ def backward_kernels(filtered: Filtered, kept: Tensor, components: Tensor, end: 
             parts.append(condition(laws.factor[:-1][part], move.matrix, move.factor, RESOLVED * sizes[part]))
         split = joined(*parts)
         gain = torch.linalg.solve_triangular(split.spread, split.explained, upper=False, left=False)
-        kernels, result = Kernel(gain, gain @ laws.shift[1:], split.factor), take(end, None)
+        kernels, result = GaussianKernel(gain, gain @ laws.shift[1:], split.factor), take(end, None)
         if count:
             falling = each(lambda x: x.flip(0), kernels)
-            result = joined(result, scan(result, falling, Kernel.push, Kernel.then if suits_scan(count, dim) else None))
+            result = joined(
+                result,
+                scan(result, falling, GaussianKernel.push, GaussianKernel.then if suits_scan(count, dim) else None),
+            )
         spreads = split.spread.diagonal(dim1=-2, dim2=-1).abs() * ~split.dependent
         return kernels, spreads, each(lambda x: x.flip(0), result)
 
-    def sizes_of(deviations: Normal) -> Tensor:
+    def sizes_of(deviations: FactoredNormal) -> Tensor:
         return (deviations.mean[1:] + laws.shift[1:])[..., 0].abs() + deviations.factor[1:].norm(dim=-1)
 
     # The filter's spread bounds the deviations. After a vague prior it is far too large, so a first pass finds them.
@@ -113,7 +118,7 @@ def backward_kernels(filtered: Filtered, kept: Tensor, components: Tensor, end: 
     return _merged(kernels, kept[:-1] - first), double
 
 
-def _merged(kernels: Kernel, firsts: Tensor) -> Kernel:
+def _merged(kernels: GaussianKernel, firsts: Tensor) -> GaussianKernel:
     """Compose the runs of backward kernels that begin at `firsts`, pair by pair."""
     begins = torch.zeros(len(kernels.matrix), dtype=torch.bool).index_fill(0, firsts, True)
     while not begins.all():
@@ -143,7 +148,7 @@ class ExactStep(BackwardStep):
         kernels, means: For each of those but the last, and each component.
     """
 
-    def __init__(self, times: list[float], kernels: Kernel, means: Tensor, like: Tensor) -> None:
+    def __init__(self, times: list[float], kernels: GaussianKernel, means: Tensor, like: Tensor) -> None:
         count, _, dim, _ = means.shape
         size = max(1, min(BLOCK_VALUES // dim, count))
         self.times, self.noise_dim = [times[-1], *times[:-1:size][::-1]], size * dim

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from hjsampler.filters.kalman import Filtered, kalman_filter
+from hjsampler.filters.kalman import KalmanRun, kalman_filter
 from hjsampler.model.coefficients import Field
 from hjsampler.model.linear import LinearSDE
 from hjsampler.model.priors import GaussianMixture
@@ -13,7 +13,7 @@ from hjsampler.model.priors.gaussian import sample_mixture
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import inverse_root
 from hjsampler.solution import Score
-from hjsampler.solvers.square_roots import Normal, take
+from hjsampler.solvers.square_roots import FactoredNormal, take
 from hjsampler.solvers.transitions import Transitions
 
 
@@ -40,7 +40,7 @@ class RiccatiScore(Score):
         self._transitions = Transitions(process, problem.breaks)
         self._filtered = kalman_filter(problem, self._transitions, [problem.end])
 
-    def filtered_at(self, times: Sequence[float]) -> Filtered:
+    def filtered_at(self, times: Sequence[float]) -> KalmanRun:
         """A run of the filter that stops at all of the rising `times`."""
         wanted, known = torch.tensor(times, dtype=torch.float64), self._filtered
         if torch.equal(known.times[known.index(wanted)], wanted):
@@ -50,7 +50,7 @@ class RiccatiScore(Score):
     def _components(self, t: float) -> tuple[Tensor, Tensor, Tensor]:
         """Log weights, means and factors of the covariances."""
         filtered, k = self._filtered, int(self._filtered.index(t))
-        law, since = Normal(filtered.laws.mean[k], filtered.laws.factor[k]), filtered.times[k : k + 1]
+        law, since = FactoredNormal(filtered.laws.mean[k], filtered.laws.factor[k]), filtered.times[k : k + 1]
         if t > since:
             law = take(self._transitions.between(since, since.new_tensor([t])), 0).push(law)
         return filtered.log_weights[k].log_softmax(0), law.mean[..., 0], law.factor

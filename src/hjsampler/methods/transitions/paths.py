@@ -14,7 +14,7 @@ from hjsampler.devices import NETWORK_VALUES, STATE_COPIES, halving, paths_that_
 from hjsampler.errors import notify
 from hjsampler.methods.transitions.score import TransitionScore
 from hjsampler.nn.backward import BackwardNetwork, Moment
-from hjsampler.nn.mixture import Mixture
+from hjsampler.nn.mixture import NetworkMixture
 from hjsampler.sampling import diffusion
 from hjsampler.sampling.outliers import REFERENCE_DRAWS, warn_if_unusual
 from hjsampler.sampling.query import Query
@@ -67,7 +67,7 @@ class NetworkStep(BackwardStep[int]):
         elapsed = t - self.knots.gather(1, knot[:, None])[:, 0]
         return Moment(*(part.to(self.device) for part in self.score.moment(knot, elapsed)))
 
-    def _draw(self, mixture: Mixture) -> Tensor:
+    def _draw(self, mixture: NetworkMixture) -> Tensor:
         x = mixture.sample(mixture.shift.shape[:-1], self.generator)
         return x if self.walls is None else (2 * x.clamp(*self.walls) - x).clamp(*self.walls)
 

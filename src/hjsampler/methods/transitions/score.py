@@ -16,7 +16,7 @@ from hjsampler.model.coefficients import Field
 from hjsampler.model.problem import Problem
 from hjsampler.nn.backward import BackwardNetwork, KnotSummary, Moment
 from hjsampler.nn.base import NetworkSettings
-from hjsampler.nn.mixture import Mixture
+from hjsampler.nn.mixture import NetworkMixture
 from hjsampler.numerics import seeded
 
 # Each component has a full covariance, whose size grows with the square of the dimension.
@@ -73,7 +73,7 @@ class Knots(NamedTuple):
     rows: Tensor
 
 
-def folded_log_prob(mixture: Mixture, x: Tensor, walls: tuple[Tensor, Tensor] | None) -> Tensor:
+def folded_log_prob(mixture: NetworkMixture, x: Tensor, walls: tuple[Tensor, Tensor] | None) -> Tensor:
     """The log density of draws that are reflected at `walls`: that of `x`, plus those of its mirror images.
 
     Only single reflections count, at the nearer wall of each coordinate. Training puts no mass in the other images.
@@ -131,13 +131,13 @@ class TransitionScore(Trained[BackwardNetwork]):
         series, knot = torch.arange(len(times)), (times <= t).sum(1) - 1
         return self.summaries[series, knot, None], self.moment(knot, t - times[series, knot])
 
-    def marginal(self, t: float) -> Mixture:
+    def marginal(self, t: float) -> NetworkMixture:
         """The law at `t` for each series, in the network's units: a mixture of shape `(series, 1)`."""
         return self.network.marginal(*self.latest(t), self.fixed_features())
 
     def at(self, t: float, like: Tensor) -> Field:
         self.problem.require_plain("score(y, t)")
-        mixture, walls = Mixture(*(part.to(like) for part in self.marginal(t))), self.walls(like.device)
+        mixture, walls = NetworkMixture(*(part.to(like) for part in self.marginal(t))), self.walls(like.device)
         origin, unit = self.units.origin.to(like), self.units.unit.to(like)
 
         def score(y: Tensor) -> Tensor:

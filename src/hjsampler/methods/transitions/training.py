@@ -134,7 +134,7 @@ def untrained_backward(
     return score
 
 
-class Points(NamedTuple):
+class StateGroups(NamedTuple):
     """Groups of states at one, two or three times of one interval.
 
     Attributes:
@@ -158,9 +158,9 @@ class PathBatch(NamedTuple):
     """
 
     rows: Tensor
-    marginal: Points
-    step: Points | None
-    bridge: Points | None
+    marginal: StateGroups
+    step: StateGroups | None
+    bridge: StateGroups | None
     parameters: tuple[Tensor, Tensor, Tensor] | None = None
 
 
@@ -223,11 +223,11 @@ class FilteredBatches(PathBatches):
         self.moments = [part.to(self.device) for part in score.moment(knots, (times - times[:, :1]).flatten())]
         self.rows = score.knots.rows.to(self.device)
 
-    def _points(self, *places: Tensor) -> Points:
+    def _points(self, *places: Tensor) -> StateGroups:
         knot = torch.randint(len(self.pool), (len(places[0]),), device=self.device)
         paths = torch.randint(self.pool.shape[2], (len(knot), GROUP), device=self.device)
         moments = [Moment(*(part[knot * self.places + place] for part in self.moments)) for place in places]
-        return Points(knot, moments, [self.pool[knot[:, None], place[:, None], paths] for place in places])
+        return StateGroups(knot, moments, [self.pool[knot[:, None], place[:, None], paths] for place in places])
 
     def draw(self, prior: Prior) -> PathBatch:
         groups = max(2, self.settings.batch // GROUP)
