@@ -70,6 +70,8 @@ def test_with_no_evid_an_amount_makes_a_dose():
     same(data.doses.amounts, [5, 0, 0])
     same(data.values, [NAN, 2, 3])
     same(data.censored, [0, 1, 0])
+    with pytest.warns(HJNotice, match="row 2.*is no measurement"):
+        same(problem("TIME,AMT,DV | 0,5,0.7 | 1,0,2").data.values, [NAN, 2])
 
 
 def test_occasions_that_restart_the_clock_follow_each_other():

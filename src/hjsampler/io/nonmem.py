@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -143,6 +144,7 @@ def read_nonmem(
 
     sides = take_signs(table, chosen)
     _check_endpoints(table, records, chosen, inputs)
+    _mention_values_beside_doses(table, records, chosen)
     if table.cells.dtype == object:  # What stands in the other rows is no measurement, and need not be a number.
         table.cells[np.flatnonzero(~records.is_measured)[:, None], chosen] = ""
     covariates = [column for name, column in inputs.items() if name.upper() not in records.numbers]
@@ -208,6 +210,16 @@ def _check_endpoints(table: Table, records: Records, chosen: list[int], inputs: 
             f"{table.source}: the measurements have different values of {name}, but all get the same likelihood. "
             "If they measure different things, make those values the keys of data.likelihood."
         )
+
+
+def _mention_values_beside_doses(table: Table, records: Records, chosen: list[int]) -> None:
+    """One row cannot be both, and NONMEM takes it for the dose. An MDV of 1 shows that the user knows."""
+    rows = np.flatnonzero((records.numbers["AMT"] > 0) & (records.numbers["MDV"] == 0))
+    for row, column in product(rows.tolist(), chosen):
+        if is_number(cell := str(table.cells[row, column])) and cell.strip(" +-0.,"):
+            reason = "a value in a dose's row is no measurement. If it is one, give it a row of its own."
+            notify(str(table.error(row, column, reason)))
+            return
 
 
 def _sides(table: Table, records: Records, signs: np.ndarray, values: np.ndarray) -> np.ndarray:
