@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from helpers import quick_train
 from scipy import stats
 from torch import distributions as laws
 
@@ -113,6 +114,17 @@ def test_a_start_with_a_density_is_solved_on_the_grid():
     score = hj.solve(still({"x": "gamma(3, 2)"}, 3, 0.5, process={"sigma": {"x": 1}}), "grid")
     draws = hj.sample(score, times=[0], num_samples=6000).samples.flatten()
     assert_follows(draws, x, stats.gamma.pdf(x, 3, scale=0.5) * stats.norm.pdf(3, x, 1.25**0.5))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_network_takes_a_prior_that_holds_another_parameter(tmp_path):
+    parameters = {"b": "uniform(0, a)", "a": "lognormal(0, 0.1)"}
+    problem = still({"x": "normal(b, 1)"}, 1, 1, parameters=parameters, process={"sigma": {"x": 1}})
+    hj.save(quick_train(problem, 2, amortize=True), tmp_path / "network.ckpt")
+    score = hj.load(tmp_path / "network.ckpt")
+    assert score.at_parameters({"a": 0.9}).from_priors(1000)["b"].max() == pytest.approx(0.895, abs=0.005)
+    with pytest.raises(hj.InputError, match="Fix those too"):
+        score.at_parameters({"b": 0.5})
 
 
 NORMAL = {"m": "normal(1, 1)"}

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
+from strict_device import DEVICE, strict
 
 import hjsampler as hj
 from hjsampler.errors import HJNotice
@@ -60,6 +61,17 @@ def test_a_censored_cell_gives_the_skewed_posterior(method):
     posterior = hj.sample(hj.solve(problem, method), times=[1], num_samples=6000)
     draws = posterior.samples.flatten()
     assert (float(draws.mean()), float(draws.std())) == pytest.approx((mean, sd), abs=0.08 * sd)
+
+
+@pytest.mark.parametrize(
+    "text", ["normal(y, 1)", "gamma(2, y)", "student_t(3, y, 1)", "negative_binomial(y, 2)", "binomial(9 * y, 0.5)"]
+)
+@pytest.mark.filterwarnings("ignore:.*rounded at random")
+def test_censored_cells_run_on_an_accelerator(text):
+    measurement = walk(hj.Observations([1, 1], ["<2", 1], likelihood=text)).measurements[1]
+    with strict():
+        found = measurement.log_likelihood(STATE.to(DEVICE)).cpu()
+    torch.testing.assert_close(found, measurement.log_likelihood(STATE))
 
 
 def test_a_description_keeps_sides_doses_and_resets():

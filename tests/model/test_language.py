@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -111,6 +112,16 @@ def test_linear_reactions_are_solved_exactly_unless_they_are_stepped():
     process = {"reactions": {"A -> B": "2 * A", "-> A": 1}, "sigma": {"A": 1}}
     assert isinstance(model(process).process, hj.LinearSDE)
     assert not isinstance(model(process | {"step": 0.1}).process, hj.LinearSDE)
+
+
+def test_a_problem_in_formulas_can_be_pickled():
+    problem = model(
+        {"drift": {"A": "k * t - pull"}},
+        define={"pull": "t * A"},
+        parameters={"k": "normal(m, 1)", "m": "normal(0, 1)"},
+        start={"A": "gamma(2, 1)"},
+    )
+    torch.testing.assert_close(pickle.loads(pickle.dumps(problem)).sde.drift(Y, 0.5), problem.sde.drift(Y, 0.5))
 
 
 def test_counts_keep_what_moves_between_their_jumps():

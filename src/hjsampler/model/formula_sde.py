@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -100,18 +101,26 @@ class FormulaSDE(SDE):
         def of_time(formulas: Expressions, value: Callable[[Tensor], Tensor]) -> Any:
             return value if formulas.depends_on_time else value(origin.new_zeros(()))
 
-        def jacobian(t: Tensor) -> Tensor:
-            with torch.inference_mode(False), torch.enable_grad():
-                copies = origin.new_zeros(self.dim, self.dim).requires_grad_()
-                total = drift(copies, t.clone()).trace()
-                return torch.autograd.grad(total, copies)[0] if total.requires_grad else copies.detach()
-
-        sigma = self._noise and of_time(self._noise, lambda t: self.sigma(origin, t)[0])
-        beta = of_time(self._drift, lambda t: drift(origin, t)[0])
-        linear = LinearSDE(of_time(self._drift, jacobian), self.eps_range or self.eps, beta, sigma)
+        sigma = self._noise and of_time(self._noise, partial(_at_origin, self.sigma, origin))
+        beta = of_time(self._drift, partial(_at_origin, drift, origin))
+        linear = LinearSDE(
+            of_time(self._drift, partial(_jacobian, drift, origin)), self.eps_range or self.eps, beta, sigma
+        )
         linear.source, linear.written_as = self.source, self
         linear.shape, linear.periodic = self.shape, self.periodic
         return linear
+
+
+def _at_origin(function: Callable[[Tensor, Tensor], Tensor], origin: Tensor, t: Tensor) -> Tensor:
+    return function(origin, t)[0]
+
+
+def _jacobian(drift: Given, origin: Tensor, t: Tensor) -> Tensor:
+    """The matrix `(dim, dim)` of an affine drift."""
+    with torch.inference_mode(False), torch.enable_grad():
+        copies = origin.new_zeros(origin.shape[1], origin.shape[1]).requires_grad_()
+        total = drift(copies, t.clone()).trace()
+        return torch.autograd.grad(total, copies)[0] if total.requires_grad else copies.detach()
 
 
 def _reads_only(term: Term, own: int | str) -> bool:

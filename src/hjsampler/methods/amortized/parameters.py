@@ -40,6 +40,8 @@ class ParameterScales:
         self.maps = {name: distributions.biject_to(prior.support) for name, prior in self.priors.items()}
         self.table = self._fitted() if table is None else checks.shaped(table, "parameters", 7, len(self))
         densities = [self.priors[k].log_prob(v).flatten() for k, v in self.values(torch.ones(len(self))).items()]
+        # A prior that holds other parameters may rule that value out at their medians.
+        densities = [each.nan_to_num(0.0, 0.0, 0.0) for each in densities]
         if table is None:
             self.table[6] = torch.cat(densities) if densities else 0
         elif densities and not torch.allclose(torch.cat(densities).double(), self.table[6], atol=1e-4):
