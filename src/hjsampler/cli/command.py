@@ -2,6 +2,7 @@
 
 import gc
 import sys
+import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -68,8 +69,7 @@ class Command:
             gc.freeze()
         words = list(sys.argv[1:] if argv is None else argv)
         if "-h" in words or "--help" in words:
-            names = experiment_names()
-            listed = "\n  ".join(" ".join(names[i : i + 6]) for i in range(0, len(names), 6))
+            listed = "\n  ".join(textwrap.wrap(" ".join(experiment_names()), 78))  # a screen of 80, less the indent
             print(self.help.format(program=program(self.name), experiments=listed))
             return 0
         return exit_code(partial(self._start, words))
