@@ -1,6 +1,7 @@
 """The `start` of a problem: a number, a formula or a distribution for each coordinate."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch.distributions import Distribution
 
 from hjsampler.errors import InputError
 from hjsampler.formulas.definitions import in_order
-from hjsampler.formulas.distributions import DistributionFormula, is_distribution
+from hjsampler.formulas.distributions import DISTRIBUTIONS, DistributionFormula, is_distribution
 from hjsampler.formulas.expressions import Expressions, Values
 from hjsampler.formulas.texts import formula_text, shown
 from hjsampler.model.names import by_coordinate
@@ -66,6 +67,11 @@ class FormulaStart(ParametricPrior):
             label = f"start.{names[i]}"
             if is_distribution(text):
                 formulas[i] = DistributionFormula(text, label=label, **scope)
+            elif inner := re.search(rf"\b({'|'.join(DISTRIBUTIONS)})\(.*\)", text):
+                raise InputError(
+                    f"{label}: a distribution must be the whole entry, and {inner[1]}(...) is not. Draw it as a "
+                    "parameter or as a coordinate of its own, and use that name here."
+                )
             else:
                 formulas[i] = Expressions([text], label=label, places=[label], **scope)
         reads = {i: {int(k) for term in each.terms for k in term.coordinates} for i, each in formulas.items()}
