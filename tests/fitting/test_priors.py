@@ -1,6 +1,7 @@
 """Starts, priors that hold other parameters, and priors with awkward supports, each against quadrature."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -86,6 +87,16 @@ def test_a_prior_with_ends_that_torch_does_not_state(prior, law):
     assert_follows(draws["k"], k, law.pdf(k) * stats.norm.pdf(2.6, k, 0.5))
 
 
+def test_a_saved_fit_of_format_2_keeps_its_exponential_start():
+    prior = hj.ParametricPrior(lambda values: laws.Exponential(values["k"]))
+    process, data = hj.SDE(lambda y, t: 0 * y, 1, 0), hj.Observations([1], [3], 0.1)
+    problem = hj.Problem(process, prior, (0, 1), data, parameters={"k": "uniform(0.5, 1)"})
+    score = hj.load(Path(__file__).parents[1] / "data" / "exponential_start_format2.ckpt", problem)
+    k, x = np.meshgrid(np.linspace(0.5, 1, 50), np.linspace(2, 4, 400))
+    draws = hj.sample(score, times=[0], num_samples=4000).samples
+    assert_follows(draws, x, k * np.exp(-k * x) * stats.norm.pdf(3, x, 0.1))
+
+
 def test_a_prior_that_is_cut_far_from_its_mean():
     k = np.linspace(0, 0.01, 4000)
     draws = fitted(still({"x": "k"}, 1e-3, 4e-4, parameters={"k": "positive_normal(-1, 0.02)"}))
@@ -143,6 +154,7 @@ NORMAL = {"m": "normal(1, 1)"}
         ({"start": {"x": "x + 1"}}, "start holds a circle"),
         ({"start": {"v": 1}}, "coordinate in start 'v'"),
         ({"start": {"x": "normul(0, 1)"}}, "Did you mean 'normal'"),
+        ({"start": {"x": "1 + poisson(3)"}}, "must be the whole entry"),
         ({"start": [1]}, "start must map"),
         ({"parameters": {"a": "normal(b, 1)", "b": "normal(a, 1)"}}, "parameters holds a circle"),
         ({"parameters": {"a": "normal(0, m)"} | NORMAL}, "parameters.a.*out of their range in 1[56]"),

@@ -12,7 +12,7 @@ from hjsampler.model.priors import GaussianMixture, LogNormal, UniformMixture
 from hjsampler.model.priors.parametric import ParametricPrior
 from hjsampler.model.priors.start import FormulaStart, StartLaw
 from hjsampler.model.problem import Problem
-from hjsampler.model.supports import Placed, place, standard_log_density
+from hjsampler.model.supports import STANDARDISED, Placed, place, standard_log_density, with_exact_support
 from hjsampler.numerics import root
 from hjsampler.solvers.batch import Models
 
@@ -74,6 +74,17 @@ class Unknowns:
         stated: Any = self.problem.stated_prior
         values = {**self.problem.context.at(self.problem.start), **parameters}
         return stated.distribution({name: value.expand(n) for name, value in values.items()})
+
+    def from_quantiles(self, u: Tensor) -> Tensor:
+        """`u` `(n, size)` from checkpoints of format 2, which held every start through its quantiles."""
+        if not self._start_varies:
+            return u
+        law, count = _independent(self._start_law(self.parameters(u), len(u))), len(self.priors)
+        if isinstance(law, STANDARDISED):
+            return u
+        y = law.icdf(torch.special.ndtr(u[:, count:]).view(law.batch_shape))
+        free = distributions.biject_to(with_exact_support(law).support).inv(y)
+        return torch.cat([u[:, :count], free.view(len(u), -1)], 1)
 
     def starts(self, models: Models, u: Tensor, particles: int) -> Tensor:
         """The states `(model, particle, dim)` at the start, for the candidates `u` `(model, size)`."""

@@ -8,6 +8,9 @@ import torch
 from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
 
+# The laws that `place` reaches from standard normal numbers.
+STANDARDISED = (distributions.Normal, distributions.LogNormal, distributions.Uniform)
+
 
 def between(low: Any, high: Any) -> constraints.Constraint:
     """The constraint with these ends, which may be infinite."""
@@ -83,7 +86,7 @@ def place(law: Any, free: Tensor | None) -> Placed:
     For a normal, a lognormal and a uniform law the numbers are standard normal, which serves also where the law
     shrinks to a point. For any other they are the logarithm or the logit of the value.
     """
-    if isinstance(law, distributions.Normal | distributions.LogNormal | distributions.Uniform):
+    if isinstance(law, STANDARDISED):
         z = torch.randn(law.batch_shape, dtype=torch.float64) if free is None else free
         if isinstance(law, distributions.Uniform):
             value = law.low + (law.high - law.low) * torch.special.ndtr(z)

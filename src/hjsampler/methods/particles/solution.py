@@ -77,4 +77,6 @@ class ParticleSolution(Solution):
         fit = state["fit"] and Fit(**state["fit"])
         if fit and fit.u.shape != (*fit.log_weights.shape, Unknowns(problem).size):
             raise ValueError("its candidates do not fit the problem's unknown parameters")
+        if fit and state.get("format_version") == 2:
+            fit = replace(fit, u=Unknowns(problem).from_quantiles(fit.u.flatten(0, 1)).view_as(fit.u))
         return cls(problem, checks.positive(state["effort"], "effort"), fit)
