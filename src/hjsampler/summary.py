@@ -60,6 +60,7 @@ class Summary:
 
 
 def aligned(rows: list[list[str]]) -> list[str]:
+    """The lines of a table whose columns are set flush right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.rjust, row, widths)) for row in rows]
 
@@ -103,6 +104,7 @@ def _quantiles(row: np.ndarray) -> list[float]:
 def summarise(
     samples: Tensor, times: Tensor, names: tuple[str, ...], index: Tensor, subjects: tuple[str, ...] | None = None
 ) -> Summary:
+    """The statistics of `samples` `(observation, draw, time, dim)` at the times numbered `index`."""
     count, draws, _, dim = samples.shape
     table = np.empty((len(STATISTICS), count, len(index), dim))
     # As many coordinates, and then observations, at once as fill a block.

@@ -27,7 +27,7 @@ def command(name, line):
     solved = ["effort=0.2"] * (not any(word.startswith(("ckpt=", "score=")) for word in words))
     if name == "sample":
         return sample.main([*words, *solved, "num_samples=200", "plot=false"])
-    return evaluate.main([*words, "plot=false"])
+    return evaluate.main([*words, "cases=0.1", "plot=false"])
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -19,6 +19,7 @@ from hjsampler.errors import InputError, unknown
 from hjsampler.io.problems import CONFIGS, experiment_names
 from hjsampler.model.spec import PROBLEM_KEYS
 
+# Far beyond real use; Hydra is slow or overflows its stack on more.
 MAX_LENGTH, MAX_NESTING, MAX_JOBS = 100_000, 8, 10_000
 GROUPS = ("process", "prior", "network", "loss", "trainer", "logger", "launcher")
 # The experiment, which Hydra must not read itself, and the keys that change it. They collect under `set`.

@@ -32,6 +32,7 @@ Experiments:
 
 
 def job(config: Config, run: Run) -> Figures:
+    """Evaluate one score, and write its report."""
     from hjsampler.diagnostics.evaluation import evaluate
 
     out = run.output(config, run.folder / "report.json")
@@ -57,4 +58,5 @@ def job(config: Config, run: Run) -> Figures:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command on `argv`, or else on the process's own arguments. Returns the exit code."""
     return Command("evaluate", HELP, resolve_score, job).main(argv)

@@ -26,7 +26,7 @@ figure   the column to plot against the swept keys (the error, if there is one)"
 
 # Of these columns, the first that a job has is its error.
 ERRORS = ("val/w1_over_sd", "val/calibration_error", "w1", "ranks")
-MAX_PANELS, MAX_LINES = 6, 10
+MAX_PANELS, MAX_LINES = 6, 10  # what fits a screen, and Matplotlib's number of colours
 Row = dict[str, Any]
 
 
@@ -109,6 +109,7 @@ def _plot(keys: list[str], rows: list[Row], wanted: Sequence[str], path: Path) -
 
 
 def gather(folder: Path, figure: str | None = None) -> None:
+    """Put the figures of all jobs of the sweep in `folder` into one table, and draw `figure`."""
     keys, rows = read_sweep(folder)
     columns = list(dict.fromkeys(name for row in rows for name in row))
     figures = [name for name in columns[len(keys) + 2 :] if any(_number(row.get(name)) is not None for row in rows)]
@@ -129,6 +130,7 @@ def gather(folder: Path, figure: str | None = None) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command on `argv`, or else on the process's own arguments. Returns the exit code."""
     words = list(sys.argv[1:] if argv is None else argv)
     if "-h" in words or "--help" in words:
         print(HELP.format(program=program("gather")))

@@ -41,6 +41,7 @@ def _kind(master: DictConfig) -> str:
 
 
 def minutes(time: Any) -> int:
+    """A time limit, given in minutes or as Slurm's D-H:MM:SS, rounded up to whole minutes."""
     clock = re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", str(time))
     if clock is None:
         return checks.integer(time, "launcher.time (minutes, or H:MM:SS)")

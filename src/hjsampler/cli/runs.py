@@ -33,19 +33,23 @@ def program(command: str) -> str:
 
 
 def new_folder(command: str) -> Path:
+    """A folder for one run. Its random ending keeps apart runs that start in the same second."""
     return Path("outputs", command, f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{uuid.uuid4().hex[:6]}")
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write the file whole or not at all."""
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
 
 
 def write_record(path: Path, **content: Any) -> None:
+    """Write `content` as JSON, with its format version."""
     write_text(path, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=2) + "\n")
 
 
 def as_yaml(config: Config) -> str:
+    """The settings as `config.yaml` holds them."""
     return yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
 
 

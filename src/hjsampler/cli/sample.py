@@ -45,9 +45,9 @@ out, plot     .npz, .nc or .csv (under outputs/); a PNG beside it (true)
 Experiments:
   {experiments}"""
 
-MAX_LEVELS = 12
-SHOWN = 6
-EVIDENCE_DRAWS = 10_000
+MAX_LEVELS = 12  # values of eps, as many as one picture holds
+SHOWN = 6  # observations whose figures are printed, which fit on a line
+EVIDENCE_DRAWS = 10_000  # gives the log evidence to about 0.01 where most weights count
 _QUERY = (
     "y_obs",
     "t_obs",
@@ -149,6 +149,7 @@ def _report(posterior: Posterior, score: Solution, run: Run) -> Figures:
 
 
 def job(config: Config, run: Run) -> Figures:
+    """Draw one posterior for each noise level, print its summary, and write its files."""
     out = run.output(config, run.folder / "posterior.npz")
     check_result_path(out)
     picture = out.with_suffix(".png") if checks.flag(config["plot"], "plot") else None
@@ -200,4 +201,5 @@ def _draw(posteriors: dict[Any, Posterior], path: Path) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command on `argv`, or else on the process's own arguments. Returns the exit code."""
     return Command("sample", HELP, resolve_score, job).main(argv)

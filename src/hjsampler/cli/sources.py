@@ -19,6 +19,7 @@ from hjsampler.solution import Solution
 
 
 def merged(base: Any, changes: Any) -> Any:
+    """`base` with `changes` put in, mapping by mapping."""
     if not isinstance(changes, Mapping):
         return changes
     base = base if isinstance(base, Mapping) else {}
@@ -93,6 +94,7 @@ def problem_sections(config: Config, experiment: Mapping[str, Any]) -> dict[str,
 
 
 def plain_keys(config: Config) -> Config:
+    """The settings that are no part of a problem."""
     return {key: value for key, value in config.items() if key not in ("set", *PROBLEM_KEYS)}
 
 

@@ -53,6 +53,7 @@ _SETTINGS = {**SECTIONS, "logger": LoggerSettings}
 
 
 def resolve(config: Config) -> Config:
+    """The settings of a run, from its experiment and the command line together."""
     if config["experiment"] is not None and config["problem"] is not None:
         raise InputError("Give experiment= or problem=, not both.")
     if all(config[key] is None for key in ("experiment", "problem", "resume")):
@@ -119,6 +120,7 @@ def _naming_out(config: Config, out: Path) -> Iterator[None]:
 
 
 def job(config: Config, run: Run) -> Figures | None:
+    """Train one network, and write its checkpoint."""
     model = run.folder / MODEL
     problem, resume, notes = problem_of(config), config["resume"], {}
     if unfinished_path(model).is_file() and run.has_config(config):
@@ -168,6 +170,7 @@ def job(config: Config, run: Run) -> Figures | None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command on `argv`, or else on the process's own arguments. Returns the exit code."""
     dotted = [f"{name}.{field.name}" for name, kind in _SETTINGS.items() for field in fields(kind)]
     return Command("train", HELP, resolve, job, (*_SETTINGS, *dotted, "amortize", "amortize.*"), place, MODEL).main(
         argv

@@ -25,7 +25,7 @@ PARTICLES_PER_COLUMN = 30
 # Kullback-Leibler divergence of a shift by a tenth of a standard deviation is 0.005.
 MIN_GAIN = 0.004
 TRIAL_PARTICLES = 500  # for each component, while their number is chosen
-TRIAL_ITERATIONS, FINAL_ITERATIONS = 20, 8
+TRIAL_ITERATIONS, FINAL_ITERATIONS = 20, 8  # of EM: from fresh centres on some particles, then a few more on all
 SETTLED = 2e-4  # the gain in log likelihood a particle below which iterations stop
 BLOCK = 4096  # particles whose responsibilities stay in a core's cache
 ROUNDING = 1e-6  # added to variances in the search, to stay above the error of its float32 sums

@@ -94,6 +94,7 @@ def _doubt(before: Tensor, update: Update) -> str | None:
 
 
 def unexplained(t: float, subject: str | None = None) -> InputError:
+    """The error for a measurement that every particle rules out."""
     whose = "" if subject is None else f" of subject {subject!r}"
     return InputError(f"No simulated path can explain the measurement{whose} at t = {t:.10g}. {OUTLIER_CURE}")
 

@@ -128,6 +128,7 @@ class _Span(NamedTuple):
 
 
 def suits_scan(count: int, dim: int) -> bool:
+    """Whether `count` steps in `dim` coordinates are quicker as a parallel scan than one by one."""
     return count >= SCAN_MIN_STEPS and dim <= SCAN_MAX_DIM
 
 

@@ -17,12 +17,12 @@ from hjsampler.numerics import effective_size, mean_and_covariance, resample, ro
 # Weights alone are used while they leave this share of the particles in effect. Below it, their noise exceeds
 # the error of a fitted mixture.
 MIN_SHARE = 0.05
-PARTICLES_PER_COORDINATE = 200
+PARTICLES_PER_COORDINATE = 200  # in effect, for a covariance that is right to about 10%
 # Beyond this many coordinates, weights do not help to zoom in on a measurement: they only waste particles.
 MAX_ZOOMED_DIM = 8
-COMPONENTS = 16
+COMPONENTS = 16  # at most; held-out particles choose how many are used
 MOVES = 6  # Metropolis steps after each rise of the temperature
-MAX_STAGES = 200
+MAX_STAGES = 200  # of tempering; a likelihood that needs more is out of reach
 
 
 class StandIn(NamedTuple):
@@ -65,11 +65,13 @@ class UpdateRule(Protocol):
 
 
 def log_likelihoods(problem: Problem, particles: Tensor, measurement: Measurement) -> Tensor:
+    """Float64 `(n,)` at `particles` `(n, columns)`; minus infinity wherever it is not finite."""
     values = measurement.log_likelihood(particles[:, : problem.dim]).double()
     return values.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
 def log_mean(log_weights: Tensor) -> float:
+    """The log of the mean of the weights `(n,)`, which estimates a measurement's log density."""
     return float(log_weights.logsumexp(0)) - math.log(len(log_weights))
 
 

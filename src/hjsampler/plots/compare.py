@@ -16,8 +16,8 @@ from hjsampler.plots.tracks import tracks
 from hjsampler.result import Result
 from hjsampler.summary import spread_indices
 
-MAX_LEVELS = 12
-SHOWN_COORDINATES = 4
+MAX_LEVELS = 12  # columns; more would be too narrow to read
+SHOWN_COORDINATES = 4  # rows, so that the picture fits a screen
 
 
 @torch_defaults()

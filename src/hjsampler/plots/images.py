@@ -7,10 +7,11 @@ from matplotlib.figure import SubFigure
 from hjsampler.plots.tracks import draws_at
 from hjsampler.result import Result
 
-PANELS = 2, 4
+PANELS = 2, 4  # rows and columns, which leave room for at least four draws
 
 
 def grid_shape(posterior: Result) -> tuple[int, ...] | None:
+    """The rows and columns of a field on a 2-D grid; None for any other process."""
     shape = posterior.problem.process.shape if posterior.problem else None
     return shape if shape and len(shape) == 2 else None
 

@@ -119,6 +119,7 @@ def _view(draws: np.ndarray, prior: np.ndarray | None) -> tuple[float, float]:
 
 
 def has_spread(draws: np.ndarray) -> bool:
+    """Whether `draws` `(draw,)` differ by more than rounding, so that they have a histogram."""
     if not np.isfinite(draws).all():  # a definition may be undefined in places
         return False
     low, high = _extent(draws)

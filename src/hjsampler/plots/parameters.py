@@ -12,7 +12,7 @@ from hjsampler.plots import panels
 from hjsampler.plots.style import DARK, plain, save_figure, styled_figure
 from hjsampler.result import Result
 
-MAX_SHOWN = 10
+MAX_SHOWN = 10  # parameters, which already have 45 pairs
 PRIOR_DRAWS = 400_000  # a narrow posterior shows a thin slice of its prior
 
 

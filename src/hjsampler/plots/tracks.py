@@ -47,6 +47,7 @@ NO_MARKS = np.empty((0, 4))
 
 
 def is_series(posterior: Result) -> bool:
+    """Whether the paths are conditioned on data. A result from a file tells by its empty `y_obs`."""
     return bool(posterior.problem.data if posterior.problem else posterior.y_obs.isnan().all())
 
 
@@ -79,6 +80,7 @@ def _own_rows(posterior: Result, row: int) -> Tensor:
 
 
 def count_measured(posterior: Result, row: int) -> int:
+    """How many measured values one observation's posterior is given."""
     data = posterior.problem.data if posterior.problem else None
     return 0 if data is None else int((~data.values[_own_rows(posterior, row)].isnan()).sum())
 

@@ -22,7 +22,7 @@ from hjsampler.solvers.backward import BackwardStep, Paths
 from hjsampler.solvers.step_control import STEP_ORDER, Pilot
 from hjsampler.solvers.steppers import add_noise
 
-MEMORY = 3
+MEMORY = 3  # earlier drifts that a path remembers, through which a parabola is laid
 # The predictor is a line through two drifts, bent away from the parabola through three by this share.
 # That raises the stiffness (rate of contraction times step) at which the scheme is stable from 0.55 to 0.75.
 DAMPING = 0.3

@@ -9,7 +9,7 @@ from hjsampler.errors import warn
 from hjsampler.numerics import inverse_root, mean_and_covariance, standard_normal
 from hjsampler.sampling.query import Query
 
-FALSE_ALARMS = 0.001
+FALSE_ALARMS = 0.001  # the share of the model's own observations that count as unusual
 REFERENCE_DRAWS = 3000  # a few more than it takes to see that share
 NEIGHBOURS = 4  # one lone draw nearby does not make a place usual
 RISKS = {

@@ -16,7 +16,7 @@ from hjsampler.model.problem import Problem
 from hjsampler.posterior import Posterior
 from hjsampler.summary import spread_indices
 
-MAX_TIMES = 100_000
+MAX_TIMES = 100_000  # kept times; the default number of draws of one coordinate then takes 4 GB
 # By default, about this many times are kept: enough for a smooth curve, and twice as many with measurements between.
 PLAIN_TIMES, SERIES_TIMES = 50, 100
 # The times of all rows are kept if there are at most this many. Among very many subjects, each has few of them.

@@ -16,7 +16,7 @@ from hjsampler.solvers.backward import BackwardStep, Paths, walk
 
 # What interpolation may move a path by, over all steps together, in units of the posterior's spread.
 TOLERANCE = 2e-3
-TRIAL_PATHS = 4096
+TRIAL_PATHS = 4096  # on which the table is tested: enough to meet its tails, and few beside a large run
 MIN_PATHS = 30_000  # fewer do not repay the trial paths and the fitting
 MAX_VALUES = 50_000_000  # in all tables together
 MARGIN = 1.6  # half the width of a table, in units of half the width of the trial paths' cloud

@@ -49,6 +49,7 @@ class PathWeights(NamedTuple):
 
 
 def check_applies(problem: Problem) -> None:
+    """Refuse a problem whose paths have no density, and so no weights."""
     if problem.bounds:
         raise InputError("reweight=true does not work with bounds: the weights take no account of reflection.")
     if not problem.prior.has_density:

@@ -204,7 +204,7 @@ def test_doubts():
         hj.solve(hj.Problem(hj.SDE(lambda y, t: -y.sign(), 1, 0.5), hj.Gaussian([0], 1), (0, 0.3)), "grid")
     with pytest.warns(hj.HJWarning, match="too fine"):
         lines = hj.GaussianMixture([1, 1], [[0, 0], [0, 0]], [[[1, 1], [1, 1]], [[1, -0.3], [-0.3, 0.09]]])
-        hj.solve(hj.Problem(hj.Brownian(2, 1e-4), lines, (0, 1)), "grid")
+        hj.solve(hj.Problem(hj.Brownian(2, 1e-4), lines, (0, 0.01)), "grid")
 
 
 def test_solving_is_repeatable_and_leaves_the_generator_alone():

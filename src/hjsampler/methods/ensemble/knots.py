@@ -17,7 +17,7 @@ from hjsampler.solvers.step_control import float32_too_coarse
 MAX_BENDING = 1.0
 MAX_INTERVALS = 24  # between two measurements; a stiff system would ask for hundreds, and forgets its past anyway
 LOOKS = 48  # at the bending, between two measurements
-SAMPLE = 1024
+SAMPLE = 1024  # particles from which the bending and the spread are judged, to a few per cent
 # The default steps suit a million draws. These leave a bias that is still below the error of the particles.
 STEP_DENSITY = 0.6
 

@@ -19,7 +19,7 @@ from hjsampler.model.problem import Problem
 
 STEPS = 3  # of the midpoint rule, over a whole interval
 DRIFT_REACH = 2.5  # in standard deviations: a drift predicts ever worse as it grows, and a regression would feed on it
-ROWS_PER_COORDINATE = 50
+ROWS_PER_COORDINATE = 50  # of a regression, so that it fits little noise
 BLOCK_VALUES = 2**16  # that flow at once on a CPU, so that they stay in its cache
 
 

@@ -23,13 +23,13 @@ from hjsampler.model.problem import Problem
 # The gap between nodes over the local width of the density. The scheme's error is about its square.
 SPACING = 0.03
 GRADING = 0.1  # how fast the gap may grow; the error is about its square again
-MAX_NODES = 12_000
+MAX_NODES = 12_000  # bounds the cost of a step where the drift asks for ever finer cells
 # A jump of the density is placed to this share of the width of the highest peak.
 FINEST = 1e-3
 # Beside a bound the density may be a power of the distance, which no cubic interpolates. So the nodes there never
 # change: this many even cells, each this share of the scale of the problem.
 BOUND_CELLS = 16
-BOUND_GAP = 1e-7
+BOUND_GAP = 1e-7  # the finest cell beside a bound, in the grid's units; rounding would swamp finer ones
 # The probability that those cells may hold. More means that paths stick to the bound, and no score can release them.
 MAX_AT_BOUND = 0.05
 # Rates must not be negative, so a drift that is too strong for the gaps adds noise. This share of the real one may be.

@@ -25,6 +25,7 @@ def along(vector: Array, axis: int, ndim: int) -> Array:
 
 
 def apply(matrix: Array, points: Array) -> Array:
+    """`matrix` times each of the `points` `(dim, ...)`."""
     return (matrix @ points.reshape(len(points), -1)).reshape(points.shape)
 
 

@@ -13,11 +13,11 @@ from hjsampler.methods.grid.meshing import whitening
 from hjsampler.model.priors import Prior
 from hjsampler.numerics import mean_and_covariance
 
-DRAWS = 1_000_000
+DRAWS = 1_000_000  # of a prior with no density: about a second's work
 BINS = {1: 1024, 2: 256}
 KERNEL = 1.5  # the narrowest kernel, in bins
 CROWD = 300  # a kernel is widened until it holds this many draws, so that the tails are not ragged
-LEVELS = 6
+LEVELS = 6  # of widening; the last kernel takes all draws that are left
 
 
 class Histogram:

@@ -9,10 +9,10 @@ from hjsampler.methods.grid.density import DEPTH, Array, Density, Mesh, along, a
 # By dimension: the spacing in units of the local width of the density, and the most nodes on an axis.
 SPACING = {1: 0.04, 2: 0.13}
 MAX_NODES = {1: 1500, 2: 180}
-MIN_NODES = 24
+MIN_NODES = 24  # along an axis, which even a Gaussian needs from tail to tail
 GRADING = 0.2  # how fast the spacing may grow from one cell to the next
 FINEST = 1e-8  # in sds; on finer cells, rounding would swamp the curvature
-MAX_REFITS = 60
+MAX_REFITS = 60  # ends the search for a mesh if successive ones never agree
 
 
 class CollapseError(ArithmeticError):

@@ -66,4 +66,5 @@ def shape_change(before: Density, after: Density) -> float:
 
 
 def misfit(t: float, reason: str, kind: type[MisfitError] = MisfitError) -> MisfitError:
+    """The error for a problem that the grid cannot follow beyond the time `t`."""
     return kind(f"score=grid does not fit this problem: near t = {t:.6g}, {reason}. Use score=ensemble.")

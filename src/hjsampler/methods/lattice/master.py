@@ -13,13 +13,13 @@ from hjsampler.model.problem import Problem
 
 # Limits on the clock's ticks over the span, and on those times the entries of the transition matrix.
 MAX_TICKS = 2e6
-MAX_WORK = 3e10
-MAX_PIECES = 50_000
+MAX_WORK = 3e10  # updates of a state's chance, which take minutes
+MAX_PIECES = 50_000  # each keeps a law, so this bounds the memory
 # Rates that change in time are averaged over pieces. A piece is at most this share of the span, and so short
 # that averaging moves the law inside it by at most this much in total variation.
 VARYING_SHARE = 1 / 128
-AVERAGING_ERROR = 3e-4
-TIME_PROBES = 512
+AVERAGING_ERROR = 3e-4  # allowed in one piece from holding rates that vary at their mean
+TIME_PROBES = 512  # over the span, so that a rate's change between a piece's nodes is seen
 # Lobatto's rule on [0, 1]: it holds both ends, so a switch in the rates cannot hide beside one.
 NODES = (1 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1])) / 2
 NODE_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180

@@ -6,7 +6,7 @@ import torch
 from hjsampler.errors import InputError
 from hjsampler.model.jumps import JumpProcess, as_written
 
-MAX_STATES = 500_000
+MAX_STATES = 500_000  # beyond this, counts are large enough for an SDE or for particles, which are far cheaper
 # The spacing may be this many times finer than the smallest jump.
 MAX_REFINEMENT = 100
 # Each growth adds this share, so that all the repeated work is a fixed multiple of the last.
@@ -14,6 +14,7 @@ GROWTH = 0.2
 
 
 def too_large(reason: str) -> InputError:
+    """The error for a lattice that is beyond a limit."""
     return InputError(
         f"The lattice is too large: {reason}. Shorten t_span, narrow the prior, lower or bound the rates, "
         "or describe such large counts by an SDE."

@@ -14,7 +14,7 @@ from hjsampler.numerics import seeded
 from hjsampler.solvers.step_control import float32_too_coarse
 
 STEPS_PER_POOL = 150  # with more, the network starts to learn the noise of one pool
-VALIDATION_BATCHES = 16
+VALIDATION_BATCHES = 16  # enough for a standard error of the loss
 _POOL, _BATCH, _VALIDATION = range(3)  # separate streams of random numbers
 
 B = TypeVar("B")

@@ -18,7 +18,7 @@ from hjsampler.solvers.simulate import Simulator
 
 # The network cannot mend the error of a single mode's variance, which this many paths leave at 2%.
 MIN_PATHS, PATH_VALUES = 2048, 2**20
-MIN_KNOTS, MAX_KNOTS = 64, 256
+MIN_KNOTS, MAX_KNOTS = 64, 256  # times at which moments are tabulated: smooth in time, at a bounded memory
 USES = 4  # of one path in training, each at another time
 TIMES = 16  # in a batch
 
@@ -57,6 +57,7 @@ def _is_homogeneous(problem: Problem, y: Tensor) -> bool:
 
 
 def fit_spectral(problem: Problem, settings: TrainerSettings, like: Tensor) -> SpectralWhitening:
+    """The whitening of a field, from the moments and the spectrum of simulated paths at each knot."""
     simulator, rows = Simulator(problem, settings.solver, settings.dt), []
     with seeded(1):
         y = problem.prior.sample(max(MIN_PATHS, PATH_VALUES // problem.dim))

@@ -25,8 +25,8 @@ from hjsampler.model.problem import Problem
 from hjsampler.model.spread import check_spread
 from hjsampler.numerics import RANK_TOLERANCE, correlation_spectrum, inverse_root, mean_and_covariance, root, seeded
 
-MAX_SEGMENTS = 1000
-MAX_EPS_RATIO = 1e8
+MAX_SEGMENTS = 1000  # with more, a default run would train on each gap too seldom
+MAX_EPS_RATIO = 1e8  # bounds the number of levels at which moments are tabulated
 
 
 def _blur_rate(problem: Problem, y: Tensor, t: float) -> float:

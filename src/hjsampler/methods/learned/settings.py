@@ -12,7 +12,7 @@ TIME_WEIGHTS = ("graded", "even", "likelihood")
 OPTIMIZERS = ("muon", "adam")
 PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
 SCHEDULES = ("linear", "constant")
-LEARNING_RATE = 4e-3
+LEARNING_RATE = 4e-3  # one rate serves all problems, because inputs and targets are whitened
 BATCH_SIZE = 1024  # on a CPU, where a larger batch costs in proportion
 
 Settings = TypeVar("Settings")

@@ -18,7 +18,7 @@ from hjsampler.model.priors import Prior
 from hjsampler.numerics import inverse, inverse_root, is_singular, root, seeded
 from hjsampler.solvers.steppers import add_noise
 
-POOL_PATHS = 32_768
+POOL_PATHS = 32_768  # so that a point seldom recurs before the pool is renewed
 # The step of the transition loss, as a share of the gap between two knots.
 SHORT_STEP = 0.05
 

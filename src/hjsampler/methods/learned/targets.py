@@ -16,9 +16,9 @@ from hjsampler.methods.learned.whitening import LinearWhitening
 from hjsampler.model.priors import Prior
 from hjsampler.numerics import seeded
 
-CHECK_DRAWS = 100_000
-CHECK_VALUES = 20_000_000
-MAX_STANDARD_ERRORS = 6
+CHECK_DRAWS = 100_000  # which test the two identities to about 1%
+CHECK_VALUES = 20_000_000  # fewer draws in many dimensions, to bound the memory
+MAX_STANDARD_ERRORS = 6  # which chance does not reach in any of thousands of coordinates
 
 
 def gradient(prior: Prior, y: Tensor) -> Tensor:

@@ -154,6 +154,7 @@ def walk_back(
 
 
 def warn_of_steps(query: Query) -> None:
+    """Tell the user of options that only the reversed SDE has."""
     if query.steps or query.dt or query.solver != "heun" or query.compile:
         notify("solver, steps, dt and compile have no effect: this network learned its backward transitions whole.")
 

@@ -29,8 +29,8 @@ from hjsampler.solvers.simulate import Simulator, prior_starts
 # An interval lasts this many of the drift's fastest time scales. Longer steps are harder to learn, and shorter ones
 # pass more of each error on to the next.
 TIME_SCALES = 3.0
-MAX_EXTRA_KNOTS = 128
-PARTICLES = 16_384
+MAX_EXTRA_KNOTS = 128  # a stiff drift would ask for thousands, and each has a summary of its own to learn
+PARTICLES = 16_384  # in a pool, so that few paths recur in a batch before it is renewed
 MIN_SMOOTH_STEPS = 3  # between two kept times, where some coordinate has no noise of its own
 # The times at which a pool keeps its paths: this many in all, within these limits for an interval with its ends.
 # With fewer, the network learns the bridges between those very times, and is too sure of all others.
