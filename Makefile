@@ -8,7 +8,7 @@ CODE := $(wildcard src tests scripts examples *.py)
 # Many containers forbid bytecode files. Each process that a test starts would then compile torch afresh, for ten seconds.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install test test-lowest docs demo reproduce bench gpu-check soak
+.PHONY: install quick test test-lowest docs demo reproduce bench gpu-check soak
 
 install: $(VENV)/.installed
 
@@ -26,6 +26,15 @@ test: install
 	$(BIN)/mypy src
 	$(BIN)/lint-imports
 	CUDA_VISIBLE_DEVICES= $(BIN)/pytest -n 2 --dist worksteal
+
+# About a minute: the formulas, the model, the files, and each feature and exact method once. Nothing is trained for long.
+QUICK := $(addprefix tests/test_,checkpoint.py doubts.py numerics.py old_pickles.py summary.py) tests/formulas tests/model tests/io \
+	tests/solvers/test_timetable.py $(addprefix tests/methods/,riccati ensemble test_table.py test_exact_scores.py) \
+	$(addprefix tests/sampling/,test_forecast.py test_reversal.py) $(addprefix tests/project/,test_moved.py test_shipped.py)
+quick: install
+	$(BIN)/ruff check $(CODE)
+	$(BIN)/ruff format --check $(CODE)
+	CUDA_VISIBLE_DEVICES= $(BIN)/pytest -q -n 2 --dist worksteal $(QUICK) --ignore tests/io/test_netcdf.py
 
 # The tests again, with each dependency at the lowest version that pyproject.toml admits. TESTS picks some of them.
 LOWEST ?= .venv-lowest

@@ -62,7 +62,9 @@ def _numbers(value: Any, name: str, missing: Missing, names: Names, depth: int =
             if None in order and not missing:
                 raise InputError(f"{name} has no entry for {names[order.index(None)]!r}.")
             # Only the named columns are read, since a table may have others that hold text.
-            table = np.array(list(value.values()) if isinstance(value, Mapping) else _as_numpy(value, name), object)
+            table = list(value.values()) if isinstance(value, Mapping) else _as_numpy(value, name)
+            if not (isinstance(table, np.ndarray) and table.dtype.kind in "fiu"):  # else no cell needs its own look
+                table = np.array(table, object)
             columns = table if isinstance(value, Mapping) else np.moveaxis(table, -1, 0)
             picked = [np.full(columns.shape[1:], None) if i is None else columns[i] for i in order]
             entries = [_numbers(c, f"{name}[{n!r}]", missing, None) for c, n in zip(picked, names, strict=True)]

@@ -61,7 +61,7 @@ def test_each_subject_and_each_draw_has_its_own_log_likelihood(tmp_path):
     )
     posterior = hj.sample(hj.solve(problem, effort=0.2), times=TIMES, num_samples=16, seed=0)
     cells = groups(posterior, tmp_path / "r.nc")["log_likelihood"]["c"]
-    rows, subjects = cells["c_row"].values, (cells["c_subject"] == "b").values.astype(int)
+    rows, subjects = cells["c_row"].values.copy(), (cells["c_subject"] == "b").values.astype(int)
     states = posterior.samples[subjects, :, rows, 0].T.numpy()
     expected = stats.norm.logpdf(VALUES[rows], states + TIMES[rows], posterior.parameters["s"][0, :, None])
     np.testing.assert_allclose(cells.values.reshape(16, 6), expected, rtol=1e-5)

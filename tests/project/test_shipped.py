@@ -50,6 +50,25 @@ def test_format_2_opens_with_the_same_score(method, tolerance):
     np.testing.assert_allclose(score(expected["y"], 0.3), expected[method], atol=tolerance)
 
 
+def test_format_3_keeps_its_definitions_events_censored_cells_and_doubts():
+    """A dose of 10 at t = 0, and 5 more at t = 2, leave at the rate `k`. The fit was saved with a doubt."""
+    with pytest.warns(hj.HJWarning, match="in doubt"):
+        posterior = hj.sample(hj.load(DATA / "dosed_format3.ckpt"), forecast={"TIME": [4]}, times=[4], seed=0)
+    k = posterior.parameters["k"][0]
+    torch.testing.assert_close(
+        posterior.draws("level")[0, :, 0].double(), 5 * (-4 * k).exp() + 2.5 * (-2 * k).exp(), rtol=1e-5, atol=0
+    )
+    grid = torch.linspace(0.01, 3, 3000)
+    normal = torch.distributions.Normal
+    weights = (
+        normal(np.log(0.5), 0.5).log_prob(grid.log()).exp()
+        / grid
+        * normal(5 * (-grid).exp(), 0.5).log_prob(torch.tensor(3.0)).exp()
+    )
+    weights *= normal(5 * (-3 * grid).exp() + 2.5 * (-grid).exp(), 0.5).cdf(torch.tensor(2.0))
+    assert float(k.mean()) == pytest.approx(float(weights @ grid / weights.sum()), abs=0.01)
+
+
 @pytest.mark.parametrize("method", ["ensemble", "particles"])
 def test_a_solved_score_of_format_2_still_gives_its_posterior(method):
     """Brownian motion from N(0, 1), seen at 1 with the sd 1 at t = 1. For `particles` the start is a parameter."""

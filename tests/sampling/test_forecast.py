@@ -130,3 +130,19 @@ def test_the_command_writes_the_forecast(tmp_path, monkeypatch, capsys, forecast
         assert file["times"][-1] == 4 and file["predicted"].shape == (1, 50, len(file["times"]), 1)
     assert command.main(["ckpt=fit.ckpt", "forecast=[1.5]"]) != 0
     assert "not after the last measurement" in capsys.readouterr().err
+
+
+def test_a_jump_process_on_its_lattice_is_continued():
+    """Arrivals at the rate 3, counted exactly enough at t = 1."""
+    process, data = hj.JumpProcess([[1]], lambda y, t: torch.full_like(y, 3.0)), hj.Observations([1], [4], 0.05)
+    score = hj.solve(hj.Problem(process, hj.Points([[0]]), (0, 1), data), "grid")
+    later = hj.sample(score, forecast=[3], times=[3], num_samples=4000, seed=0).samples.flatten().long() - 4
+    assert np.abs(later.bincount(minlength=30).cumsum(0).numpy() / 4000 - stats.poisson.cdf(range(30), 6)).max() < 0.035
+
+
+def test_scenarios_share_their_past_and_times_may_end_before_them():
+    score = hj.solve(driven())
+    one, other = (hj.sample(score, forecast={"time": [3, 4], "u": [u, 0]}, num_samples=9, seed=0) for u in (0, 5))
+    past = one.times <= 2
+    assert torch.equal(one.samples[:, :, past], other.samples[:, :, past])
+    assert hj.sample(score, forecast=SCENARIO, times=[1], num_samples=9).predicted.shape == (1, 9, 1, 1)
