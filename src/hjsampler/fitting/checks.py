@@ -14,7 +14,7 @@ from hjsampler.fitting.evidence import Evidence
 from hjsampler.numerics import resample
 from hjsampler.solvers.batch import Measured
 from hjsampler.solvers.schemes import kind_of_transition
-from hjsampler.solvers.schemes.dormand_prince import DormandPrince
+from hjsampler.solvers.schemes.ode import Switching
 
 FINER = 4  # times as many steps, which leaves a sixteenth of the error
 CHECKED, CHECKED_ALONE = 48, 2  # posterior draws. One that is alone gets the finest search for its breaks.
@@ -31,7 +31,7 @@ BLAMED = 50  # candidates that are filtered again to find the cause of a failure
 
 def can_refine(evidence: Evidence) -> bool:
     """Whether there is any error of discretisation."""
-    is_adaptive = kind_of_transition(evidence.problem, evidence.precision) is DormandPrince
+    is_adaptive = kind_of_transition(evidence.problem) is Switching
     return evidence.steps > 0 or (evidence.kind != "kalman" and is_adaptive)
 
 

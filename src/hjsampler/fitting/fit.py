@@ -101,9 +101,7 @@ def fit_unknowns(evidence: Evidence, effort: float, progress: bool = True) -> Fi
             u, log_weights = fit.u.flatten(0, 1), fit.log_weights.flatten()
             error = checks.solver_error(evidence, u, log_weights, log_likelihoods)
             lost = checks.lost_share(u, log_weights, log_likelihoods.isnan())
-            # Finer steps bring a lost candidate back only where they are exact.
-            is_curable = lost > 0 and evidence.problem.varied_process.is_affine and not refinements
-            if not ((error or is_curable) and checks.can_refine(evidence)) or refinements == MAX_REFINEMENTS:
+            if not (error and checks.can_refine(evidence)) or refinements == MAX_REFINEMENTS:
                 break
             checks.refine(evidence)
     if error:

@@ -40,13 +40,16 @@ class Translator:
     What does not depend on the state is worked out once, in double precision, before the loop `EACH` over `k`.
     A definition is computed once, ahead of the entries: into one number, or into an array over the `LANES` paths.
 
+    Args:
+        own_values: Whether each path has its own time `t[k]` and values `v[name][k]`, as paths of different models do.
+
     Attributes:
         constants: The numbers of all formulas so far. They are read from `c`, so that other numbers give the same code.
         names: The parameters and inputs, in the order in which they are read from `v`.
     """
 
-    def __init__(self, single: bool) -> None:
-        self.suffix = "f" * single
+    def __init__(self, single: bool, own_values: bool = False) -> None:
+        self.suffix, self.own_values = "f" * single, own_values
         self.constants: list[float] = []
         self.names: list[str] = []
 
@@ -101,7 +104,7 @@ class Translator:
         if isinstance(step, int):
             return f"y[{step}][k]", True
         if step == TIME:
-            return "t", False
+            return "t" + "[k]" * self.own_values, self.own_values
         strides = [math.prod(ring[axis + 1 :]) for axis in range(len(ring))]
         if step in INDICES[: len(ring)]:
             return f"i / {strides[INDICES.index(step)]} % {ring[INDICES.index(step)]}", True
@@ -109,7 +112,7 @@ class Translator:
             axes = zip(map(int, step.split(",")), strides, ring, strict=True)
             return "y[{}][k]".format("+".join(f"(i / {a} + {by % n}) % {n} * {a}" for by, a, n in axes)), True
         self.names += [step] * (step not in self.names)
-        return f"v[{self.names.index(step)}]", False
+        return f"v[{self.names.index(step)}]" + "[k]" * self.own_values, self.own_values
 
 
 def _spelling(name: str, last_operand: Step) -> str:

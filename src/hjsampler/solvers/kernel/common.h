@@ -9,7 +9,9 @@ typedef real Row[LANES];
    `c`, which start with the bounds. `own` holds the model's `Transition.c_settings`. */
 typedef struct {
     double start, end, longest;
-    const double *values, *slopes, *inflow, *own, *c;
+    const double *values, *slopes, *inflow;
+    double *own;
+    const double *c;
     double now[NAMES + 1];
 } Interval;
 

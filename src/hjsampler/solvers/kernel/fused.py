@@ -29,11 +29,13 @@ class Kernel:
 
     Attributes:
         names: The parameters and inputs that it reads.
+        cost: Of one of its steps, in plain explicit ones.
     """
 
     function: Any
     constants: Tensor
     names: list[str]
+    cost: float
 
     def walk(self, y: Tensor, segment: Segment, settings: Tensor) -> Tensor:
         """The states `(model, path, dim)` after all steps, with noise that is seeded from torch's global generator.
@@ -52,7 +54,7 @@ class Kernel:
         settings = settings.double().contiguous().expand(models, -1)
         strides = torch.tensor([*table.stride()[:2], settings.stride(0)])
         steps = intervals + float((segment.lengths / segment.longest).sum(1).max())
-        threads = torch.get_num_threads() if y.numel() * steps > MIN_THREADED_WORK else 1
+        threads = torch.get_num_threads() if y.numel() * steps * self.cost > MIN_THREADED_WORK else 1
         arrays = (ctypes.c_void_p(x.data_ptr()) for x in (state, table, settings, self.constants, strides))
         sizes = map(ctypes.c_int64, (models, n, intervals, int(torch.randint(2**62, ())), threads))
         if self.function(*arrays, *sizes):
@@ -73,13 +75,13 @@ def kernel_for(transition: "Transition", y: Tensor, segment: Segment) -> Kernel 
         return None
     if y.numel() * transition.expected_steps < MIN_WORK or sum(each.operations for each in formulas) > MAX_OPERATIONS:
         return None
-    translator = Translator(single)
+    translator = Translator(single, transition.mixes_models)
     translator.slots(torch.cat(problem.bounds.ends(y)).tolist() if problem.bounds else [0.0] * 2 * problem.dim)
     if not (macros := transition.c_macros(translator)):
         return None
     sizes = {
         "real": "float" if single else "double",
-        "LANES": 1 if transition.steps_each_path else LANES if y.shape[1] >= LANES // 2 else FEW_LANES,
+        "LANES": transition.lanes(y.shape[1]),
         "DIM": problem.dim,
         "NAMES": len(translator.names),
         "BOUNDED": int(bool(problem.bounds)),
@@ -88,6 +90,6 @@ def kernel_for(transition: "Transition", y: Tensor, segment: Segment) -> Kernel 
         "INFUSED": int(segment.inflow is not None),
         "COUNT_SLACK": COUNT_SLACK,
     }
-    library = library_of(sizes | macros, "common.h", *transition.c_files, "walk.c")
+    library = library_of(sizes | macros, "common.h", *transition.c_files)
     constants = torch.tensor(translator.constants, dtype=torch.float64)
-    return Kernel(library.walk, constants, translator.names) if library else None
+    return Kernel(library.walk, constants, translator.names, transition.step_cost) if library else None

@@ -1,6 +1,6 @@
 /* Carries states (DIM, models, n) in place through a `Segment`, in the steps of `Segment.even_steps`. `strides` are
    those of the table of intervals by model and by interval, and of the settings by model. Returns whether memory ran out. */
-int walk(real *y, const double *table, const double *settings, const double *constants, const int64_t *strides,
+int walk(real *y, const double *table, double *settings, const double *constants, const int64_t *strides,
          int64_t models, int64_t n, int64_t intervals, int64_t seed, int64_t threads) {
     const int64_t blocks = (n + LANES - 1) / LANES;
     int failed = 0;

@@ -12,6 +12,7 @@ from hjsampler.formulas.c_source import Translator
 from hjsampler.model.context import Coefficient
 from hjsampler.model.problem import Problem
 from hjsampler.solvers.kernel import Kernel, kernel_for
+from hjsampler.solvers.kernel.fused import FEW_LANES, LANES
 from hjsampler.solvers.segment import Segment
 
 
@@ -29,13 +30,15 @@ class Transition(ABC):
     Attributes:
         order: The error of a mean falls like the step to this power. It is infinite if the steps are exact.
         needs_steps: Whether it has no control of its error, so that `Segment.longest` must bound its steps.
-        steps_each_path: Whether each path takes steps of its own in C, so that no two can share a vector.
-        c_files: The files in `solvers/kernel` that define its `Block` and its `step` in C.
+        step_cost: About how many explicit steps one of its own is worth.
+        c_files: The files in `solvers/kernel` that define its `Block` and its `step` in C, and then `walk.c`.
+        mixes_models: Whether the paths of a block in C belong to different models. It then has a `walk` of its own.
     """
 
     order: float
     needs_steps = False
-    steps_each_path = False
+    step_cost = 1.0
+    mixes_models = False
     c_files: tuple[str, ...] = ()
 
     def __init__(self, problem: Problem, like: Tensor, expected_steps: float = math.inf, precision: int = 0) -> None:
@@ -70,10 +73,14 @@ class Transition(ABC):
 
     def kernel(self, y: Tensor, segment: Segment) -> Kernel | None:
         """Its steps in C for such states and segments, if it has those and they repay their start."""
-        key = y.shape, bool(segment.slopes), segment.inflow is not None
+        key = y.shape[1:], bool(segment.slopes), segment.inflow is not None
         if key not in self._kernels:
             self._kernels[key] = kernel_for(self, y, segment) if self.c_files else None
         return self._kernels[key]
+
+    def lanes(self, paths: int) -> int:
+        """How many paths are stepped together in C, where each model has `paths`."""
+        return LANES if paths >= LANES // 2 else FEW_LANES
 
     def c_macros(self, translator: Translator) -> dict[str, Any] | None:
         """The sizes and the formulas that `c_files` read; None if this process cannot be written in C."""

@@ -84,7 +84,7 @@ class Euler(DiffusionScheme):
     """
 
     order = 1
-    c_files = ("diffusion.h", "euler.c")
+    c_files = ("diffusion.h", "euler.c", "walk.c")
 
     def step(self, y: Tensor, step: Segment) -> Tensor:
         start, h = self.at(step.starts, step), step.span(y)
@@ -100,7 +100,7 @@ class Heun(DiffusionScheme):
 
     order = 2
     needs_steps = True
-    c_files = ("diffusion.h", "heun.c")
+    c_files = ("diffusion.h", "heun.c", "walk.c")
     _segments = 0
     _rates: Tensor | None = None
 

@@ -38,7 +38,7 @@ class Gillespie(JumpScheme):
     """Gillespie's method (1977). It is exact, but for rates that vary in time, which are frozen mid-step."""
 
     order = 2
-    c_files = ("gillespie.c",)
+    c_files = ("gillespie.c", "walk.c")
 
     def __init__(self, problem: Problem, *arguments: Any) -> None:
         super().__init__(problem, *arguments)
@@ -94,7 +94,7 @@ class Multinomial(JumpScheme):
     """
 
     order = 1
-    c_files = ("counts.h", "multinomial.c")
+    c_files = ("counts.h", "multinomial.c", "walk.c")
 
     @cached_property
     def _sources(self) -> list[int]:
