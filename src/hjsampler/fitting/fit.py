@@ -18,7 +18,9 @@ from hjsampler.filters.em import fit_mixture
 from hjsampler.filters.mixture import Mixture
 from hjsampler.fitting import checks, tuning
 from hjsampler.fitting.evidence import Evidence, as_impossible
-from hjsampler.fitting.tempering import COMPONENTS, RUNS, Tempering, log_density
+from hjsampler.fitting.identifiability import mention_unfixed
+from hjsampler.fitting.proposals import log_density, proposal_like
+from hjsampler.fitting.tempering import RUNS, Tempering
 from hjsampler.numerics import effective_size
 from hjsampler.progress import progress_bar
 
@@ -26,14 +28,10 @@ from hjsampler.progress import progress_bar
 # 1,500 leave 0.03 sd of error in a mean, and 2% in an sd.
 SIZES = {"ode": (4000, 10_000), "kalman": (2000, 6000), "particle": (600, 1500)}
 MAX_BATCHES = 12  # so weights that leave less than a tenth of the candidates in effect end in a smaller size
+ADAPTATION = 3  # the proposals are fitted again each time that the effective size has grown by this factor
 TEMPERING_SHARE = 0.6  # of the progress bar
 MAX_REFINEMENTS = 2  # each repeats the fit on four times the steps
-# A proposal needs heavier tails than its target, so each component comes in these widths, with these shares.
-WIDTHS = ((1.05, 0.7), (1.5, 0.25), (3.0, 0.05))
 MIN_SIZE, MAX_R_HAT = 400, 1.02  # the effective size that Stan asks of its chains, and a shift of 0.3 sd between runs
-# A posterior has learnt next to nothing if its sd is within this share of its prior's, and its distribution function
-# is nowhere further from the prior's than a shift by a fifth of an sd would put it.
-SAME_SPREAD, SAME_DISTRIBUTION = 0.1, 0.08
 PRIOR_DRAWS = 20_000
 MIN_SPREAD = 1e-12  # of an unknown against its own size: below this the candidates have collapsed onto one
 
@@ -46,7 +44,8 @@ class Fit:
         u: Shape `(run, candidate, size)`.
         log_weights: Shape `(run, candidate)`, against the proposals of all runs together.
         r_hat: Shape `(size,)`: Gelman and Rubin's ratio between the runs, each taken alone.
-        impossible: The share of the prior under which the paths explode, or the data cannot occur.
+        impossible: The share of the prior under which the data cannot occur.
+        unsolved: The share under which the solver lost the paths, as when they explode.
         steps, particles, precision: As in `Evidence`.
     """
 
@@ -57,6 +56,7 @@ class Fit:
     steps: int
     particles: int
     precision: int = 0
+    unsolved: float = 0.0
 
     @property
     def effective_size(self) -> float:
@@ -70,15 +70,6 @@ class Fit:
     def log_evidence_error(self) -> float:
         """The standard error, by the delta method."""
         return math.sqrt(max(1 / self.effective_size - 1 / self.log_weights.numel(), 0))
-
-
-def _widened(mixture: Mixture) -> Mixture:
-    return replace(
-        mixture,
-        log_weights=torch.cat([mixture.log_weights.log_softmax(0) + math.log(share) for _, share in WIDTHS]),
-        means=mixture.means.repeat(len(WIDTHS), 1),
-        factors=torch.cat([width * mixture.factors for width, _ in WIDTHS]),
-    )
 
 
 def _moments(u: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -122,8 +113,9 @@ def _sampled(evidence: Evidence, effort: float, advanced: Callable[[float], obje
     """The fit, and the log likelihood of each of its candidates, which is NaN where the solver lost that."""
     (batch, wanted), tempering = SIZES[evidence.kind], Tempering(evidence, effort)
     found = tempering.carry(lambda share: advanced(TEMPERING_SHARE * share))
-    proposals = [_widened(fit_mixture(run, COMPONENTS)) for run in found]
+    proposals = [proposal_like(run, tempering.prior_sds) for run in found]
     batches: list[tuple[Tensor, ...]] = []
+    known = found.shape[1] / 2  # the effective size behind the proposals
     for number in range(math.ceil(MAX_BATCHES * effort) + 1):
         u = torch.stack([proposal.sample(batch) for proposal in proposals])
         flat = u.flatten(0, 1)
@@ -136,8 +128,9 @@ def _sampled(evidence: Evidence, effort: float, advanced: Callable[[float], obje
         each = torch.stack([log_density(proposal, flat).view(RUNS, -1) for proposal in proposals])
         batches.append((u, target - each.logsumexp(0) + math.log(RUNS), target - each.diagonal().T, likelihoods))
         u, together, alone, likelihoods = (torch.cat(part, 1) for part in zip(*batches, strict=True))
-        if number == 0 and (effective_size(alone) > found.shape[1] / 2).all():  # it knows more than tempering
-            proposals = [_widened(fit_mixture(x, COMPONENTS, w)) for x, w in zip(u, alone, strict=True)]
+        if (sizes := effective_size(alone)).min() > known:
+            proposals = [proposal_like(x, tempering.prior_sds, w) for x, w in zip(u, alone, strict=True)]
+            known = ADAPTATION * float(sizes.min())
         done = float(effective_size(together.flatten())) / (wanted * effort)
         if not done < 1:
             break
@@ -145,7 +138,7 @@ def _sampled(evidence: Evidence, effort: float, advanced: Callable[[float], obje
     if not together.max() > -math.inf:
         raise tempering.stuck()
     resolution = evidence.steps, evidence.particles, evidence.precision
-    return Fit(u, together, r_hat(u, alone), tempering.impossible, *resolution), likelihoods.flatten()
+    return Fit(u, together, r_hat(u, alone), tempering.impossible, *resolution, tempering.unsolved), likelihoods.flatten()
 
 
 def warn_of_doubts(fit: Fit, evidence: Evidence) -> None:
@@ -166,10 +159,6 @@ def warn_of_doubts(fit: Fit, evidence: Evidence) -> None:
             f"Independent runs disagree on {names[worst]} (R-hat {fit.r_hat[worst]:.2f}), so the posterior may have "
             "modes that were missed. Raise effort, or narrow the priors."
         )
-    prior = evidence.unknowns.draw(PRIOR_DRAWS)
-    ordered, order = u.T.sort(1)
-    under_prior = torch.searchsorted(prior.T.sort(1).values.contiguous(), ordered.contiguous()) / PRIOR_DRAWS
-    distances = (log_weights.softmax(0)[order].cumsum(1) - under_prior).abs().amax(1)
-    is_same = ((variance.sqrt() / prior.std(0) - 1).abs() < SAME_SPREAD) & (distances < SAME_DISTRIBUTION)
-    if vague := [names[k] for k in range(len(evidence.problem.parameters)) if is_same[k]]:
-        notify(f"The data say next to nothing of {', '.join(vague)}: the posterior is much like the prior.")
+    if evidence.problem.parameters:
+        posterior, prior = (evidence.unknowns.parameters(x) for x in (u, evidence.unknowns.draw(PRIOR_DRAWS)))
+        mention_unfixed(posterior, log_weights.softmax(0), prior)

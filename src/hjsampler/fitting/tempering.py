@@ -20,7 +20,8 @@ from hjsampler.filters.em import fit_mixture
 from hjsampler.filters.mixture import Mixture
 from hjsampler.fitting import tuning
 from hjsampler.fitting.checks import BLAMED, blame, shortfalls
-from hjsampler.fitting.evidence import Evidence
+from hjsampler.fitting.evidence import Evidence, as_impossible
+from hjsampler.fitting.proposals import COMPONENTS, log_density
 from hjsampler.numerics import effective_size, resample
 
 RUNS = 2
@@ -28,7 +29,6 @@ RUNS = 2
 SIZES = {"ode": (1500, 6), "kalman": (500, 4), "particle": (200, 2)}
 MIN_CANDIDATES = 100
 MAX_ADVANCES = 500  # each moves the candidates by about one sd, so more means data far from all that the priors allow
-COMPONENTS = 4  # of the mixtures that propose, which is enough for a few modes or a bent ridge
 BISECTIONS = 50  # of a round, to the rounding of its power
 LOOK_AHEAD = 1.5  # moves evaluate this many times the rounds so far, so that the next advance can use their increments
 MAX_LOST_AT_FIRST = 0.2  # a larger share of the prior that fails its first measurement suggests too long steps
@@ -42,10 +42,6 @@ FIRST_INDEPENDENT, LEAST_INDEPENDENT, MOST_INDEPENDENT = 0.8, 0.2, 0.9
 ENOUGH_MOVED = 0.75
 
 
-def log_density(mixture: Mixture, u: Tensor) -> Tensor:
-    return mixture.chart_log_prob(mixture.chart.to_chart(u)) - mixture.chart.scale.clamp(min=1e-300).log().sum()
-
-
 def _at(position: float, increments: Tensor) -> Tensor:
     """The log likelihood at `position`, from that of each round `(..., round)`."""
     whole, part = divmod(position, 1)
@@ -57,7 +53,9 @@ class Tempering:
     """Independent runs side by side, which share only their schedule. Candidates `u` are `(run, candidate, size)`.
 
     Attributes:
-        impossible: The share of the prior's candidates under which the paths explode, or the data cannot occur.
+        impossible: The share of the prior's candidates under which the data cannot occur.
+        unsolved: The share under which the solver lost the paths.
+        prior_sds: Shape `(size,)`.
     """
 
     def __init__(self, evidence: Evidence, effort: float) -> None:
@@ -66,12 +64,14 @@ class Tempering:
         size = max(int(size * math.sqrt(effort) * max(1, self.unknowns.size / 4) ** 0.5), MIN_CANDIDATES)
         self.u, self.position = self.unknowns.draw(RUNS * size).view(RUNS, size, -1), 0.0
         tuning.choose_steps(evidence, self.u.flatten(0, 1), 1, effort)
-        self.increments = self._evaluate(self.u, evidence.rounds)
-        while (self.increments[..., 0] == -math.inf).double().mean() > MAX_LOST_AT_FIRST:
-            if not tuning.stabilise(evidence, self.u.flatten(0, 1), self.increments.sum(-1).flatten()):
+        flat = self.u.flatten(0, 1)
+        self.prior_sds, increments = flat.std(0), evidence.of_subjects(flat).sum(0)
+        while (~increments[:, 0].isfinite()).double().mean() > MAX_LOST_AT_FIRST:
+            if not tuning.stabilise(evidence, flat, as_impossible(increments.sum(1))):
                 break
-            self.increments = self._evaluate(self.u, evidence.rounds)
-        self.impossible = float((self.increments.sum(-1) == -math.inf).double().mean())
+            increments = evidence.of_subjects(flat).sum(0)
+        self.increments, totals = as_impossible(increments).view(RUNS, size, -1), increments.sum(1)
+        self.impossible, self.unsolved = (float(mask.double().mean()) for mask in (totals == -math.inf, totals.isnan()))
         self._shortfalls: dict[int, list[float]] = {}
 
     def _evaluate(self, u: Tensor, rounds: int) -> Tensor:

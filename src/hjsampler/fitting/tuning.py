@@ -16,6 +16,7 @@ from hjsampler.solvers.batch import Models
 from hjsampler.solvers.kernel import LANES
 from hjsampler.solvers.simulate import forward_factor, prior_starts, telling_subjects
 from hjsampler.solvers.step_control import run_pilot
+from hjsampler.solvers.stiffness import stiff_step
 
 MAX_STEPS, MAX_PARTICLES = 2**15, 8192  # the first counts over the whole span. With more, a fit would take hours.
 # The share of the default steps that is taken. Those suit a million draws, and not a few thousand.
@@ -97,6 +98,8 @@ def _steps_needed(typical: Problem, models: Models, rounds: int, effort: float) 
     A pilot knows no events, so after those too the filter must show it the states.
     """
     span, starts = typical.end - typical.start, prior_starts(typical, PARTICLES)
+    if step := stiff_step(typical):
+        return math.ceil(span / step * max(effort, 1) ** 0.25)
     is_autonomous = not (typical.breaks or typical.varies_smoothly)
     trials = [] if typical.data and is_autonomous else [(span, [starts])]
     if typical.data and (is_autonomous or typical.events):

@@ -50,9 +50,9 @@ Gradient = dict[int, Term]
 
 
 def jacobian(formulas: Expressions) -> tuple[list[tuple[int, int]], Expressions]:
-    """The places (row, column) of the entries of a vector's Jacobian, and their formulas. The diagonal is always there."""
+    """The places (row, column) of a vector's Jacobian, with the whole diagonal, and their formulas."""
     of_definitions: dict[str, Gradient] = {}
-    entries = {}
+    entries: dict[tuple[int, int], Term] = {}
     for row, term in enumerate(formulas.terms):
         gradient = {row: Term([0.0])} | _gradient(term, of_definitions)
         entries |= {(row, column): slope for column, slope in sorted(gradient.items())}

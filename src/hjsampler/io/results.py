@@ -35,6 +35,7 @@ AXES = {
     "r_hat": ("observation", "parameter"),
     "log_evidence_error": ("observation",),
     "impossible": ("observation",),
+    "unsolved": ("observation",),
     "doubts": ("doubt",),
     "defined_names": ("definition",),
     "defined": ("observation", "draw", "time", "definition"),

@@ -1,12 +1,14 @@
 """A stretch of time over which a batch of models is carried, and its steps."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import torch
 from torch import Tensor
+
+from hjsampler.model.problem import Problem
 
 COUNT_SLACK = 1e-9  # an interval that holds a whole number of steps, up to rounding, gets no more than that
 
@@ -37,12 +39,6 @@ class Segment:
     slopes: Mapping[str, Tensor] = field(default_factory=dict)
     inflow: Tensor | None = None
     longest: Tensor = field(default_factory=lambda: torch.full((1, 1), math.inf, dtype=torch.float64))
-
-    @classmethod
-    def through(cls, times: Tensor, values: Mapping[str, Tensor], device: torch.device) -> "Segment":
-        """From each of the `times` `(model, node)`, which are on the host, to the next."""
-        placed = times.to(device)
-        return cls(placed[:, :-1], placed[:, 1:], times.diff(dim=1), values)
 
     def part(self, models: Which = ALL, intervals: Which = ALL) -> "Segment":
         """Some of its models and some of its intervals."""
@@ -107,3 +103,11 @@ class Segment:
             end = self.starts.lerp(self.ends, torch.full_like(placed, number + 1) / placed)
             yield self.between(start, end, lengths)
             start = end
+
+
+def segment_through(problem: Problem, times: Sequence[float], device: torch.device | str = "cpu") -> Segment:
+    """The intervals between `times` for one series, with any unknown parameters at their medians."""
+    nodes = torch.tensor([times], dtype=torch.float64)
+    placed, inputs = nodes.to(device), (problem.context.at(nodes[:, :-1]), problem.context.slopes_at(nodes[:, :-1]))
+    values, slopes = ({name: x.to(device) if x.ndim else x for name, x in each.items()} for each in inputs)
+    return Segment(placed[:, :-1], placed[:, 1:], nodes.diff(dim=1), values, slopes)

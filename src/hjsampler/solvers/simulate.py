@@ -24,9 +24,11 @@ from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.solvers.batch import Models, Resolution
 from hjsampler.solvers.compiled import Graph, by_coordinate
 from hjsampler.solvers.schemes.diffusion import Heun
-from hjsampler.solvers.segment import Segment
+from hjsampler.solvers.schemes.sde import StiffHeun
+from hjsampler.solvers.segment import segment_through
 from hjsampler.solvers.step_control import Pilot, divergence, even_grid, finite_paths, float32_too_coarse, run_pilot
 from hjsampler.solvers.steppers import STEPPERS, reflected
+from hjsampler.solvers.stiffness import stiff_step
 from hjsampler.solvers.timetable import Timetable
 from hjsampler.solvers.transitions import transition
 
@@ -45,7 +47,7 @@ def forward_factor(pilot: Pilot, solver: str = "heun") -> float:
 
 
 class Simulator:
-    """Carries states forward: exactly for a linear SDE, else by Heun's scheme on adaptive steps.
+    """Carries states forward: exactly for a linear SDE, else by Heun's scheme on adaptive steps, or exponential ones.
 
     States keep the dtype and the device that they come in. No step crosses a break, and each ends inside the bounds.
 
@@ -71,12 +73,18 @@ class Simulator:
         self._pilots: dict[tuple[float, float], Pilot] = {}
         self.compile, self._graph = compile, cast(Graph[Tensor] | None, None)
 
+    @property
+    def _stiff_step(self) -> float | None:
+        return stiff_step(self.problem) if self.solver == "heun" and self.dt is None and not self.compile else None
+
     def grid(self, y: Tensor, knots: Sequence[float], density: float = 1.0) -> list[float]:
         """Steps through `knots` that suit paths which start at `y`; `density` times as many as by default."""
         problem, first, last = self.problem, knots[0], knots[-1]
         stops = [first, *(t for t in problem.breaks if first < t < last), last]
         if self.dt is not None:
             return even_grid(first, last, self.dt, [*knots, *stops])
+        if step := self._stiff_step:
+            return even_grid(first, last, step / max(density, 1), [*knots, *stops])
         if (first, last) not in self._pilots:
             # The outermost states meet the stiffest drift, so the pilot must hold some.
             outermost = torch.cat([y.argmin(0)[:8], y.argmax(0)[:8]])
@@ -118,10 +126,15 @@ class Simulator:
         problem, plain = self.problem, self.solver == "heun" and self.arrange is None and not self.compile
         # A filter comes back for each gap between measurements, so the work is that of the whole span.
         steps = (len(times) - 1) * (len(problem.edges) - 1)
+        if step := self._stiff_step:
+            stiff, longest = StiffHeun(problem, y), torch.full((1, 1), step, dtype=torch.float64)
+            for first, last in pairwise([0, *ends]):
+                segment = replace(segment_through(problem, times[first : last + 1], y.device), longest=longest)
+                yield (y := stiff.advance(y[None], segment)[0])
+            return
         heun = Heun(problem, y, steps)
         for first, last in pairwise([0, *ends]):
-            segment = segment_through(problem, times[first : last + 1]) if plain and y.is_cpu else None
-            if segment and heun.kernel(y[None], segment):
+            if plain and y.is_cpu and heun.kernel(y[None], segment := segment_through(problem, times[first : last + 1])):
                 y = heun.advance(y[None], segment)[0]
             else:
                 y = deque(self._steps(y, times[first : last + 1]), maxlen=1)[0]
@@ -169,13 +182,6 @@ class Simulator:
         count = len(like) if self.arrange is None else (len(like) + 1) // 2
         normal = torch.randn(size, count, dtype=torch.float32, device=like.device).to(like.dtype)
         return (normal if self.arrange is None else torch.stack([normal, -normal], 2).flatten(1)[:, : len(like)]).T
-
-
-def segment_through(problem: Problem, times: Sequence[float]) -> Segment:
-    """The steps between `times` for one series on the host, with any unknown parameters at their medians."""
-    nodes = torch.tensor([times], dtype=torch.float64)
-    segment = Segment.through(nodes, problem.context.at(nodes[:, :-1]), nodes.device)
-    return replace(segment, slopes=problem.context.slopes_at(nodes[:, :-1]))
 
 
 def prior_starts(problem: Problem, n: int, device: torch.device | str = "cpu") -> Tensor:

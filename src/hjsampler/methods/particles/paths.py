@@ -122,6 +122,7 @@ def _unknown(evidence: Evidence, fit: Fit, query: Query, samples: Tensor) -> dic
         "log_evidence_error": fit.log_evidence_error,
         "ess": min(fit.effective_size, distinct) / n,
         "impossible": fit.impossible,
+        "unsolved": fit.unsolved,
     }
     each = {name: torch.full((count,), value, dtype=torch.float64) for name, value in figures.items()}
     return {

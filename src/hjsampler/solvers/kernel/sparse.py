@@ -12,8 +12,8 @@ def elimination(places: Sequence[tuple[int, int]], dim: int) -> dict[str, object
     """Macros for a matrix whose entry at `places[e]` is `m[e][k]`. The diagonal must be among the places.
 
     Returns:
-        `ENTRIES`, how many there are once the zeros that fill in have been added at the end; `DIAGONALS`, the numbers of
-        the diagonal's; `FACTOR`, which overwrites `m` with its factors; and `SOLVE`, which overwrites `x[i][k]`.
+        `ENTRIES`, how many there are once the zeros that fill in have been added at the end; `DIAGONALS`, the numbers
+        of the diagonal's; `FACTOR`, which overwrites `m` with its factors; and `SOLVE`, which overwrites `x[i][k]`.
     """
     numbers = {place: number for number, place in enumerate(places)}
     below = [{row for row, column in places if column == i != row} for i in range(dim)]

@@ -5,9 +5,10 @@ from torch import Tensor
 from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.problem import Problem
 from hjsampler.solvers.schemes.base import Transition
-from hjsampler.solvers.schemes.diffusion import Euler, Heun
+from hjsampler.solvers.schemes.diffusion import Euler
 from hjsampler.solvers.schemes.jumps import Gillespie, Multinomial, Split
 from hjsampler.solvers.schemes.ode import Switching
+from hjsampler.solvers.schemes.sde import StiffHeun
 
 __all__ = ["Transition", "kind_of_transition", "transition_for"]
 
@@ -16,7 +17,7 @@ def kind_of_transition(problem: Problem) -> type[Transition]:
     process = problem.varied_process
     if isinstance(process, JumpProcess):
         return Multinomial if process.step else Split if process.flow else Gillespie
-    return Euler if process.step else Switching if process.is_deterministic else Heun
+    return Euler if process.step else Switching if process.is_deterministic else StiffHeun
 
 
 def transition_for(problem: Problem, like: Tensor, expected_steps: float, precision: int = 0) -> Transition:

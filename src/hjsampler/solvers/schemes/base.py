@@ -48,7 +48,10 @@ class Transition(ABC):
 
     def advance(self, y: Tensor, segment: Segment) -> Tensor:
         """The states at the end of `segment`, from `y` at its start."""
-        segment = replace(segment, longest=self.longest_steps(y, segment))
+        return self.stepped(y, replace(segment, longest=self.longest_steps(y, segment)))
+
+    def stepped(self, y: Tensor, segment: Segment) -> Tensor:
+        """`advance` on the fewest equal steps that `segment.longest` allows."""
         if kernel := self.kernel(y, segment):
             return kernel.walk(y, segment, self.c_settings(y, segment))
         for which, steps in segment.even_steps():

@@ -21,7 +21,7 @@ EPS = "process.eps"  # among the parameters, a noise level for each model. No us
 MAX_NOISE_ENTRIES = 4096  # past this, torch's matrix products are as fast as C
 # A step times the fastest rate of its own model. At this, Heun's scheme misses a stationary sd by 1.3%.
 MAX_STIFFNESS = 0.3
-MAX_REFINEMENT = 64  # of one model's steps against the batch's, so that the far tail of a prior cannot stall a fit
+MAX_REFINEMENT = 256  # of one model's steps against the batch's, so that the far tail of a prior cannot stall a fit
 PROBES, PROBE_EVERY = 4, 4  # the states of a model at which its rate is measured, and in one of how many segments
 NUDGE = 1e-2  # of a step's displacement: large against rounding in float32, and small against curvature
 
@@ -114,7 +114,7 @@ class Heun(DiffusionScheme):
             return segment.longest
         has_inputs = bool(self.problem.context.input_names)
         if self._rates is None or has_inputs or self._segments % PROBE_EVERY == 0:
-            self._rates = self._fastest_rates(y, segment)
+            self._rates = self.fastest_rates(y, segment)
         self._segments += 1
         refinement = (segment.longest * self._rates / MAX_STIFFNESS).clamp(1, MAX_REFINEMENT)
         if (refinement == 1).all():
@@ -123,7 +123,7 @@ class Heun(DiffusionScheme):
         refinement = 2 ** (refinement.log2().mul(2).ceil() / 2)
         return segment.longest / (refinement if self.process.takes_many_times else refinement.amax())
 
-    def _fastest_rates(self, y: Tensor, segment: Segment) -> Tensor:
+    def fastest_rates(self, y: Tensor, segment: Segment) -> Tensor:
         """About the largest eigenvalue `(model, 1)` of the drift's Jacobian `J`, as `sqrt(|J^2 v| / |v|)`.
 
         `v` is a step's displacement. Each coordinate is measured by how far a step moves it, so units play no part.
