@@ -72,8 +72,8 @@ class Result(Versioned):
             share them, and `log_evidence` is then that of the whole table. With an amortized network each has its own.
         r_hat: Shape `(observation, parameter)`: 1 where independent runs agree.
         log_evidence_error: Its standard error, where unknowns were integrated out.
-        impossible: The share of the unknowns' prior under which the data cannot occur.
-        unsolved: The share under which the solver lost the paths, as when they explode.
+        impossible: The share of the unknowns' prior under which the paths explode, or the data cannot occur.
+        unsolved: The part of that share in which the solver lost the paths, so that the data played no part.
         doubts: The text of each warning about this answer's accuracy, from either stage.
         defined_names, defined: The problem's definitions, and their values `(observation, draw, time, definition)`.
         predicted_names, predicted: With a forecast, the measured columns, and one draw of them for each path,
@@ -106,6 +106,7 @@ class Result(Versioned):
     forecast_start: Tensor | None = None
     show: tuple[str, ...] = ()
     clock: Clock | None = None
+    unsolved: Tensor | None = None
 
     @classmethod
     def joined(cls, parts: Sequence[Self], **changes: Any) -> Self:

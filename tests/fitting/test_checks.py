@@ -1,6 +1,7 @@
 """A candidate's likelihood is its own, a fit notices what its solver got wrong, and an error names the real cause."""
 
 import math
+import re
 import warnings
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import stats
 import hjsampler as hj
 from hjsampler.fitting import tuning
 from hjsampler.fitting.evidence import Evidence
-from hjsampler.solvers.schemes import diffusion, dormand_prince
+from hjsampler.solvers.schemes import adaptive, diffusion
 
 CPU = torch.device("cpu")
 
@@ -115,8 +116,7 @@ def test_two_modes_are_something_that_the_data_say():
 
 
 def test_a_fit_on_a_loose_tolerance_is_repeated_on_a_tighter_one(monkeypatch):
-    loose = dormand_prince.Control(tolerance=3e-2, longest=1.0)
-    monkeypatch.setattr(dormand_prince, "Control", lambda: loose)
+    monkeypatch.setattr(adaptive.AdaptiveScheme, "control", adaptive.Control(tolerance=3e-2, longest=1.0))
     t, k = np.array([1.0, 4, 9]), np.linspace(1.5, 2.5, 4001)
     values, process = 1 / (1 + 99 * np.exp(-2 * t)), {"drift": {"x": "k * x * (1 - x)"}}
     problem = problem_of(process, {"x": 0.01}, t, values, 0.002, parameters={"k": "uniform(1.5, 2.5)"})
@@ -138,15 +138,35 @@ def test_a_particle_filter_on_too_few_steps_is_repeated_on_more(monkeypatch):
     assert float(posterior.parameters["m"].std() / exact.parameters["m"].std()) == pytest.approx(1, abs=0.1)
 
 
-def test_stiff_candidates_beside_the_likely_ones_are_solved_exactly_or_reported():
-    times, values, unknown = [1, 2], [0.0, 0.0], {"k": "log_uniform(1, 1e12)"}
-    linear = problem_of({"drift": {"x": "-k * x"}}, {"x": 1}, times, values, 0.1, parameters=unknown)
-    with pytest.warns(hj.HJWarning, match="next to nothing"):
-        posterior = hj.sample(hj.solve(linear, effort=0.05), times=[1], num_samples=2000)
-    assert float(posterior.parameters["k"].log10().mean()) == pytest.approx(6.2, abs=0.4) and not posterior.doubts
+def test_stiff_candidates_are_part_of_the_posterior():
+    process, unknown = {"drift": {"x": "-k * (x - 0.01 * sin(t)) - x^3"}}, {"k": "log_uniform(1e-3, 1e12)"}
+    with pytest.warns(hj.HJWarning, match="bound 'k' only from below"):
+        posterior = hj.sample(
+            hj.solve(problem_of(process, {"x": 1}, [1, 2], [0, 0], 0.1, parameters=unknown), effort=0.2)
+        )
+    assert float(posterior.parameters["k"].log10().mean()) == pytest.approx(6.2, abs=0.25)
+    assert not posterior.doubts and float(posterior.unsolved) == 0
+
+
+def test_candidates_that_the_solver_loses_beside_the_likely_ones_are_counted_and_reported():
+    problem = problem_of({"drift": {"x": "sqrt(k)"}}, {"x": 0}, [1], [0], 0.5, parameters={"k": "uniform(-1, 2)"})
     with pytest.warns(hj.HJWarning, match="solver lost candidates right beside"):
-        process = {"drift": {"x": "-k * (x - 0.01 * sin(t)) - x^3"}}
-        hj.solve(problem_of(process, {"x": 1}, times, values, 0.1, parameters=unknown), effort=0.01)
+        posterior = hj.sample(hj.solve(problem, effort=0.2), times=[1], num_samples=10)
+    assert float(posterior.unsolved) == pytest.approx(1 / 3, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("drift", "prior", "message"),
+    [
+        ("-a * b / c^2 * x", "log_uniform(1e-3, 1e3)", r"fix a \* b / c\^2, but not each of 'a', 'b', 'c' alone"),
+        ("(a - 2 * b) * x + 0 * c", "normal(0, 2)", "fix a - 2 b, but not each of 'a', 'b' alone"),
+    ],
+)
+def test_the_combination_that_the_data_fix_is_named(drift, prior, message):
+    unknown = dict.fromkeys("abc", prior)
+    with pytest.warns(hj.HJWarning) as caught:
+        hj.solve(problem_of({"drift": {"x": drift}}, {"x": 1}, [1], [0.4], 0.01, parameters=unknown), effort=0.2)
+    assert any(re.search(message, str(each.message)) for each in caught)
 
 
 @pytest.mark.parametrize(

@@ -67,8 +67,8 @@ _FIGURES = (
     ("ess", "Effective sample size", ".1%"),
     ("log_evidence", "Log evidence", ".4f"),
     ("log_evidence_error", "Its standard error", ".4f"),
-    ("impossible", "Share of the prior that the data rule out", ".1%"),
-    ("unsolved", "Share of the prior that explodes or could not be solved", ".1%"),
+    ("impossible", "Share of the prior that is impossible or explodes", ".1%"),
+    ("unsolved", "Share in which the solver lost the paths", ".1%"),
     ("outside_support", "Share outside the prior's support", ".2%"),
 )
 

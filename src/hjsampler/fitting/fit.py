@@ -8,14 +8,12 @@ whatever tempering got wrong.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from hjsampler.errors import notify, warn
-from hjsampler.filters.em import fit_mixture
-from hjsampler.filters.mixture import Mixture
+from hjsampler.errors import warn
 from hjsampler.fitting import checks, tuning
 from hjsampler.fitting.evidence import Evidence, as_impossible
 from hjsampler.fitting.identifiability import mention_unfixed
@@ -44,8 +42,8 @@ class Fit:
         u: Shape `(run, candidate, size)`.
         log_weights: Shape `(run, candidate)`, against the proposals of all runs together.
         r_hat: Shape `(size,)`: Gelman and Rubin's ratio between the runs, each taken alone.
-        impossible: The share of the prior under which the data cannot occur.
-        unsolved: The share under which the solver lost the paths, as when they explode.
+        impossible: The share of the prior under which the paths explode, or the data cannot occur.
+        unsolved: The part of that share in which the solver lost the paths.
         steps, particles, precision: As in `Evidence`.
     """
 
@@ -138,7 +136,9 @@ def _sampled(evidence: Evidence, effort: float, advanced: Callable[[float], obje
     if not together.max() > -math.inf:
         raise tempering.stuck()
     resolution = evidence.steps, evidence.particles, evidence.precision
-    return Fit(u, together, r_hat(u, alone), tempering.impossible, *resolution, tempering.unsolved), likelihoods.flatten()
+    return Fit(
+        u, together, r_hat(u, alone), tempering.impossible, *resolution, tempering.unsolved
+    ), likelihoods.flatten()
 
 
 def warn_of_doubts(fit: Fit, evidence: Evidence) -> None:

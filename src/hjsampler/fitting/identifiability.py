@@ -77,5 +77,7 @@ def _written(powers: Mapping[str, float], is_positive: Mapping[str, bool]) -> st
         if is_product:
             text += f" {'*' if power > 0 else '/'} {name}{'^' * bool(size)}{size}"
         else:
-            text += f" {'+' if power > 0 else '-'} {size}{' ' * bool(size)}{f'log({name})' if is_positive[name] else name}"
+            text += (
+                f" {'+' if power > 0 else '-'} {size}{' ' * bool(size)}{f'log({name})' if is_positive[name] else name}"
+            )
     return text[3:]

@@ -17,7 +17,6 @@ from torch import Tensor
 
 from hjsampler.errors import HJError, InputError
 from hjsampler.filters.em import fit_mixture
-from hjsampler.filters.mixture import Mixture
 from hjsampler.fitting import tuning
 from hjsampler.fitting.checks import BLAMED, blame, shortfalls
 from hjsampler.fitting.evidence import Evidence, as_impossible
@@ -53,8 +52,8 @@ class Tempering:
     """Independent runs side by side, which share only their schedule. Candidates `u` are `(run, candidate, size)`.
 
     Attributes:
-        impossible: The share of the prior's candidates under which the data cannot occur.
-        unsolved: The share under which the solver lost the paths.
+        impossible: The share of the prior's candidates under which the paths explode, or the data cannot occur.
+        unsolved: The part of that share in which the solver lost the paths.
         prior_sds: Shape `(size,)`.
     """
 
@@ -71,7 +70,7 @@ class Tempering:
                 break
             increments = evidence.of_subjects(flat).sum(0)
         self.increments, totals = as_impossible(increments).view(RUNS, size, -1), increments.sum(1)
-        self.impossible, self.unsolved = (float(mask.double().mean()) for mask in (totals == -math.inf, totals.isnan()))
+        self.impossible, self.unsolved = (float(mask.double().mean()) for mask in (~totals.isfinite(), totals.isnan()))
         self._shortfalls: dict[int, list[float]] = {}
 
     def _evaluate(self, u: Tensor, rounds: int) -> Tensor:

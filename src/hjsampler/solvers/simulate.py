@@ -134,7 +134,11 @@ class Simulator:
             return
         heun = Heun(problem, y, steps)
         for first, last in pairwise([0, *ends]):
-            if plain and y.is_cpu and heun.kernel(y[None], segment := segment_through(problem, times[first : last + 1])):
+            if (
+                plain
+                and y.is_cpu
+                and heun.kernel(y[None], segment := segment_through(problem, times[first : last + 1]))
+            ):
                 y = heun.advance(y[None], segment)[0]
             else:
                 y = deque(self._steps(y, times[first : last + 1]), maxlen=1)[0]

@@ -19,8 +19,8 @@ from hjsampler.solvers.segment import Segment, segment_through
 MIN_TIME_SCALES = 3000
 PATHS, LOOKS = 256, 8  # of the trial run, and the times at which its steps are tested
 FIRST_STEPS, STEPS_IN_GAP = 128, 4  # the fewest over the span, and between two measurements
-# A step's correction may be this share of its noise. Or those of all steps may add up, as independent errors do, to this
-# share of the paths' spread. A correction is the error of a step of lower order, so the real one is smaller.
+# A step's correction may be this share of its noise. Or those of all steps may add up, as independent errors do, to
+# this share of the paths' spread. A correction is the error of a step of lower order, so the real one is smaller.
 TOLERANCE = 0.1
 MAX_NOISE_CHANGE = 0.02  # of the mean variance of the noise in one step, which freezes it
 LEAST_SPREAD = 1e-2  # of a coordinate's size, where the paths have less

@@ -17,7 +17,7 @@ from hjsampler.nn.table import build_network
 from hjsampler.solvers.batch import Models, Resolution
 from hjsampler.solvers.kernel.perceptron import evaluating
 from hjsampler.solvers.schemes import transition_for
-from hjsampler.solvers.simulate import segment_through
+from hjsampler.solvers.segment import segment_through
 from hjsampler.solvers.steppers import heun
 from hjsampler.solvers.timetable import Timetable
 

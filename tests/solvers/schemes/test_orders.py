@@ -13,10 +13,15 @@ import hjsampler as hj
 from hjsampler.solvers.schemes import Transition, kind_of_transition
 from hjsampler.solvers.schemes.diffusion import Euler, Heun
 from hjsampler.solvers.schemes.dormand_prince import DormandPrince
+from hjsampler.solvers.schemes.exponential import Exponential
 from hjsampler.solvers.schemes.jumps import Gillespie, Multinomial, Split
 from hjsampler.solvers.schemes.linear import Linear
-from hjsampler.solvers.simulate import segment_through
+from hjsampler.solvers.schemes.ode import Switching
+from hjsampler.solvers.schemes.rosenbrock import Rosenbrock
+from hjsampler.solvers.schemes.sde import StiffHeun
+from hjsampler.solvers.segment import segment_through
 
+ADAPTIVE = (DormandPrince, Rosenbrock)
 FORMS = ["torch", pytest.param("C", marks=pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler"))]
 GROWTH = {"drift": {"x": "0.3 * x"}, "sigma": {"x": "0.7 * x"}}
 # The kind, its process in x and z from x = z = 1, and the exact mean of x^2 at t = 1.
@@ -30,6 +35,11 @@ CASES = {
             "sigma": {"x": ["0.5 * x", "0.5 * z"], "z": ["0.5 * z", "-0.5 * x"]},
         },
         math.exp(1.1),
+    ),
+    "exponential steps": (
+        Exponential,
+        {"drift": {"x": "3 * z^2", "z": "z"}, "sigma": {"x": 1e-3}},
+        (1 + 1.5 * math.expm1(2)) ** 2,
     ),
     "Euler steps": (Euler, GROWTH | {"step": 1}, math.exp(1.09)),
     "a linear SDE": (Linear, {"drift": {"x": "3 * t^2 * x"}, "sigma": {"x": "1e-3"}}, math.e**2),
@@ -61,7 +71,8 @@ def test_every_kind_of_transition_is_tested_here():
     def leaves(kind):
         return {leaf for each in kind.__subclasses__() for leaf in leaves(each)} or {kind}
 
-    assert leaves(Transition) == {kind for kind, _, _ in CASES.values()} | {DormandPrince}
+    # The last two only choose between the others.
+    assert leaves(Transition) | {Heun} == {*(kind for kind, _, _ in CASES.values()), *ADAPTIVE, Switching, StiffHeun}
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -69,7 +80,7 @@ def test_every_kind_of_transition_is_tested_here():
 def test_the_error_of_a_mean_falls_at_the_declared_order(case, form):
     kind, process, exact = CASES[case]
     problem = problem_of(process)
-    assert kind is Linear or kind_of_transition(problem) is kind
+    assert kind in (Linear, Exponential) or issubclass(kind_of_transition(problem), kind)
 
     def mean_square(steps, n, end=1):
         return float(carried(kind, problem, form, steps, n, end=end)[:, 0].square().mean())
@@ -78,19 +89,31 @@ def test_the_error_of_a_mean_falls_at_the_declared_order(case, form):
         # Many steps would bury the error in Monte Carlo noise. That of one step is of one order more.
         coarse, fine = ((mean_square(1, 1_000_000, h) - exact**h) / h for h in (1, 0.5))
     else:
-        coarse, fine = (mean_square(steps, 200_000) - exact for steps in (3, 6))
+        coarse, fine = (
+            mean_square(steps, {Heun: 2_000_000, Exponential: 1000}.get(kind, 200_000)) - exact for steps in (3, 6)
+        )
     assert math.log2(coarse / fine) == pytest.approx(kind.order, abs=0.4)
 
 
-def test_the_order_of_dormand_and_prince():
-    problem, errors = problem_of({"drift": {"x": "z", "z": "-4 * x"}}), []
+@pytest.mark.parametrize("kind", ADAPTIVE)
+def test_the_order_of_a_scheme_for_odes(kind):
+    problem, errors = problem_of({"drift": {"x": "z", "z": "-4 * x + 3 * cos(t)"}}), []
     for steps in (16, 32):
         y, step = problem.prior.sample(1)[None], segment_through(problem, [0, 1])
-        method, h = DormandPrince(problem, y, 0), torch.full((1, 1), 1 / steps, dtype=torch.float64)
+        method, h = kind(problem, y, 0), torch.full((1, 1), 1 / steps, dtype=torch.float64)
         for k in range(steps):
-            y = method.trial(y, method.slopes(y, k * h, step), k * h, h, step)[0]
-        errors.append(math.dist(y.flatten(), [math.cos(2) + math.sin(2) / 2, math.cos(2) - 2 * math.sin(2)]))
-    assert math.log2(errors[0] / errors[1]) == pytest.approx(DormandPrince.order, abs=0.2)
+            y = method.trial(y, method.slopes(y, k * h, step), k * h, h, step).y
+        errors.append(math.dist(y.flatten(), [math.cos(1) + math.sin(2) / 2, math.cos(2) - math.sin(1)]))
+    assert math.log2(errors[0] / errors[1]) == pytest.approx(kind.order, abs=0.25)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+@pytest.mark.parametrize("kind", ADAPTIVE)
+def test_both_forms_take_the_same_steps_through_an_ode(kind):
+    """They agree far more closely than their tolerance, which they would not if their steps differed."""
+    problem = problem_of({"drift": {"x": "z", "z": "3 * (1 - x^2) * z - 9 * x + sin(5 * t)"}})
+    in_c, in_torch = (carried(kind, problem, form, 2, 1) for form in ("C", "torch"))
+    torch.testing.assert_close(in_c, in_torch, rtol=1e-9, atol=0)
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")

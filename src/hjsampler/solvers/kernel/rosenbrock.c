@@ -4,7 +4,7 @@
 typedef struct { Control control; double gammas[6], nodes[5], stages[5][5], couplings[5][5], nudge; } Method;
 typedef struct {
     Row y[DIM], next[DIM], inside[BOUNDED ? DIM : 1], stages[6][DIM], trend[DIM], peaks[DIM], matrix[ENTRIES];
-    Row values[NAMES + 1], rises[NAMES + 1], now[NAMES + 1], inflow[DIM], is_free[DIM];
+    Row values[NAMES + 1], rises[NAMES + 1], now[NAMES + 1], inflow[DIM], is_free[DIM], is_soaring[DIM];
     Row start, first, last, left, elapsed, t, h, wanted, allowance, excuses, is_stiff;
 } Block;
 
@@ -44,6 +44,7 @@ static inline void slopes_at(Block *b, Row *out, Row *y, double node, const doub
 static void try_step(Block *restrict b, const Method *method, double *restrict rates, const double *c) {
     Row inverse;
     slopes_at(b, b->stages[0], b->y, 0, c);
+    ALL(DIM) b->is_soaring[i][k] = 2 * b->h[k] * b->stages[0][i][k] * b->y[i][k] > b->y[i][k] * b->y[i][k] ? 1 : 0;
     jacobian(b->matrix, inside(b->inside, b->y, c), b->t, values_now(b, b->t), c);
     ALL(SLOPES) {
         const double slope = b->matrix[i][k] * (BOUNDED ? b->is_free[rows[i]][k] : 1);
@@ -84,7 +85,12 @@ static void try_step(Block *restrict b, const Method *method, double *restrict r
         }
         solve(b->matrix, b->stages[s + 1]);
     }
-    ALL(DIM) b->next[i][k] = confined(b->next[i][k] + b->stages[5][i][k], i, c);
+    ALL(DIM) {
+        const double next = b->next[i][k] + b->stages[5][i][k];
+        const int is_past_pole = (b->is_soaring[i][k] > 0) & (next * b->y[i][k] < 0);
+        b->next[i][k] = is_past_pole ? NAN : confined(next, i, c);
+        b->stages[5][i][k] = is_past_pole ? NAN : b->stages[5][i][k];
+    }
 }
 
 /* Through one interval. A path that has arrived, or is lost, has no time `left` and waits for the others. */

@@ -93,9 +93,13 @@ class Rosenbrock(AdaptiveScheme):
         for node, weights, couplings, gamma in zip(NODES, STAGES, COUPLINGS, GAMMAS[1:], strict=True):
             new, when = y + combined(weights, stages), torch.add(t, h, alpha=node).minimum(end)
             stages.append(solved(self.slopes(new, when, step) + combined(couplings, stages) / length + gamma * trend))
-        new = self.problem.bounds.clamp(new + stages[-1]) if self.problem.bounds else new + stages[-1]
+        new = new + stages[-1]
+        # A rational formula would carry a path that explodes through its pole, and back from the other side.
+        is_past_pole = (2 * length * slopes * y > y.square()) & (new * y < 0)
+        new, errors = (part.masked_fill(is_past_pole, torch.nan) for part in (new, stages[-1].abs()))
+        new = self.problem.bounds.clamp(new) if self.problem.bounds else new
         stiffness = h * matrix.diagonal(dim1=2, dim2=3).abs().amax(2)
-        return Trial(new, self.slopes(new, when, step), stages[-1].abs(), stiffness)
+        return Trial(new, self.slopes(new, when, step), errors, stiffness)
 
     def c_macros(self, translator: Translator) -> dict[str, Any] | None:
         drift = self.coefficients[0].formulas
