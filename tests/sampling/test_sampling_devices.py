@@ -132,3 +132,10 @@ def test_a_step_that_would_be_compiled_again_and_again_runs_uncompiled(graph_run
     with pytest.warns(hj.HJWarning, match="runs uncompiled"):
         draws = hj.sample(OfFloats(BROWNIAN), 1.0, times=[0], seed=0, compile=True).samples.flatten()
     assert len(graph_runs) == 1 and normal_error(draws, *brownian_posterior(1, 0, 1)) < floor(10_000)
+
+
+def test_a_forecast_runs_on_the_device():
+    problem = hj.Problem(hj.Brownian(1, 1.0), hj.Gaussian([0.0], 1), (0, 1), hj.Observations([1], [3], 1.0))
+    with strict():
+        posterior = hj.sample(hj.solve(problem), forecast=[3], times=[3], num_samples=4000, seed=0, device=DEVICE)
+    assert normal_error(posterior.samples.flatten(), 2, (2 / 3 + 2) ** 0.5) < floor(4000)

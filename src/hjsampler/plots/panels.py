@@ -28,6 +28,7 @@ LEGEND = (
 # The shares of the mass that the contours of a joint density hold.
 MASSES = (0.95, 0.8, 0.6, 0.4, 0.2)
 MAX_BARS = 400  # more would merge on the screen
+MAX_DOTS = 1000  # more measurements would hide the bands, so they go behind those
 ROUND_STEPS = [1, 2, 5, 10]
 
 
@@ -56,7 +57,7 @@ def bands(ax: Axes, x: np.ndarray, draws: np.ndarray, paths: int, discrete: bool
         ax.plot(x, draws[:paths].T, color=POSTERIOR, alpha=0.6, linewidth=0.6, drawstyle=style)[0].set_label(
             "sample paths"
         )
-    ax.plot(x, median, color=DARK, linewidth=2, drawstyle=style, label="median")
+    ax.plot(x, median, color=DARK, linewidth=2 if len(x) <= MAX_BARS else 0.9, drawstyle=style, label="median")
     ax.margins(x=0.03)
     return np.stack([low, median, high])
 
@@ -71,8 +72,8 @@ def observed(ax: Axes, x: np.ndarray, values: np.ndarray, std: np.ndarray) -> No
     if 0 < noisy.sum() <= MAX_BARS:
         width, alpha = (1.6, 1.0) if count < 10 else (0.7, 0.35)
         ax.errorbar(x[noisy], values[noisy], std[noisy], fmt="none", color=OBSERVED, elinewidth=width, alpha=alpha)
-    size, rim = (9, 1.2) if count < 4 else (4, 0) if count <= MAX_BARS else (1.5, 0)
-    layer = 4 if count <= MAX_BARS else 0.5
+    size, rim = (9, 1.2) if count < 4 else (4, 0) if count <= MAX_BARS else (2.5 if count <= MAX_DOTS else 1.5, 0)
+    layer = 4 if count <= MAX_DOTS else 0.5
     ax.plot(x[seen], values[seen], "o", color=OBSERVED, ms=size, mec="white", mew=rim, zorder=layer, label="observed")
 
 

@@ -49,7 +49,7 @@ def draw_paths(solution: LatticeSolution, query: Query) -> tuple[Tensor, None]:
     with progress_bar(len(method.times), query.progress, desc="Sampling", bar_format=layout) as bar:
         for t, paths in zip(method.times, walk(method, Paths(torch.from_numpy(y)[:, None])), strict=True):
             if t in slots:
-                samples[:, slots[t]] = states[paths.y[:, 0].numpy()]
+                samples[:, slots[t]] = states.take(paths.y[:, 0].numpy(), axis=0)
             bar.update()
     return torch.from_numpy(samples).unflatten(0, (len(query.y_obs), -1)), None
 
