@@ -177,7 +177,7 @@ def fast_and_slow(work: Workspace) -> Iterator[Row]:
 def many_unknowns(work: Workspace) -> Iterator[Row]:
     """A chain of 16 species with 15 reversible steps, whose 30 rates span four decades. Every species is measured."""
     random, times, names = np.random.default_rng(work.seed), np.logspace(-2, 3, 11), [f"x{i}" for i in range(16)]
-    truth = 10 ** (random.uniform(-1, 3, (15, 1)) + [0, -0.3]).flatten()
+    truth = 10 ** (random.uniform(-1, 3, (15, 1)) + np.array([0, -0.3])).flatten()
 
     def states(rates: np.ndarray) -> np.ndarray:
         generator = np.diag(rates[::2], -1) + np.diag(rates[1::2], 1)

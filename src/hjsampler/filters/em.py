@@ -29,6 +29,7 @@ TRIAL_ITERATIONS, FINAL_ITERATIONS = 20, 8  # of EM: from fresh centres on some 
 SETTLED = 2e-4  # the gain in log likelihood a particle below which iterations stop
 BLOCK = 4096  # particles whose responsibilities stay in a core's cache
 ROUNDING = 1e-6  # added to variances in the search, to stay above the error of its float32 sums
+COPIES_ROUNDING = 1e-3  # the same for a whole block of equal points
 JITTER = 1e-12  # added to the variances of standardised columns, so that a deterministic relation has a factor
 
 Limits = tuple[Tensor, Tensor] | None
@@ -171,7 +172,10 @@ class _Search:
         (first, second), moments = self.pairs, self.as_matrices(sums)
         diagonal = moments.diagonal(dim1=1, dim2=2)
         diagonal[:, 1:] += ROUNDING * diagonal.sum(1, keepdim=True)
-        factors = torch.linalg.cholesky(moments)
+        factors, failures = torch.linalg.cholesky_ex(moments)
+        if failures.any():  # The rounding errors of many copies of one point add up.
+            diagonal[:, 1:] += COPIES_ROUNDING * diagonal.sum(1, keepdim=True) * (failures > 0)[:, None]
+            factors = torch.linalg.cholesky(moments)
         coefficients = -torch.cholesky_inverse(factors)[:, first, second] * torch.where(first == second, 0.5, 1.0)
         coefficients[:, 0] += (sums[:, 0] / sums[:, 0].sum()).log() - factors.diagonal(dim1=1, dim2=2).log().sum(1)
         coefficients = coefficients.float()

@@ -29,11 +29,10 @@ static void step(Block *restrict b, Interval *in, double from, double to) {
     const Control *m = &method->control;
     const double first = nextafter(from, to), last = nextafter(to, from);
     double elapsed = 0, wanted = in->own[NEXT_STEP], stiff_steps = 0, *peaks = in->own;
-    double allowance = m->spare + (to - from) / m->lasting, excuses = m->excused;
+    double allowance = m->spare + (to - from) / m->lasting;
     slopes_at(b, in, b->slopes[0], b->y, first);
     for (int arrived = 0; !arrived;) {
-        const int has_spare = --allowance > 0;
-        const double shortest = has_spare ? m->shortest : m->lasting, left = to - from - elapsed;
+        const double shortest = larger(m->shortest, LEAST_SHARE * elapsed), left = to - from - elapsed;
         wanted = clamped(wanted, shortest, m->longest);
         const double h = smaller(wanted, left), t = larger(from + elapsed, first);
         for (int s = 0; s < 6; s++) {
@@ -45,26 +44,23 @@ static void step(Block *restrict b, Interval *in, double from, double to) {
             slopes_at(b, in, b->slopes[s + 1], b->next, TIMED ? smaller(t + method->nodes[s] * h, last) : 0);
         }
         double largest = 0, error = 0;
-        int is_gross = 0, is_finite = 1;
+        int is_finite = 1;
         ALL(DIM) is_finite &= isfinite(b->y[i][k]) != 0;
         if (is_finite) ALL(DIM) peaks[i] = larger(fabs(b->y[i][k]), peaks[i]), largest = larger(peaks[i], largest);
         ALL(DIM) {
             b->next[i][k] = confined(b->next[i][k], i, in->c);
-            const double peak = larger(peaks[i], fabs(b->next[i][k]));
-            if (!has_spare && peak < m->rounding * largest) continue;
             double difference = 0;
             for (int j = 0; j < 7; j++) difference += method->error[j] * b->slopes[j][i][k];
             difference = fabs(h * difference);
             error = larger(relative_error(m, difference, b->y[i][k], b->next[i][k], peaks[i], largest, m->shift / h), error);
-            is_gross |= !(difference <= m->gross * peak);
         }
         stiff_steps += error <= 1 && h < m->costly && is_stiff(b, method);
-        if (!is_finite || stiff_steps >= m->patience || (h <= shortest && is_gross && !(has_spare && --excuses > 0))) {
+        if (!is_finite || stiff_steps >= m->patience || --allowance <= 0 || (h <= shortest && error > 1)) {
             ALL(DIM) b->y[i][k] = NAN;
             in->own[IS_STIFF] = 1;
             return;
         }
-        if (error <= 1 || h <= shortest) {
+        if (error <= 1) {
             arrived = h >= left, elapsed += h;
             ALL(DIM) b->y[i][k] = b->next[i][k], b->slopes[0][i][k] = b->slopes[6][i][k];
         }

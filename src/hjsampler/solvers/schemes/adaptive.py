@@ -52,7 +52,7 @@ class Control(NamedTuple):
     longest: float = 1 / 16
     lasting: float = 1 / 50_000
     spare: float = 1000
-    shortest: float = 1e-8
+    shortest: float = 1e-14
     gross: float = 1e-3
     excused: float = 100
     costly: float = 1 / 400
@@ -89,7 +89,8 @@ class AdaptiveScheme(Transition):
     """For an ODE. A state rests at a bound for as long as its drift points outward.
 
     Attributes:
-        is_implicit: If not, it gives up on a stiff path early, and notes that. If so, it notes whether it was needed.
+        is_implicit: If so, it notes whether it was needed. If not, it takes no step beyond its tolerance: it gives up
+            on a stiff or a failing path early, and notes that.
         notes: Shape `(path, dim + 2)`: what it remembers of the paths in hand, which it updates in place.
     """
 
@@ -161,7 +162,8 @@ class AdaptiveScheme(Transition):
             is_lost = ~y.isfinite().all(2) | (is_forced & is_gross & ~(has_spare & (excuses > 0)))
             is_stiff = (error <= 1) & (new.stiffness > 1)
             stiff_steps = stiff_steps + (is_stiff if self.is_implicit else is_stiff & (h < control.costly))
-            is_lost = is_lost if self.is_implicit else is_lost | (stiff_steps >= control.patience)
+            if not self.is_implicit:
+                is_lost |= (stiff_steps >= control.patience) | ~has_spare | (is_forced & (error > 1))
             error = self._shared(error.masked_fill(is_lost, 0), torch.amax)
             is_taken = (error <= 1) | is_forced
             y, slopes = new.y.where(is_taken[..., None], y), new.slopes.where(is_taken[..., None], slopes)
