@@ -13,7 +13,7 @@ obs_noise: 0
 times: null
 forecast: null
 eps: null
-num_samples: 10000
+num_samples: null  # 10000, or fewer with per_subject
 seed: 0
 device: auto
 solver: heun

@@ -19,6 +19,7 @@ class Disguise:
         far_bound: Whether the state has bounds that it never reaches.
         shuffle: Seeds the order of the rows, and so of the subjects.
         other_times: Kept times beside the judged one.
+        per_subject: Whether the unknown, or else the rate, is stated as an effect.
     """
 
     unit: float
@@ -31,6 +32,7 @@ class Disguise:
     method: str
     has_compiler: bool
     seed: int
+    per_subject: bool = False
 
     def time(self, t: Any) -> Any:
         return self.origin + self.pace * t
@@ -52,6 +54,7 @@ def draw_disguise(story: Story, random: np.random.Generator) -> Disguise:
         method=sometimes(0.3 * (story.unknown is None), ["particles", "ensemble", "grid"], "auto"),
         has_compiler=random.random() < 0.85,
         seed=int(random.integers(2**31)),
+        per_subject=random.random() < 0.15,
     )
 
 
@@ -92,7 +95,17 @@ def problem_of(story: Story, form: Disguise) -> dict[str, Any]:
     used = {"k", *["noise"] * ("sigma" in process), *["s"] * ("{s}" in LAWS[story.law].text)}
     used |= {"lag"} if story.treatment not in ("none", "table") else set()
     stated = story.numbers | ({story.unknown: story.prior.text} if story.unknown else {})
-    return sections | {"parameters": {name: stated[name] for name in sorted(used)}}
+    parameters = {name: stated[name] for name in sorted(used)}
+    return sections | (_with_effect(story, parameters) if form.per_subject else {"parameters": parameters})
+
+
+def _with_effect(story: Story, parameters: dict[str, Any]) -> dict[str, Any]:
+    """A lone subject's unknown is its own effect. Else the subjects differ by far less than the data can show."""
+    name = story.unknown or "k"
+    value = parameters.pop(name)
+    if story.unknown and len(story.subjects) == 1:
+        return {"parameters": parameters, "per_subject": {name: value}}
+    return {"parameters": parameters | {"typical": value}, "per_subject": {name: "lognormal(log(typical), 1e-6)"}}
 
 
 def _data(story: Story, form: Disguise) -> dict[str, Any]:
@@ -111,7 +124,7 @@ def _data(story: Story, form: Disguise) -> dict[str, Any]:
         "censored": (values < story.limit).astype(int),
         "likelihood": LAWS[story.law].text.format(x=x, s="s"),
         "inputs": {"w": w} | ({"onset": onset} if story.treatment not in ("none", "table") else {}),
-        "series": labels.tolist() if len(story.subjects) > 1 else None,
+        "series": labels.tolist() if len(story.subjects) > 1 or form.per_subject else None,
         "reset": ["x"] * story.resets,
     }
     if story.treatment in ("bolus", "infusion"):

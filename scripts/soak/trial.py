@@ -44,7 +44,8 @@ def trial(number: int) -> Verdict:
     with warnings.catch_warnings(action="ignore", category=hj.HJWarning), mock.patch.dict(os.environ, compiler):
         try:
             problem = hj.load_problem(problem_of(story, form))
-            method = form.method if not problem.needs_timetable and _suits(form.method, story) else "auto"
+            is_plain = not (problem.needs_timetable or problem.per_subject)
+            method = form.method if is_plain and _suits(form.method, story) else "auto"
             score = hj.solve(problem, method, seed=form.seed)
             posterior = hj.sample(score, times=times, num_samples=DRAWS, seed=form.seed, progress=False)
         except hj.HJError as error:
@@ -73,7 +74,7 @@ def faults_of(posterior: hj.Posterior, story: Story, form: Disguise, right: Answ
         draws = np.sort(posterior.parameters[story.unknown][0].numpy())
         if (distance := abs(draws.searchsorted(right.points) / DRAWS - right.cdf).max()) > CDF_TOLERANCE:
             faults.append(f"the distribution function of {story.unknown} is off by {distance:.2f}")
-    log_evidence = float(posterior.log_evidence[0] if story.unknown else posterior.log_evidence.sum())
+    log_evidence = float(posterior.log_evidence[0] if posterior.parameters else posterior.log_evidence.sum())
     if not abs(log_evidence - right.log_evidence) < EVIDENCE_TOLERANCE:
         faults.append(f"the log evidence is {log_evidence:.2f}, not {right.log_evidence:.2f}")
     return faults

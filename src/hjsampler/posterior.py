@@ -29,6 +29,31 @@ class Posterior(Result):
         return plot_parameters(self, path, observation)
 
     @torch_defaults()
+    def plot_subjects(self, path: str | os.PathLike[str] | None = None, page: int = 0) -> "Figure":
+        """A panel for each of 20 subjects, with its data on what is predicted for it. Pages count from 0."""
+        from hjsampler.plots.population import plot_subjects
+
+        return plot_subjects(self, path, page)
+
+    @torch_defaults()
+    def plot_predictive_check(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """With `per_subject`: quantiles of the data over time, against those of studies with new subjects."""
+        from hjsampler.plots.population import plot_predictive_check
+
+        return plot_predictive_check(self, path)
+
+    @torch_defaults()
+    def plot_effects(self, path: str | os.PathLike[str] | None = None, covariates: Any = None) -> "Figure":
+        """With `per_subject`: the effects against the data's inputs, or against `covariates`.
+
+        Args:
+            covariates: Maps each name to one number for each of `subjects`, in that order. A data frame serves too.
+        """
+        from hjsampler.plots.population import plot_effects
+
+        return plot_effects(self, path, covariates)
+
+    @torch_defaults()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws (`.npz`, `.nc`) or their summary (`.csv`)."""
         from hjsampler.io.results import save_result

@@ -12,6 +12,7 @@ from hjsampler import checks
 from hjsampler.errors import InputError, unknown
 from hjsampler.filters.residuals import one_step_residuals
 from hjsampler.model.clock import Clock
+from hjsampler.model.effects import Effects
 from hjsampler.model.likelihoods import NOISE
 from hjsampler.model.observations import Observations
 from hjsampler.model.problem import Problem
@@ -69,7 +70,8 @@ class Result(Versioned):
         outside_support: The share of draws whose start is outside a bounded prior, `(observation,)`.
         subjects: The label of each observation, for a table of many subjects.
         parameters: The draws `(observation, draw)` of each unknown parameter; draw `i` belongs to path `i`. Subjects
-            share them, and `log_evidence` is then that of the whole table. With an amortized network each has its own.
+            share them, and `log_evidence` is then that of the whole table. Each has its own effects of
+            `per_subject`, and with an amortized network its own of all.
         r_hat: Shape `(observation, parameter)`: 1 where independent runs agree.
         log_evidence_error: Its standard error, where unknowns were integrated out.
         impossible: The share of the unknowns' prior under which the paths explode, or the data cannot occur.
@@ -124,6 +126,14 @@ class Result(Versioned):
         if self.defined is None or name not in self.defined_names:
             raise unknown("coordinate or definition", name, (*self.names, *self.defined_names))
         return self.defined[..., self.defined_names.index(name)]
+
+    def thinned(self, most: int) -> Self:
+        """At most that many of the draws, evenly spaced. Nothing is copied."""
+        some = slice(None, None, -(-self.samples.shape[1] // most))
+        paths = {
+            name: x[:, some] for name in ("samples", "defined", "predicted") if (x := getattr(self, name)) is not None
+        }
+        return replace(self, parameters={name: x[:, some] for name, x in self.parameters.items()}, **paths)
 
     def date_of(self, t: float) -> str | None:
         """The time `t` as an ISO date, with the time of day unless that is midnight. None if the data had no dates."""
@@ -269,6 +279,14 @@ class Result(Versioned):
             raise InputError("This posterior has no unknown parameters.")
         draws = torch.stack(list(self.parameters.values()), -1)[:, :, None]
         return summarise(draws, self.times[:1], tuple(self.parameters), torch.zeros(1, dtype=torch.long), self.subjects)
+
+    def shrinkage(self) -> dict[str, float]:
+        """For each effect of `per_subject`: 0 if the data fix each subject's value, and 1 if they say nothing of it."""
+        if self.problem is None or not self.problem.per_subject:
+            raise InputError("Shrinkage needs a posterior whose problem has per_subject. One from a file has none.")
+        measured = self.require_data()[1].subject_of_row[self.used_rows()].unique()
+        found = Effects(self.problem).shrinkage(self.parameters, measured)
+        return {name: found[name] for name in self.problem.per_subject}
 
     @torch_defaults()
     def summary(self, times: Sequence[float] | None = None, of: str = "samples") -> Summary:

@@ -15,6 +15,8 @@ from hjsampler.model.problem import Problem
 from hjsampler.numerics import torch_defaults
 from hjsampler.pickling import Versioned
 
+DEFAULT_DRAWS = 10_000  # They leave a hundredth of an sd of error in a mean.
+
 
 class Solution(Versioned, ABC):
     """What stage 1 makes: the law of `Y_t` at all times, given the problem's measurements up to and at `t`.
@@ -89,6 +91,15 @@ class Solution(Versioned, ABC):
     def reaching(self, t: float) -> "Solution":
         """The solution over a span that holds `t`, for a method that can go past its end; else itself."""
         return self
+
+    def with_subjects_of(self, continued: Problem) -> "Solution":
+        """The solution for a forecast that may name new subjects. Only a population has any."""
+        return self
+
+    @property
+    def default_draws(self) -> int:
+        """How many paths `sample` draws if it is not told."""
+        return DEFAULT_DRAWS
 
     def draw_marginal(self, n: int, t: float) -> Tensor:
         """Float64 draws `(n, dim)` of `Y_t`, from torch's global generator."""

@@ -21,6 +21,7 @@ PLAIN = Disguise(1.0, 0.0, 1.0, 0.0, False, 0, (), "auto", True, 0)
 CHANGES = {
     features.NONLINEAR: {},
     features.UNKNOWN_PARAMETERS: {"unknown": "s"},
+    features.PER_SUBJECT: {"unknown": "k"},
     features.SUBJECTS: {},
     features.NO_NOISE: {"kind": "ode", "shape": "x^2"},
     features.EVENTS: {"treatment": "events"},
@@ -34,7 +35,7 @@ CHANGES = {
 
 
 @cache
-def case(feature):
+def case(feature, per_subject=False):
     times = np.array([0.25, 0.75, 1.0])
     subjects = [Subject(1, 0, times) for _ in range(2 if feature == features.SUBJECTS else 1)]
     numbers = {"k": 1.0, "noise": 0.8, "s": 0.5, "lag": 0.5}
@@ -45,7 +46,8 @@ def case(feature):
     story.start = (story.start[0], 0) if story.kind == "ode" else story.start
     add_data(story, np.random.default_rng(0))
     story.limit = np.nanmax(subjects[0].values) if feature == features.CENSORED else -np.inf
-    return story, hj.load_problem(problem_of(story, PLAIN) | {"t_span": [0, 1]}), answer(story)
+    form = replace(PLAIN, per_subject=per_subject or feature == features.PER_SUBJECT)
+    return story, hj.load_problem(problem_of(story, form) | {"t_span": [0, 1]}), answer(story)
 
 
 def test_every_feature_has_a_row_and_a_problem():
@@ -57,7 +59,7 @@ def test_every_feature_has_a_row_and_a_problem():
 @pytest.mark.parametrize("feature", CHANGES)
 @pytest.mark.parametrize("method", [*table.SOLVED, "auto"])
 def test_a_method_is_right_or_refuses(method, feature):
-    story, problem, right = case(feature)
+    story, problem, right = case(feature, method == "population")
     if method != "auto" and table.refused_feature(method, problem):
         with pytest.raises(hj.InputError, match=f"score={method} does not fit"):
             hj.solve(problem, method)

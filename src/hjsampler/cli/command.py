@@ -21,7 +21,7 @@ from hjsampler.errors import InputError, warn
 from hjsampler.io.problems import CONFIGS, experiment_names
 from hjsampler.model.spec import PROBLEM_KEYS
 
-_SECTIONS = ("process", "prior", "data", "parameters", "bounds", "define", "start", "inputs")
+_SECTIONS = ("process", "prior", "data", "parameters", "per_subject", "bounds", "define", "start", "inputs")
 _PROBLEM = (*PROBLEM_KEYS, "process.eps", *(f"{section}.*" for section in _SECTIONS))
 
 

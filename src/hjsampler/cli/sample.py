@@ -30,7 +30,7 @@ HELP = """Draw posterior paths, print a summary, and write the draws and a pictu
 ckpt          a checkpoint; add problem=model.py:name if it came from Python,
               or, after amortize=true, data.file=new.csv and parameters.k=2
 experiment    or a name or a YAML file, with score=auto (the default), analytic,
-              riccati, chain, grid, ensemble or particles
+              riccati, chain, grid, ensemble, particles or population
 effort, save  more particles for more accuracy (1); keep the score, for ckpt=
 y_obs         a number, a vector, a list of vectors or a file; null: unobserved
 t_obs         when it was observed (the end of t_span); obs_noise is its sd (0)
@@ -45,6 +45,7 @@ out, plot     .npz, .nc or .csv (under outputs/); a PNG beside it (true)
 Experiments:
   {experiments}"""
 
+MAX_PAGES = 50  # of subjects, at about a second each. Python's `plot_subjects` draws any later one.
 MAX_LEVELS = 12  # values of eps, as many as one picture holds
 SHOWN = 6  # observations whose figures are printed, which fit on a line
 EVIDENCE_DRAWS = 10_000  # gives the log evidence to about 0.01 where most weights count
@@ -95,18 +96,32 @@ def _with_evidence(posterior: Posterior, score: Solution, query: dict[str, Any])
 
 
 def _report_parameters(posterior: Posterior, run: Run) -> Figures:
-    """A table of the unknown parameters, for the first observation."""
-    if not posterior.parameters:
+    """A table of the unknown parameters, for the first observation. Effects have a table of their own."""
+    effects = posterior.problem.per_subject if posterior.problem else ()
+    if not (count := len(posterior.parameters) - len(effects)):
         return {}
-    records = list(islice(posterior.parameter_summary().rows(), len(posterior.parameters)))
+    records = list(islice(posterior.parameter_summary().rows(), count))
     rows = [["parameter", "mean", "sd", "5%", "50%", "95%", "R-hat"]]
-    r_hats = [] if posterior.r_hat is None else posterior.r_hat[0].tolist()  # a network has no runs to compare
+    r_hats = [] if posterior.r_hat is None else posterior.r_hat[0, :count].tolist()  # a network has no runs to compare
     for record, r_hat in zip(records, r_hats or [1.0] * len(records), strict=True):
         rows.append([record["coordinate"], *(f"{record[name]:.4g}" for name in STATISTICS), f"{r_hat:.3f}"])
     if posterior.subjects and not r_hats:
         run.say(f"Each subject has its own parameters. Those of {posterior.subjects[0]!r}:")
     run.say("\n".join(aligned(rows if r_hats else [row[:-1] for row in rows])))
     return {f"{record['coordinate']} {name}": record[name] for record in records for name in ("mean", "sd")}
+
+
+def _report_effects(posterior: Posterior, run: Run) -> Figures:
+    """For each effect of `per_subject`: the range of the subjects' posterior means, and its shrinkage."""
+    if not (posterior.problem and posterior.problem.per_subject) or posterior.r_hat is None:
+        return {}
+    rows, shrinkage = [["effect", "lowest", "median", "highest", "shrinkage", "R-hat"]], posterior.shrinkage()
+    for name, share in shrinkage.items():
+        means, r_hat = posterior.parameters[name].mean(1), posterior.r_hat[:, list(posterior.parameters).index(name)]
+        cells = (f"{value:.4g}" for value in (means.min(), means.quantile(0.5), means.max()))
+        rows.append([name, *cells, f"{share:.0%}", f"{r_hat.max():.3f}"])
+    run.say("\n".join(["The subjects' posterior means:", *aligned(rows)]))
+    return {f"{name} shrinkage": share for name, share in shrinkage.items()}
 
 
 def _new_data(config: Config, score: Solution) -> Observations | None:
@@ -131,7 +146,7 @@ def _report(posterior: Posterior, score: Solution, run: Run) -> Figures:
         rows = posterior.require_data()[0].row_times[posterior.require_data()[1].is_forecast].unique()
         run.say("The forecast of the measurements:")
         run.say(posterior.summary(rows[spread_indices(len(rows), 5)].tolist(), of="predicted"))
-    figures = _report_parameters(posterior, run)
+    figures = _report_parameters(posterior, run) | _report_effects(posterior, run)
     count = 1 if posterior.subjects and posterior.r_hat is not None else count  # they share these figures
     for name, label, style in _FIGURES:
         values = getattr(posterior, name)
@@ -189,7 +204,29 @@ def job(config: Config, run: Run) -> Figures:
         if posterior.parameters and not several:
             posterior.plot_parameters(picture := picture.with_stem(f"{picture.stem}-parameters"))
             run.say(f"Picture: {picture}")
+        if score.problem.per_subject:
+            _draw_population(posterior, out.with_suffix(".png"), run)
     return figures
+
+
+def _draw_population(posterior: Posterior, first: Path, run: Run) -> None:
+    """The pictures that go beside the `first`, which shows up to twelve subjects."""
+    from hjsampler.plots.population import count_pages
+    from hjsampler.plots.posterior import MAX_OBSERVATIONS
+
+    def named(ending: str) -> Path:
+        return first.with_stem(f"{first.stem}-{ending}")
+
+    if len(posterior.used_rows()):
+        posterior.plot_predictive_check(named("vpc"))
+        run.say(f"Picture: {named('vpc')}")
+    posterior.plot_effects(named("effects"))
+    run.say(f"Picture: {named('effects')}")
+    if len(posterior.samples) > MAX_OBSERVATIONS:
+        pages = [named(f"subjects-{page + 1:02}") for page in range(min(count_pages(posterior), MAX_PAGES))]
+        for page, path in enumerate(pages):
+            posterior.plot_subjects(path, page)
+        run.say(f"Picture: {pages[0]}" + f", and so on to {pages[-1].name}" * (len(pages) > 1))
 
 
 def _draw(posteriors: dict[Any, Posterior], path: Path) -> None:

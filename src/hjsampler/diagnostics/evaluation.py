@@ -63,6 +63,11 @@ def evaluate(
     """
     if not isinstance(score, Solution):
         raise InputError(f"evaluate needs a score from train, solve or load, but was given a {type(score).__name__}.")
+    if score.problem.per_subject:
+        raise InputError(
+            "evaluate does not take per_subject. Such a fit checks itself and warns of any doubt; test the model with "
+            "the visual predictive check that sample draws."
+        )
     if not callable(sampler):
         raise InputError(f"sampler must be a function like sample, but is a {type(sampler).__name__}.")
     seed, tolerance = checks.integer(seed, "seed", 0, 2**64 - 1), checks.number(tolerance, "tolerance")

@@ -93,7 +93,12 @@ class DistributionFormula(Expressions):
         return [(zero + term.evaluate(look_up)).to(y.dtype) for term in self.terms]
 
     def distribution(self, y: Tensor, t: Tensor | float, values: Values) -> tuple[Distribution, Tensor]:
-        """The distribution at states `(..., dim)`, and where its arguments are valid. Elsewhere they are set to 1."""
+        """The distribution at states `(..., dim)`, and where its arguments are valid."""
+        arguments, valid = self.valid_arguments(y, t, values)
+        return self.family.build(*arguments, validate_args=False), valid
+
+    def valid_arguments(self, y: Tensor, t: Tensor | float, values: Values) -> tuple[list[Tensor], Tensor]:
+        """The `arguments`, and where they are valid. Elsewhere they are set to 1."""
         arguments, valid = self.arguments(y, t, values), y.new_ones(y.shape[:-1], dtype=torch.bool)
         for k, name in enumerate(self.family.arguments):
             fine = (arguments[k] < math.inf) & (arguments[k] > (0 if name in self.family.positive else -math.inf))
@@ -101,7 +106,7 @@ class DistributionFormula(Expressions):
         if self.family.arguments == ("low", "high"):
             valid = valid & (arguments[0] < arguments[1])
         arguments[0] = arguments[0].expand(valid.shape)  # one law for each state
-        return self.family.build(*arguments, validate_args=False), valid
+        return arguments, valid
 
     def fault(self, y: Tensor, t: Tensor | float, values: Values, measured: Tensor) -> str | None:
         """A sentence on the argument that is out of its range at most states `(..., dim)`; None if there is none.

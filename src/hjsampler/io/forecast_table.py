@@ -35,7 +35,7 @@ def continued(problem: Problem, forecast: Any) -> Problem:
     Args:
         forecast: A file, a data frame, a mapping of columns, or just the times. It has the data's time and input
             columns, and may have those of `inputs`, whose later values it then replaces. With no column of subjects,
-            every subject gets all rows.
+            every subject gets all rows. With `per_subject` it may name new subjects, who then come last.
     """
     if (data := problem.data) is None:
         raise InputError("A forecast continues the data, and this problem has none. Ask for later times instead.")
@@ -50,7 +50,10 @@ def continued(problem: Problem, forecast: Any) -> Problem:
     else:
         refuse_gaps(table, numeric[len(inputs) :], rows.numbers[:, len(inputs) :])
     times, numbers = torch.from_numpy(rows.times.copy()), torch.from_numpy(rows.numbers.copy())
-    own, subjects = _rows_of_subjects(table, series, data)
+    own, subjects, newcomers = _rows_of_subjects(table, series, data, bool(problem.per_subject))
+    if newcomers:
+        data = copy.copy(data)
+        data.subjects = (*(data.subjects or ()), *newcomers)
     doses = _doses(table, records, problem) if records else None
     _check_times(table, time, times, own, subjects, data, doses)
 
@@ -61,6 +64,7 @@ def continued(problem: Problem, forecast: Any) -> Problem:
         if records and name.upper() in records.numbers:
             levels[name] = torch.from_numpy(records.numbers[name.upper()].astype(float))[own]
     new.inputs = {name: levels.get(name, torch.full_like(new.times, torch.nan)) for name in data.inputs}
+    _check_newcomers(table, time, own, new, len(newcomers), problem.start)
     new.doses = doses and doses.select(own)
     new.noise_std = _noise(data, numbers[own, len(numeric) - len(stds) :], table.source)
     later = dict(zip(of_table, numbers[:, len(inputs) :].T, strict=False))
@@ -129,19 +133,43 @@ def _columns(
     return time, inputs, of_table, std_columns, next(iter(groups.values()), None)
 
 
-def _rows_of_subjects(table: Table, column: int | None, data: Observations) -> tuple[Tensor, Tensor]:
-    """For each new row of the data: the row of the table that it is, and the index of its subject."""
+def _rows_of_subjects(
+    table: Table, column: int | None, data: Observations, is_open: bool
+) -> tuple[Tensor, Tensor, list[str]]:
+    """For each new row of the data: the row of the table that it is, and the index of its subject.
+
+    Also the labels of any new subjects, which are allowed if the study `is_open`.
+    """
     count, subjects = len(table.rows), data.subjects or ("",)
     total = count * (len(subjects) if column is None else 1) + len(data.times)
     if total > MAX_MEASUREMENTS:
         raise InputError(f"With {table.source}, the data have {total:,} rows; the limit is {MAX_MEASUREMENTS:,}.")
     if column is None:
-        return torch.arange(count).repeat(len(subjects)), torch.arange(len(subjects)).repeat_interleave(count)
+        return torch.arange(count).repeat(len(subjects)), torch.arange(len(subjects)).repeat_interleave(count), []
     indices, labels = {label: k for k, label in enumerate(subjects)}, list(map(plain_label, read_labels(table, column)))
     for row, label in enumerate(labels):
-        if label not in indices:
+        if label not in indices and not is_open:
             raise table.error(row, column, str(unknown("subject", label, subjects[:50])))
-    return torch.arange(count), torch.tensor([indices[label] for label in labels])
+        indices.setdefault(label, len(indices))
+    return torch.arange(count), torch.tensor([indices[label] for label in labels]), list(indices)[len(subjects) :]
+
+
+def _check_newcomers(table: Table, column: int, own: Tensor, new: Observations, count: int, start: float) -> None:
+    """The last `count` subjects have no earlier row from which an input could hold."""
+    labels = new.subjects or ()
+    for subject in range(len(labels) - count, len(labels)):
+        rows = (new.subject_of_row == subject).nonzero()[:, 0]
+        for name in (name for name, values in new.inputs.items() if values[rows].isnan().all()):
+            raise InputError(
+                f"{table.source} needs a column {name!r} with a value for the new subject {labels[subject]!r}."
+            )
+        for k in rows[new.times[rows] < start][:1].tolist():
+            raise table.error(int(own[k]), column, f"the time {new.times[k]:.10g} is before the start, {start:.10g}.")
+    if count:
+        shown = ", ".join(map(repr, labels[-count:][:5])) + ", ..." * (count > 5)
+        notify(
+            f"{table.source} names subjects that are not in the data, so they are drawn from the population: {shown}."
+        )
 
 
 def _doses(table: Table, records: nonmem.Records, problem: Problem) -> Doses:

@@ -13,6 +13,7 @@ from hjsampler.io.input_file import read_inputs
 from hjsampler.io.tables import read_states
 from hjsampler.model.names import checked_names
 from hjsampler.model.observations import Observations
+from hjsampler.model.per_subject import with_effects
 from hjsampler.model.problem import Problem
 from hjsampler.model.process import Process
 from hjsampler.model.process_section import build_process
@@ -62,12 +63,14 @@ def _free_names(spec: Mapping[str, Any]) -> set[str]:
     """The names in the problem's formulas that are no coordinate, parameter or definition. Only inputs can be meant."""
     of_data = [_section(spec, "data").get(key) for key in ("likelihood", "lag", "bioavailability")]
     holders = [spec["process"], spec.get("prior"), [spec.get(key) for key in ("define", "start", "events")], of_data]
+    holders.append(list(_section(spec, "per_subject").values()))
     if isinstance(data := spec.get("data"), Observations):
         holders.append([data.likelihood, data.lag, data.bioavailability])
     parameters = stated_parameters(spec)
     taken = [
         *listed(spec.get("names")),
         *_section(spec, "define"),
+        *_section(spec, "per_subject"),
         *(parameters if isinstance(parameters, Mapping) else ()),
     ]
     words = {name for holder in holders for text in _texts(holder) for name in names_in(text)}
@@ -80,9 +83,9 @@ def _coordinates(spec: Mapping[str, Any], used: set[str]) -> tuple[int, tuple[st
     if not isinstance(process, Process):
         # Any name may yet prove to be an input. One that does not is refused when the process is built again.
         inputs = used - {"i", "j"} if "dim" in _section(spec, "process") else used
-        process = build_process(
-            process, names, stated_parameters(spec), sorted(inputs), Definitions(spec.get("define"))
-        )
+        definitions = Definitions(spec.get("define"))
+        unknowns = with_effects(stated_parameters(spec), spec.get("per_subject"), definitions)
+        process = build_process(process, names, unknowns, sorted(inputs), definitions)
     is_ring = {"drift", "dim"} <= _section(spec, "process").keys()  # whose y0, y2, ... can mean nothing else
     return process.dim, checked_names(names, process.dim) if names is not None or is_ring else None
 

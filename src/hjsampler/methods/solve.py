@@ -18,10 +18,11 @@ from hjsampler.methods.ensemble import EnsembleScore
 from hjsampler.methods.grid import GridScore
 from hjsampler.methods.learned.score import LearnedScore
 from hjsampler.methods.particles import ParticleSolution
+from hjsampler.methods.population import PopulationSolution
 from hjsampler.methods.riccati.score import RiccatiScore
 from hjsampler.methods.subjects import BySubject
 from hjsampler.methods.transitions.score import BackwardScore
-from hjsampler.model.features import CENSORED, COMPLICATIONS, EXACT_DATA, SUBJECTS
+from hjsampler.model.features import CENSORED, COMPLICATIONS, EXACT_DATA, PER_SUBJECT, SUBJECTS
 from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
 from hjsampler.numerics import seeded, torch_defaults
@@ -33,7 +34,16 @@ MAX_EFFORT = 100
 MAX_SINGLY, MAX_LINEAR_SINGLY = 8, 200
 MAX_BATCHED_ROUNDS = 60  # measurements of a subject; the genealogies of a longer series are too few
 
-_SOLVED = (AnalyticScore, RiccatiScore, ChainScore, GridScore, EnsembleScore, ParticleSolution, BySubject)
+_SOLVED = (
+    AnalyticScore,
+    RiccatiScore,
+    ChainScore,
+    GridScore,
+    EnsembleScore,
+    ParticleSolution,
+    PopulationSolution,
+    BySubject,
+)
 METHODS: dict[str, type[Solution]] = {m.method: m for m in (*_SOLVED, LearnedScore, BackwardScore, AmortizedScore)}
 
 
@@ -53,7 +63,7 @@ def method_named(name: Any) -> type[Solution]:
 
 
 def _takes_subjects_at_once(method: type[Solution]) -> bool:
-    return method in (ParticleSolution, BySubject) or SUBJECTS in method.takes
+    return method in (ParticleSolution, PopulationSolution, BySubject) or SUBJECTS in method.takes
 
 
 def _misfit(method: type[Solution], problem: Problem) -> str | None:
@@ -61,6 +71,8 @@ def _misfit(method: type[Solution], problem: Problem) -> str | None:
     if problem.subjects and not _takes_subjects_at_once(method):
         problem = problem.subject(0)
     if method.method not in table.SOLVED:
+        if method is BySubject and problem.per_subject:
+            return f"it does not take {PER_SUBJECT}"
         refused = next((name for name in problem.complications if name not in method.takes), None)
         return f"it does not take {refused}" if refused and method is not BySubject else method.misfit(problem)
     refused = table.refused_feature(method.method, problem)
@@ -83,7 +95,9 @@ def _suits_batch(problem: Problem) -> bool:
 def _candidates(problem: Problem) -> list[type[Solution]]:
     """The methods that fit, the quickest of the accurate first. In two dimensions a grid is slow, and often fails."""
     order = ["riccati", "analytic", "chain", *["grid"] * (problem.dim == 1), "ensemble", "grid", "particles"]
-    if problem.subjects:
+    if problem.per_subject:
+        order = ["population"]
+    elif problem.subjects:
         order = ["particles"] * _suits_batch(problem) + order
     elif problem.process.is_deterministic and problem.data and Unknowns(problem).holds_start:
         order = ["riccati", "particles", *order]
@@ -136,6 +150,8 @@ def _refusal(problem: Problem, method: str) -> InputError:
         fitting.append("a learned score (train, then sample from the checkpoint)")
     if method != "auto":
         nearest = METHODS[method]
+    elif problem.per_subject:
+        nearest = PopulationSolution
     elif problem.parameters or problem.needs_timetable:
         nearest = ParticleSolution
     else:

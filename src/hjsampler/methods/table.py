@@ -4,7 +4,8 @@ from hjsampler.errors import InputError
 from hjsampler.model import features
 from hjsampler.model.problem import Problem
 
-SOLVED = ("analytic", "riccati", "chain", "grid", "ensemble", "particles")
+BATCHED = ("particles", "population")  # They run the same filters over many models at once.
+SOLVED = ("analytic", "riccati", "chain", "grid", "ensemble", *BATCHED)
 TRAINED = ("learned", "backward", "amortized")
 ALL = (*SOLVED, *TRAINED)
 
@@ -15,15 +16,16 @@ def _all_but(*methods: str) -> tuple[str, ...]:
 
 # The methods that take each feature. A method's own `misfit` adds its limits on size and on the prior.
 TAKEN_BY: dict[str, tuple[str, ...]] = {
-    features.UNKNOWN_PARAMETERS: ("particles", "amortized"),
+    features.PER_SUBJECT: ("population",),
+    features.UNKNOWN_PARAMETERS: (*BATCHED, "amortized"),
     features.SUBJECTS: (*SOLVED, "amortized"),
-    features.NO_NOISE: ("analytic", "riccati", "ensemble", "particles", "amortized"),
-    features.EXACT_DATA: ("analytic", "riccati", "ensemble", "particles"),
+    features.NO_NOISE: ("analytic", "riccati", "ensemble", *BATCHED, "amortized"),
+    features.EXACT_DATA: ("analytic", "riccati", "ensemble", *BATCHED),
     # A reversed SDE cannot undo a jump of the state, nor a whole Euler step. A particle's ancestors need no reversal.
-    features.EVENTS: ("particles",),
-    features.STEP: ("particles",),
-    features.FLOW: ("particles",),
-    features.JUMPS: ("grid", "particles"),
+    features.EVENTS: BATCHED,
+    features.STEP: BATCHED,
+    features.FLOW: BATCHED,
+    features.JUMPS: ("grid", *BATCHED),
     # Score matching is biased at a wall, so training takes bounds with learned backward steps.
     features.BOUNDS: _all_but("analytic", "riccati", "chain", "learned"),
     features.NONLINEAR: _all_but("analytic", "riccati"),

@@ -6,6 +6,7 @@ from typing import Any
 from hjsampler.model.jumps import JumpProcess
 
 # Each name completes the sentence "It does not take ...".
+PER_SUBJECT = "per_subject"
 UNKNOWN_PARAMETERS = "unknown parameters"
 SUBJECTS = "many subjects"
 NO_NOISE = "eps: 0"
@@ -23,6 +24,7 @@ INPUT_TABLE = "a table of inputs"
 # These keep a problem from being one fully known, noisy and uninterrupted model of one series. A method from outside
 # the package gets none of them unless it asks. Each function says whether a `Problem` has the feature.
 COMPLICATIONS: dict[str, Callable[[Any], object]] = {
+    PER_SUBJECT: lambda problem: problem.per_subject,
     UNKNOWN_PARAMETERS: lambda problem: problem.parameters,
     SUBJECTS: lambda problem: problem.subjects,
     NO_NOISE: lambda problem: problem.process.is_deterministic,

@@ -46,9 +46,9 @@ class ConditionalPrior(Distribution):
         lowest = 0.0 if "low" in self.formula.family.positive else -math.inf
         return between(lowest if low is None else low, math.inf if high is None else high)
 
-    def given(self, values: Values) -> tuple[Any, Tensor]:
+    def given(self, values: Values, shape: tuple[int, ...] = ()) -> tuple[Any, Tensor]:
         """Its law at each of the `values` of the others, and where the arguments of that law are valid."""
-        shape = torch.broadcast_shapes(*(values[name].shape for name in self.needs))
+        shape = torch.broadcast_shapes(shape, *(values[name].shape for name in self.needs))
         return self.formula.distribution(torch.zeros(*shape, 1, dtype=torch.float64), 0.0, values)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
@@ -139,7 +139,7 @@ def draw_parameters(priors: Mapping[str, Distribution], n: int, fixed: Values | 
         if name in draws:
             continue
         if isinstance(prior := priors[name], ConditionalPrior):
-            law, valid = prior.given(draws)
+            law, valid = prior.given(draws, (n,))
             draws[name] = law.sample().where(valid, torch.nan)
         else:
             draws[name] = prior.sample(torch.Size([n])).to("cpu", torch.float64).flatten()

@@ -4,6 +4,7 @@ import bisect
 import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import torch
@@ -28,6 +29,7 @@ from hjsampler.model.measurements import GeneralMeasurement, LinearData, LinearM
 from hjsampler.model.names import checked_names
 from hjsampler.model.observations import Observations
 from hjsampler.model.parameters import split_parameters, typical_values
+from hjsampler.model.per_subject import check_effects, checked_effects, read_effects, with_effects
 from hjsampler.model.priors import as_prior
 from hjsampler.model.priors.parametric import ParametricPrior
 from hjsampler.model.priors.start import FormulaStart, Start
@@ -52,13 +54,16 @@ class Problem(Versioned):
         bounds: Maps the name of a coordinate to `[low, high]`, with None for no limit. Paths are reflected there.
         parameters: Maps a name to a number if it is known, and else to its prior: a torch distribution or a
             formula such as "lognormal(0, 1)", which may hold other parameters.
+        per_subject: Maps the name of each parameter that has a value for each subject to its distribution: a formula
+            such as "lognormal(log(k_pop), w)", which may hold parameters, inputs and other such effects.
         events: A list of `{"at": times, "set": {coordinate: formula}}`, each with an optional `every` and `until`.
         inputs: Known functions of time, in a table of their own.
         define: Maps names to formulas, for use in every other formula. Results hold their values.
         show: The coordinates and definitions that the picture draws. With none, it chooses.
 
     Attributes:
-        parameters: The priors of the unknown parameters. `process` and `prior` then stand at their medians.
+        parameters: The priors of the unknown parameters, and then those of `per_subject`. `process` and `prior` stand
+            at their medians.
         context: The values of all parameters, and the inputs of the (first) series.
         edges: The start, the measurement times between, and the end. The score is smooth between two edges.
         breaks: The times inside the span at which the process may jump, ascending. No solver steps across one.
@@ -70,6 +75,7 @@ class Problem(Versioned):
     defined = Definitions()
     defined_names: tuple[str, ...] = ()
     show: tuple[str, ...] = ()
+    per_subject: Mapping[str, str] = MappingProxyType({})
 
     @torch_defaults()
     def __init__(
@@ -82,6 +88,7 @@ class Problem(Versioned):
         *,
         bounds: Any = None,
         parameters: Mapping[str, Any] | None = None,
+        per_subject: Mapping[str, str] | None = None,
         events: Any = None,
         inputs: InputTable | None = None,
         define: Mapping[str, Any] | Definitions | None = None,
@@ -91,8 +98,10 @@ class Problem(Versioned):
             raise InputError(f"inputs must be an InputTable, but is a {type(inputs).__name__}.")
         self.defined = define if isinstance(define, Definitions) else Definitions(define)
         given_inputs = [*getattr(data, "inputs", ()), *(inputs.names if inputs else ())]
+        self.per_subject = checked_effects(per_subject, parameters, self.defined)
         if isinstance(process, Mapping):
-            process = build_process(process, names, parameters, given_inputs, self.defined)
+            unknowns = with_effects(parameters, per_subject, self.defined)
+            process = build_process(process, names, unknowns, given_inputs, self.defined)
         if not isinstance(process, Process):
             raise InputError(f"process must be an SDE or a JumpProcess, but is a {type(process).__name__}.")
         self.stated_process, self.dim, self.named = process, process.dim, names is not None
@@ -130,6 +139,8 @@ class Problem(Versioned):
         for name in ("likelihood", "events", "_reported", "breaks", "measurements", "linear_data"):
             vars(self).pop(name, None)
         first = self.data.of_subject(0) if self.data and self.data.subjects else self.data
+        if self.per_subject:
+            self.parameters = self.parameters | read_effects(self)
         values = {**self.known, **typical_values(self.parameters)}
         rows = {"times": first.times, "inputs": first.inputs} if first else {}
         self.context = Context(values, table=self.input_table, **rows)
@@ -151,6 +162,7 @@ class Problem(Versioned):
         if self.input_table:
             self.input_table.check_covers(self.start, self.end)
         validation.check_statements(self)
+        check_effects(self)
         with seeded(0):
             validation.check_priors(self)
             # A batch size that no axis is likely to share, so that a transposed result is caught.
@@ -199,7 +211,11 @@ class Problem(Versioned):
     def scope(self) -> dict[str, Any]:
         """The keywords of `Expressions` that say what the names in this problem's formulas mean."""
         inputs = [*(self.data.inputs if self.data else ()), *(self.input_table.names if self.input_table else ())]
-        values = {"parameters": self.known, "variables": list(self.parameters), "inputs": inputs}
+        values = {
+            "parameters": self.known,
+            "variables": list({**self.parameters, **self.per_subject}),
+            "inputs": inputs,
+        }
         return {"dim": self.dim, "names": self.names, **values, "definitions": self.defined}
 
     @cached_property
@@ -360,7 +376,8 @@ class Problem(Versioned):
         fixed = {name: checks.number(value, f"parameters.{name}") for name, value in values.items()}
         stated = {**self.stated_parameters, **fixed}
         known, left = split_parameters(stated, self.defined)
-        return self._changed(known=known, parameters=left, stated_parameters=stated)
+        effects = {name: text for name, text in self.per_subject.items() if name not in fixed}
+        return self._changed(known=known, parameters=left, stated_parameters=stated, per_subject=effects)
 
     def without_events(self) -> "Problem":
         """The same process, which nothing interrupts."""

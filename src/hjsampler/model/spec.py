@@ -17,6 +17,7 @@ from hjsampler.model import priors
 from hjsampler.model.input_table import InputTable
 from hjsampler.model.observations import DATA_KEYS, Observations
 from hjsampler.model.parameters import split_parameters
+from hjsampler.model.per_subject import with_effects
 from hjsampler.model.priors.parametric import KINDS, FormulaPrior
 from hjsampler.model.priors.start import FormulaStart, Start
 from hjsampler.model.problem import Problem
@@ -37,6 +38,7 @@ PROBLEM_KEYS = (
     "start",
     "define",
     "show",
+    "per_subject",
 )
 
 
@@ -152,9 +154,9 @@ def build_problem(spec: Any) -> Problem:
         table = InputTable(times, table["columns"], table.get("interpolate", "hold"))
     inputs = [*(data.inputs if data else ()), *(table.names if table else ())]
     definitions = Definitions(spec.get("define"))
-    process = spec["process"]
+    process, unknowns = spec["process"], with_effects(parameters, spec.get("per_subject"), definitions)
     if not isinstance(process, Process):
-        process = build_process(process, names, parameters, inputs, definitions)
+        process = build_process(process, names, unknowns, inputs, definitions)
     t_span = spec.get("t_span", data and torch.stack(data.times.aminmax()))
     if t_span is None:
         raise InputError("the problem needs the key 't_span', as in t_span: [0, 1].")
@@ -166,7 +168,7 @@ def build_problem(spec: Any) -> Problem:
     prior = (
         Start(spec["start"])
         if "start" in spec
-        else build_prior(spec["prior"], process.dim, parameters, inputs, definitions)
+        else build_prior(spec["prior"], process.dim, unknowns, inputs, definitions)
     )
     return Problem(
         process,
@@ -176,6 +178,7 @@ def build_problem(spec: Any) -> Problem:
         names,
         bounds=spec.get("bounds"),
         parameters=parameters,
+        per_subject=spec.get("per_subject"),
         events=spec.get("events"),
         inputs=table,
         define=definitions,
@@ -196,6 +199,7 @@ def describe(problem: Problem) -> dict[str, Any]:
             **((process or {}).get("parameters") or {}),
             **{name: value for name, value in parameters.items() if isinstance(value, float | str)},
         },
+        "per_subject": dict(problem.per_subject) or None,
         "data": problem.data.spec() if problem.data else None,
         "bounds": problem.bounds.limits if problem.bounds else None,
         "events": [rule.spec(problem.names) for rule in problem.events.rules] or None,
@@ -212,6 +216,6 @@ def python_parts(problem: Problem) -> list[str]:
         "process": spec["process"] is None,
         "prior": spec["prior"] is None and "start" not in spec,
         "likelihood": problem.data and spec["data"]["noise_std"] is None and spec["data"]["likelihood"] is None,
-        "parameters": not spec["parameters"].keys() >= problem.parameters.keys(),
+        "parameters": not {*spec["parameters"], *problem.per_subject} >= problem.parameters.keys(),
     }
     return list(filter(missing.get, missing))

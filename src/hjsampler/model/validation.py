@@ -69,12 +69,12 @@ def check_priors(problem: "Problem") -> None:
     draws = draw_parameters(problem.parameters, DRAWS) if conditional else {}
     for name, prior in conditional.items():
         share = draws[name].isnan().double().mean() - max(
-            draws[other].isnan().double().mean().item() for other in prior.needs
+            (draws[other].isnan().double().mean().item() for other in prior.needs), default=0.0
         )
         if share > MAX_OUTSIDE:
             raise InputError(
-                f"parameters.{name}: the arguments of {prior.formula.text} are out of their range in {share:.1%} of "
-                f"the draws of {', '.join(sorted(prior.needs))}. Give those priors that keep it valid."
+                f"{prior.formula.label}: the arguments of {prior.formula.text} are out of their range in {share:.1%} "
+                f"of the draws of {', '.join(sorted(prior.needs))}. Give those priors that keep it valid."
             )
 
 
@@ -145,10 +145,10 @@ def unused(problem: "Problem") -> set[str]:
     if None in written or in_python or start_in_python:
         return set()
     texts = [value for value in problem.stated_parameters.values() if isinstance(value, str)]
+    texts += problem.per_subject.values()
     in_parameters = {name for text in texts for name in problem.defined.free_names(text)}
-    names = {
-        name for name in (*problem.stated_parameters, *problem.context.inputs) if spelling(name) not in in_parameters
-    }
+    stated = (*problem.stated_parameters, *problem.per_subject, *problem.context.inputs)
+    names = {name for name in stated if spelling(name) not in in_parameters}
     return {name for name in names if not any(formulas.scope.uses(name) for formulas in problem.formulas)}
 
 

@@ -21,7 +21,9 @@ def plot_parameters(posterior: Result, path: PathLike | None = None, observation
     if not posterior.parameters:
         raise InputError("This posterior has no unknown parameters. Give one a distribution in place of its number.")
     row = checks.integer(observation, "observation", 0, len(posterior.samples) - 1)
-    names = list(posterior.parameters)[:MAX_SHOWN]
+    effects = posterior.problem.per_subject if posterior.problem else ()
+    shared = [name for name in posterior.parameters if name not in effects] or list(effects)
+    names = shared[:MAX_SHOWN]
     draws = [posterior.parameters[name][row].numpy() for name in names]
     with seeded(0):
         priors = draw_parameters(posterior.problem.parameters, PRIOR_DRAWS) if posterior.problem else {}
@@ -40,7 +42,7 @@ def plot_parameters(posterior: Result, path: PathLike | None = None, observation
                     panels.joint(ax, np.stack([draws[j], draws[i]], 1), None)
         for ax in figure.axes:
             ax.locator_params(nbins=3, axis="x")
-        shown = f" (the first {MAX_SHOWN} of {len(posterior.parameters)})" * (len(posterior.parameters) > MAX_SHOWN)
+        shown = f" (the first {MAX_SHOWN} of {len(shared)})" * (len(shared) > MAX_SHOWN)
         figure.suptitle(f"Unknown parameters{shown}", color=DARK)
         panels.add_legend(figure)
     if path is not None:

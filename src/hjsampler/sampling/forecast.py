@@ -51,7 +51,7 @@ def draw_forecast(solution: Solution, query: Query, continued: Problem) -> Poste
     is_together = last.max() <= continued.row_times[data.is_forecast].min()
     since = last.max().expand_as(last) if is_together else last
     early = sorted({*(t for t in query.times if t <= since.max()), *since.tolist()})
-    fit = draw_posterior(solution, replace(query, times=early))
+    fit = draw_posterior(solution.with_subjects_of(continued), replace(query, times=early))
 
     times = torch.tensor(query.times, dtype=torch.float64)
     samples = fit.samples[:, :, torch.searchsorted(fit.times, times).clamp(max=len(early) - 1)]

@@ -32,7 +32,7 @@ def sample(
     t_obs: Any = None,
     obs_noise: Any = 0.0,
     times: Any = None,
-    num_samples: int = 10_000,
+    num_samples: int | None = None,
     seed: int | None = None,
     device: Any = "auto",
     solver: str = "heun",
@@ -57,7 +57,7 @@ def sample(
         t_obs: When it was observed; by default the end of the span.
         obs_noise: The standard deviation of the measurement: one number, or one for each coordinate.
         times: The times to keep, in `[start, t_obs]` or up to a forecast's end; by default a grid to plot.
-        num_samples: Paths for each observation.
+        num_samples: Paths for each observation. By default 10,000; with `per_subject` 4,000, or 2,000 for a crowd.
         seed: The same seed gives the same draws. With none, torch's global generator decides.
         solver: "heun" or "euler".
         steps: How many steps, graded to suit the problem. By default, as many as accuracy needs.
@@ -96,7 +96,7 @@ def sample(
         obs_noise=noise,
         t_obs=t_obs,
         times=kept_times(problem, times, t_obs) if extended is None else forecast_times(extended, times),
-        num_samples=checks.integer(num_samples, "num_samples"),
+        num_samples=score.default_draws if num_samples is None else checks.integer(num_samples, "num_samples"),
         solver=checks.choice(solver, "solver", STEPPERS),
         steps=None if steps is None else checks.integer(steps, "steps", high=MAX_STEPS),
         dt=None if dt is None else checks.positive(dt, "dt"),

@@ -1,0 +1,198 @@
+"""Carries the chains from the prior to the posterior, with no starting guess.
+
+The likelihood comes in by rising powers. A large study does that with a few of its subjects, and then admits four times
+as many at a time, which moves the posterior by only about two of its new sds. On the way, a chain or a subject that is
+stuck far below the others is replaced by a copy. None of this need be exact: only later draws are kept.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from hjsampler.errors import InputError
+from hjsampler.fitting import checks, tuning
+from hjsampler.methods.population.chains import Chains
+from hjsampler.methods.population.hierarchy import Hierarchy, Point
+from hjsampler.solvers.kernel import LANES
+
+FIRST_SUBJECTS, ADMITTED = 64, 4  # the most with which a fit begins, and the factor by which they then grow
+START_TRIES = 40  # draws of a subject's effects, until its data are possible
+# A rise of the power changes the chains' log likelihoods by about this many sds, within limits on its factor.
+RISE, LEAST_RISE, MOST_RISE = 1.3, 1.15, 2.0
+LOWEST_POWER = 1e-12  # forty doublings; chains that are worse than this allows are replaced
+REFIT_EVERY = 4  # sweeps, while the power rises
+SETTLING = 16  # sweeps at full power, before more subjects come
+POINTS_PER_TERM, LEAST_POINTS = 4, 48  # of the guide's regression
+# A chain is stuck if its log density is this far below the better chains', and this many sds of a right one's more.
+STUCK_GAP, STUCK_SDS = 8.0, 3.0
+# The variance of all subjects' estimated log likelihood together (Pitt and others, 2012), and the excess let pass.
+TARGET_VARIANCE, VARIANCE_SLACK = 1.0, 1.4
+MAX_GROWTH = 3  # of the particles at once, since a large variance falls faster than 1 / particles
+
+
+def regression_points(hierarchy: Hierarchy) -> int:
+    size = hierarchy.effects.size
+    return max(POINTS_PER_TERM * (size + 1) * (size + 2) // 2, LEAST_POINTS)
+
+
+def warmed_up(hierarchy: Hierarchy, count: int, effort: float, advanced: Callable[[float], object]) -> Chains:
+    """`count` chains near the posterior. `advanced` hears of the share that is done."""
+    sizes, table = [hierarchy.effects.subjects], hierarchy.evidence.table
+    while sizes[0] > FIRST_SUBJECTS:
+        sizes.insert(0, math.ceil(sizes[0] / ADMITTED))
+    order = (torch.rand(sizes[-1]) + (table.rows < 0).all(1)).argsort()  # those with no measurement come last
+    chains = None
+    for size in sizes:
+        part = hierarchy if size == sizes[-1] else hierarchy.among(order[:size])
+        u = part.shared.draw(count) if chains is None else chains.point.u
+        earlier, chains = chains, Chains(part, _possible_start(part, u, effort, chains is None))
+        _anneal(chains, effort, is_first=earlier is None)
+        if earlier:
+            chains.steps, chains.shares = earlier.steps, earlier.shares
+        _settle(chains, effort)
+        advanced(size / sizes[-1])
+    assert chains
+    return chains
+
+
+def _possible_start(hierarchy: Hierarchy, u: Tensor, effort: float, may_redraw: bool) -> Point:
+    """Effects from the population of each `u`, under which all data are possible."""
+    x = hierarchy.draw_effects(u)
+    tuning.choose_steps(hierarchy.evidence, hierarchy.candidates(u, x), hierarchy.evidence.rounds, effort)
+    point = hierarchy.at(u, x)
+    for tries in range(START_TRIES):
+        is_possible = point.log_likelihood.isfinite() & hierarchy.shared.log_prior(point.u).isfinite()[:, None]
+        is_whole = is_possible.all(1)
+        if is_whole.all() or (tries >= START_TRIES / 4 and is_whole.double().mean() > 1 / 2):
+            break
+        if may_redraw and tries % (START_TRIES // 4) == START_TRIES // 4 - 1:  # its `u` may be at fault
+            u = point.u.where(is_whole[:, None], hierarchy.shared.draw(len(u)))
+        # Another chain's effects may serve where the population's rarely do.
+        donors = torch.multinomial(is_possible.T + 1e-9, len(u), replacement=True).T
+        is_lent = (torch.rand(is_possible.shape) < tries / START_TRIES) & is_possible.any(0)
+        others = point.x[donors, torch.arange(x.shape[1])].where(is_lent[..., None], hierarchy.draw_effects(u))
+        point = hierarchy.at(u, point.x.where(is_possible[..., None], others))
+    is_whole = point.log_likelihood.isfinite().all(1) & hierarchy.shared.log_prior(point.u).isfinite()
+    if not is_whole.any():
+        raise _blame(hierarchy, point)
+    return _replaced(point, ~is_whole, is_whole)
+
+
+def _blame(hierarchy: Hierarchy, point: Point) -> Exception:
+    subject = int(point.log_likelihood.isfinite().sum(0).argmin())
+    candidates = hierarchy.candidates(point.u, point.x)
+    failures = (~hierarchy.evidence.of_subjects(candidates)[subject].isfinite()).sum(0)
+    if not failures.any():
+        return InputError("per_subject: no draw of the priors gives valid effects to all subjects. Narrow the priors.")
+    return checks.blame(hierarchy.evidence, candidates, int(failures.argmax()), subject)
+
+
+def _replaced(point: Point, is_bad: Tensor, is_good: Tensor) -> Point:
+    """With each bad chain replaced by a copy of a good one."""
+    donors = torch.multinomial(is_good.double(), len(is_bad), replacement=True)
+    return point.select(donors.where(is_bad, torch.arange(len(is_bad))))
+
+
+def _spread(values: Tensor) -> Tensor:
+    """An sd along the first axis from the upper half alone, which stuck chains do not reach."""
+    middle, high = values.quantile(values.new_tensor([0.5, 0.84]), dim=0)
+    return high - middle
+
+
+def _anneal(chains: Chains, effort: float, is_first: bool) -> None:
+    """Raise the power to 1. Only the first subjects move `u` meanwhile; for later ones it is about right already."""
+    recent: deque[Point] = deque(maxlen=math.ceil(regression_points(chains.hierarchy) / len(chains)) + 1)
+    chains.power, sweeps = 0.0, 0
+    while chains.power < 1:
+        found = chains.point.log_likelihood
+        spread = _spread(found.sum(1)) if is_first else _spread(found).quantile(0.9)
+        wanted, power = chains.power + RISE / max(float(spread), RISE), chains.power
+        chains.power = min(min(max(wanted, LEAST_RISE * power), MOST_RISE * power) or max(wanted, LOWEST_POWER), 1.0)
+        chains.sweep() if is_first else chains.move_effects()
+        recent.append(chains.point)
+        sweeps += 1
+        _learn(chains, recent, effort, is_due=sweeps % REFIT_EVERY == 0 or chains.power == 1, may_cull=is_first)
+
+
+def _settle(chains: Chains, effort: float) -> None:
+    recent: deque[Point] = deque(maxlen=max(math.ceil(regression_points(chains.hierarchy) / len(chains)), REFIT_EVERY))
+    for sweeps in range(1, SETTLING + 1):
+        chains.sweep()
+        recent.append(chains.point)
+        _learn(chains, recent, effort, is_due=sweeps % (SETTLING // 2) == 0, may_cull=True)
+
+
+def _learn(chains: Chains, recent: deque[Point], effort: float, is_due: bool, may_cull: bool) -> None:
+    """Adapt the proposals. When the rest `is_due`, also free what is stuck, tune the solver, and refit the guide."""
+    if is_due:
+        _rescue_subjects(chains)
+        if may_cull and len(stuck := stuck_chains(chains, chains.scores()).nonzero()[:, 0]):
+            kept = _replaced_places(chains, stuck)
+            chains.point = chains.point.select(kept)
+            recent.extend([each.select(kept) for each in _drained(recent)])
+        tune_solver(chains, effort)
+    u, x = (torch.cat([each[k] for each in recent]) for k in (0, 1))
+    chains.adapt(u)
+    if is_due:
+        chains.refit(u, x, regression_points(chains.hierarchy))
+
+
+def _drained(recent: deque[Point]) -> list[Point]:
+    return [recent.popleft() for _ in range(len(recent))]
+
+
+def _replaced_places(chains: Chains, stuck: Tensor) -> Tensor:
+    """For each chain, the one that it goes on from."""
+    places = torch.arange(len(chains))
+    others = places[~torch.isin(places, stuck)]
+    return places.index_put((stuck,), others[torch.randint(len(others), stuck.shape)])
+
+
+def stuck_chains(chains: Chains, scores: Tensor) -> Tensor:
+    """A mask of the chains whose `scores` are lower than chance allows. A right one's is minus half a chi-square."""
+    size = chains.point.u.shape[1] + chains.point.x[0].numel()
+    scores = scores.nan_to_num(-1e300, -1e300, -1e300)
+    return scores < scores.quantile(0.75) - STUCK_GAP - STUCK_SDS * math.sqrt(size / 2)
+
+
+def _rescue_subjects(chains: Chains) -> None:
+    """A subject that is stuck in one chain tries its effects from another, and keeps the better of the two."""
+    old, power = chains.point, chains.power
+    scores = old.of_subjects(power) + chains.guide.given(old.u, old.x, power).log_volume.nan_to_num(0.0, 0.0, 0.0)
+    is_stuck = scores < scores.quantile(0.75, dim=0) - STUCK_GAP - STUCK_SDS * math.sqrt(old.x.shape[2] / 2)
+    if not is_stuck.any():
+        return
+    donors = torch.multinomial((~is_stuck).T.double(), len(chains), replacement=True).T
+    new = chains.hierarchy.at(old.u, old.x[donors, torch.arange(old.x.shape[1])].where(is_stuck[..., None], old.x))
+    is_taken = is_stuck & (new.of_subjects(power) > old.of_subjects(power))
+    parts = (
+        a.where(is_taken.view(*is_taken.shape, *[1] * (a.ndim - 2)), b) for a, b in zip(new[1:], old[1:], strict=True)
+    )
+    chains.point = Point(old.u, *parts)
+
+
+def tune_solver(chains: Chains, effort: float) -> None:
+    """Take the steps and the particles that the chains need now, and solve them again if those have changed."""
+    hierarchy, point, evidence = chains.hierarchy, chains.point, chains.hierarchy.evidence
+    if evidence.kind != "particle":
+        return
+    before = evidence.steps, evidence.particles
+    tuning.choose_steps(evidence, hierarchy.candidates(point.u, point.x), evidence.rounds, effort)
+    most = int(tuning.MAX_PARTICLES * effort)
+    while True:
+        first, second = (hierarchy.at(point.u, point.x).log_likelihood for _ in range(2))
+        # A filter that loses all its particles counts as a large error, and the worst tenth of the chains as none.
+        errors = (
+            (chains.power * (first - second)).nan_to_num(checks.LARGEST_ERROR).abs().clamp(max=checks.LARGEST_ERROR)
+        )
+        variances = errors.square().sum(1) / 2
+        evidence.variance = float(variances.clamp(max=variances.quantile(0.9)).mean())
+        if evidence.variance < VARIANCE_SLACK * TARGET_VARIANCE or evidence.particles >= most:
+            break
+        growth = min(evidence.variance / TARGET_VARIANCE, MAX_GROWTH)
+        evidence.particles = min(LANES * math.ceil(evidence.particles * growth / LANES), most)
+    if before != (evidence.steps, evidence.particles):
+        chains.point = point._replace(log_likelihood=second.where(second.isfinite(), point.log_likelihood))
