@@ -10,14 +10,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from hjsampler.errors import warn
 from hjsampler.fitting import checks, tuning
 from hjsampler.fitting.evidence import Evidence, as_impossible
 from hjsampler.fitting.identifiability import mention_unfixed
-from hjsampler.fitting.proposals import log_density, proposal_like
+from hjsampler.fitting.proposals import MOST_COMPONENTS, ImportanceSample, proposal_like
 from hjsampler.fitting.tempering import RUNS, Tempering
 from hjsampler.numerics import effective_size
 from hjsampler.progress import progress_bar
@@ -27,6 +26,9 @@ from hjsampler.progress import progress_bar
 SIZES = {"ode": (4000, 10_000), "kalman": (2000, 6000), "particle": (600, 1500)}
 MAX_BATCHES = 12  # so weights that leave less than a tenth of the candidates in effect end in a smaller size
 ADAPTATION = 3  # the proposals are fitted again each time that the effective size has grown by this factor
+# Where less than this share of the draws is in effect, the tempered candidates move on for some sweeps, and a richer
+# proposal is fitted to all that they visit. That is repeated whenever one draw has over `MAX_SHARE` of the weight.
+POOR_SHARE, SWEEPS, MAX_EXPLORATIONS, MAX_SHARE = 0.05, 3, 5, 0.02
 TEMPERING_SHARE = 0.6  # of the progress bar
 MAX_REFINEMENTS = 2  # each repeats the fit on four times the steps
 MIN_SIZE, MAX_R_HAT = 400, 1.02  # the effective size that Stan asks of its chains, and a shift of 0.3 sd between runs
@@ -111,34 +113,37 @@ def _sampled(evidence: Evidence, effort: float, advanced: Callable[[float], obje
     """The fit, and the log likelihood of each of its candidates, which is NaN where the solver lost that."""
     (batch, wanted), tempering = SIZES[evidence.kind], Tempering(evidence, effort)
     found = tempering.carry(lambda share: advanced(TEMPERING_SHARE * share))
-    proposals = [proposal_like(run, tempering.prior_sds) for run in found]
-    batches: list[tuple[Tensor, ...]] = []
-    known = found.shape[1] / 2  # the effective size behind the proposals
-    for number in range(math.ceil(MAX_BATCHES * effort) + 1):
-        u = torch.stack([proposal.sample(batch) for proposal in proposals])
-        flat = u.flatten(0, 1)
-        likelihoods = evidence.of_subjects(flat).sum((0, 2))
-        while number == 0 and tuning.stabilise(evidence, flat, as_impossible(likelihoods)):
+    sample = ImportanceSample([proposal_like(run, tempering.prior_sds, tempering.components) for run in found])
+    known, explorations = found.shape[1] / 2, 0  # the first is the effective size behind the proposals
+    for batches_left in reversed(range(math.ceil(MAX_BATCHES * effort) + 1)):
+        flat = (u := sample.propose(batch)).flatten(0, 1)
+        likelihoods, log_priors = evidence.of_subjects(flat).sum((0, 2)), evidence.unknowns.log_prior(flat)
+        while not sample.u.numel() and tuning.stabilise(evidence, flat, as_impossible(likelihoods)):
             likelihoods = evidence.of_subjects(flat).sum((0, 2))
-        log_priors = evidence.unknowns.log_prior(flat)
-        likelihoods = likelihoods.where(log_priors > -math.inf, -math.inf).view(RUNS, -1)
-        target = log_priors.view(RUNS, -1) + as_impossible(likelihoods)
-        each = torch.stack([log_density(proposal, flat).view(RUNS, -1) for proposal in proposals])
-        batches.append((u, target - each.logsumexp(0) + math.log(RUNS), target - each.diagonal().T, likelihoods))
-        u, together, alone, likelihoods = (torch.cat(part, 1) for part in zip(*batches, strict=True))
-        if (sizes := effective_size(alone)).min() > known:
-            proposals = [proposal_like(x, tempering.prior_sds, w) for x, w in zip(u, alone, strict=True)]
-            known = ADAPTATION * float(sizes.min())
-        done = float(effective_size(together.flatten())) / (wanted * effort)
-        if not done < 1:
+        sample.add(u, log_priors.view(RUNS, -1), likelihoods.where(log_priors > -math.inf, -math.inf).view(RUNS, -1))
+        together, alone = sample.log_weights()
+        size = float(effective_size(together.flatten()))
+        if not (size < wanted * effort and batches_left):
             break
-        advanced(TEMPERING_SHARE + (1 - TEMPERING_SHARE) * done)
+        advanced(TEMPERING_SHARE + (1 - TEMPERING_SHARE) * size / (wanted * effort))
+        # A particle filter's own noise makes weights uneven, and no proposal would cure that.
+        is_poor = size < POOR_SHARE * together.numel() and evidence.kind != "particle"
+        if (
+            is_poor
+            and explorations < MAX_EXPLORATIONS
+            and (not explorations or together.flatten().softmax(0).max() > MAX_SHARE)
+        ):
+            visited, explorations = tempering.explore(SWEEPS, sample.u, alone), explorations + 1
+            sample.switch_to([proposal_like(run, tempering.prior_sds, MOST_COMPONENTS) for run in visited])
+            known = math.inf
+        elif (least := float(effective_size(alone).min())) > known:
+            runs, known = zip(sample.u, alone, strict=True), ADAPTATION * least
+            sample.switch_to([proposal_like(x, tempering.prior_sds, tempering.components, w) for x, w in runs])
     if not together.max() > -math.inf:
         raise tempering.stuck()
     resolution = evidence.steps, evidence.particles, evidence.precision
-    return Fit(
-        u, together, r_hat(u, alone), tempering.impossible, *resolution, tempering.unsolved
-    ), likelihoods.flatten()
+    fit = Fit(sample.u, together, r_hat(sample.u, alone), tempering.impossible, *resolution, tempering.unsolved)
+    return fit, sample.log_likelihoods.flatten()
 
 
 def warn_of_doubts(fit: Fit, evidence: Evidence) -> None:

@@ -1,4 +1,4 @@
-"""Mixtures that propose candidates for importance sampling."""
+"""Mixtures that propose candidates, for importance sampling and for Metropolis moves."""
 
 import math
 from dataclasses import replace
@@ -9,7 +9,10 @@ from torch import Tensor
 from hjsampler.filters.em import fit_mixture
 from hjsampler.filters.mixture import Mixture
 
-COMPONENTS = 4  # which is enough for a few modes or a bent ridge
+# The first is enough for a few modes or a bent ridge. Rates that trade off over decades need many flat pieces.
+COMPONENTS, MOST_COMPONENTS = 4, 48
+SHORTEST_MOVE = 0.05  # of a component's sds. The lengths of moves are spread evenly on a log scale, up to 1.
+DIFFERENCE_SHARE = 0.25  # of the moves that are not fresh draws
 # A proposal needs heavier tails than its target. So each component comes in these widths, with these shares. The widths
 # are those in one dimension. In more, each coordinate is widened less, or the wide draws would all be wasted.
 WIDTHS = ((1.05, 0.7), (1.5, 0.2), (3.0, 0.04))
@@ -23,9 +26,9 @@ def log_density(mixture: Mixture, u: Tensor) -> Tensor:
     return mixture.chart_log_prob(mixture.chart.to_chart(u)) - mixture.chart.scale.clamp(min=1e-300).log().sum()
 
 
-def proposal_like(u: Tensor, prior_sds: Tensor, log_weights: Tensor | None = None) -> Mixture:
+def proposal_like(u: Tensor, prior_sds: Tensor, components: int, log_weights: Tensor | None = None) -> Mixture:
     """A mixture that is fitted to the candidates `u` `(candidate, size)`, and then given tails."""
-    mixture, size = fit_mixture(u, COMPONENTS, log_weights), u.shape[1]
+    mixture, size = fit_mixture(u, components, log_weights), u.shape[1]
     log_weights, power = mixture.log_weights.log_softmax(0), min(math.sqrt(FULLY_WIDENED / size), 1)
     main = int(log_weights.argmax())
     reach = (prior_sds / mixture.chart.scale).nan_to_num(1.0, 1.0).clamp(max=1e6).diag()
@@ -44,3 +47,73 @@ def proposal_like(u: Tensor, prior_sds: Tensor, log_weights: Tensor | None = Non
             ]
         ),
     )
+
+
+def proposed_moves(mixture: Mixture, u: Tensor, fresh_share: float) -> tuple[Tensor, Tensor, Tensor]:
+    """A move for each of the candidates `u` `(candidate, size)`, of one of three kinds.
+
+    A fresh draw of `mixture` goes furthest. A Crank-Nicolson step within a candidate's own component (Cotter and
+    others, 2013) follows a thin ridge. The difference of two others (ter Braak, 2006) needs no mixture to be right.
+
+    Returns:
+        The new candidates, the log ratio of the backward move's density to the forward one's, and which are fresh.
+    """
+    (count, size), chart = u.shape, mixture.chart
+    kind, length = torch.rand(count, 1), SHORTEST_MOVE ** torch.rand(count, 1, dtype=torch.float64)
+    is_fresh, is_difference = kind < fresh_share, kind > 1 - DIFFERENCE_SHARE * (1 - fresh_share)
+    own = mixture.components_of(u)
+    noise = (mixture.factors[own] @ torch.randn(count, size, 1, dtype=torch.float64))[..., 0]
+    within = (
+        mixture.means[own] + (1 - length.square()).sqrt() * (chart.to_chart(u) - mixture.means[own]) + length * noise
+    )
+    new = mixture.sample(count).where(is_fresh, chart.to_state(within))
+    balance = (log_density(mixture, u) - log_density(mixture, new)).where(~is_difference[:, 0], 0.0)
+    # The longest has the best scale for a normal target (Roberts, Gelman and Gilks, 1997).
+    difference = 2.4 / math.sqrt(2 * size) * length * (u[torch.randperm(count)] - u[torch.randperm(count)])
+    return (u + difference).where(is_difference, new), balance, is_fresh[:, 0]
+
+
+class ImportanceSample:
+    """Candidates from a sequence of proposals for each run. Each is weighted against all of them together.
+
+    So a draw in a gap of an early proposal loses its huge weight once a later one covers that gap (Cornuet, Marin,
+    Mira and Robert, 2012).
+
+    Attributes:
+        u: Shape `(run, candidate, size)`.
+        log_priors, log_likelihoods: Shape `(run, candidate)`. The second is NaN where the solver lost a candidate.
+    """
+
+    def __init__(self, proposals: list[Mixture]) -> None:
+        self.u = proposals[0].means.new_zeros(len(proposals), 0, proposals[0].means.shape[1])
+        self.log_priors = self.log_likelihoods = self.u[..., 0]
+        self._proposals, self._counts = [proposals], [0]
+        self._densities = self.u.new_zeros(1, len(proposals), len(proposals), 0)  # (proposal, its run, run, candidate)
+
+    def _under(self, proposals: list[Mixture], u: Tensor) -> Tensor:
+        return torch.stack([log_density(each, u.flatten(0, 1)).view(u.shape[:2]) for each in proposals])
+
+    def propose(self, n: int) -> Tensor:
+        """`n` new candidates for each run, from its latest proposal."""
+        return torch.stack([proposal.sample(n) for proposal in self._proposals[-1]])
+
+    def add(self, u: Tensor, log_priors: Tensor, log_likelihoods: Tensor) -> None:
+        """Take in what `propose` gave."""
+        self.u, self.log_priors = torch.cat([self.u, u], 1), torch.cat([self.log_priors, log_priors], 1)
+        self.log_likelihoods = torch.cat([self.log_likelihoods, log_likelihoods], 1)
+        self._densities = torch.cat(
+            [self._densities, torch.stack([self._under(each, u) for each in self._proposals])], 3
+        )
+        self._counts[-1] += u.shape[1]
+
+    def switch_to(self, proposals: list[Mixture]) -> None:
+        self._proposals.append(proposals)
+        self._counts.append(0)
+        self._densities = torch.cat([self._densities, self._under(proposals, self.u)[None]])
+
+    def log_weights(self) -> tuple[Tensor, Tensor]:
+        """Shape `(run, candidate)`: against the proposals of all runs together, and against each run's own."""
+        log_shares = (self.u.new_tensor(self._counts) / self.u.shape[1]).log()
+        by_run = (self._densities + log_shares[:, None, None, None]).logsumexp(0)
+        target = (self.log_priors + self.log_likelihoods).nan_to_num(-math.inf, -math.inf, -math.inf)
+        return target - by_run.logsumexp(0) + math.log(len(self.u)), target - by_run.diagonal().T

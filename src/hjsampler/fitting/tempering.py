@@ -20,7 +20,7 @@ from hjsampler.filters.em import fit_mixture
 from hjsampler.fitting import tuning
 from hjsampler.fitting.checks import BLAMED, blame, shortfalls
 from hjsampler.fitting.evidence import Evidence, as_impossible
-from hjsampler.fitting.proposals import COMPONENTS, log_density
+from hjsampler.fitting.proposals import COMPONENTS, MOST_COMPONENTS, proposed_moves
 from hjsampler.numerics import effective_size, resample
 
 RUNS = 2
@@ -36,9 +36,11 @@ MIN_SURVIVORS, MAX_TRIES = 20, 30
 # A particle filter means nothing at a measurement that falls this far short of a usual one's log density (14 sds).
 # The fit gives up once that has improved by less than this share over so many advances.
 HOPELESS, MIN_PROGRESS, PATIENCE = 100.0, 0.05, 5
-# The share of moves that is drawn from the mixture follows their acceptance, within these limits.
-FIRST_INDEPENDENT, LEAST_INDEPENDENT, MOST_INDEPENDENT = 0.8, 0.2, 0.9
-ENOUGH_MOVED = 0.75
+# The share of moves that are fresh draws of the mixture follows their acceptance, within these limits. Once that is
+# poor, the mixtures may have more components.
+LEAST_FRESH, MOST_FRESH, POOR_ACCEPTANCE = 0.2, 0.9, 0.2
+SWEEP_MOVES = 2  # between two fits of the mixtures, while the candidates explore
+ENOUGH_MOVED = 0.75  # the share of the candidates at which moves stop early
 
 
 def _at(position: float, increments: Tensor) -> Tensor:
@@ -48,6 +50,12 @@ def _at(position: float, increments: Tensor) -> Tensor:
     return total + part * increments[..., int(whole)] if part else total
 
 
+def _shuffled(populations: list[Tensor]) -> Tensor:
+    """A mixture is seeded from the first rows that it is given, and tested on the last."""
+    together = torch.cat(populations, 1)
+    return together[:, torch.randperm(together.shape[1])]
+
+
 class Tempering:
     """Independent runs side by side, which share only their schedule. Candidates `u` are `(run, candidate, size)`.
 
@@ -55,6 +63,7 @@ class Tempering:
         impossible: The share of the prior's candidates under which the paths explode, or the data cannot occur.
         unsolved: The part of that share in which the solver lost the paths.
         prior_sds: Shape `(size,)`.
+        components: The most that a mixture like the candidates should have.
     """
 
     def __init__(self, evidence: Evidence, effort: float) -> None:
@@ -71,6 +80,7 @@ class Tempering:
             increments = evidence.of_subjects(flat).sum(0)
         self.increments, totals = as_impossible(increments).view(RUNS, size, -1), increments.sum(1)
         self.impossible, self.unsolved = (float(mask.double().mean()) for mask in (~totals.isfinite(), totals.isnan()))
+        self.components, self._fresh_share, self._visited = COMPONENTS, MOST_FRESH, list[Tensor]()
         self._shortfalls: dict[int, list[float]] = {}
 
     def _evaluate(self, u: Tensor, rounds: int) -> Tensor:
@@ -168,34 +178,40 @@ class Tempering:
     def stuck(self) -> HJError:
         return blame(self.evidence, self.u[0], min(math.floor(self.position), self.evidence.rounds - 1))
 
-    def _move(self, horizon: int) -> None:
-        """Propose from a fitted mixture, and where that fails, by differences of candidates (ter Braak, 2006)."""
-        mixtures = [fit_mixture(run, COMPONENTS) for run in self.u]
-        moved, size = torch.zeros(self.u.shape[:2], dtype=torch.bool), self.u.shape[1]
-        independent_share = FIRST_INDEPENDENT
-        for _ in range(self.moves):
-            independent = torch.rand(self.u.shape[:2]) < independent_share
-            fresh = torch.stack([mixture.sample(size) for mixture in mixtures])
-            # The best scale for a normal target (Roberts and others, 1997), and at times down to a thirtieth of it.
-            scale = 2.4 / math.sqrt(2 * self.unknowns.size) * 10 ** (-1.5 * torch.rand(RUNS, size, 1) ** 2)
-            nearby = self.u + scale * (self.u[:, torch.randperm(size)] - self.u[:, torch.randperm(size)])
-            new = torch.where(independent[..., None], fresh, nearby)
+    def explore(self, sweeps: int, u: Tensor, log_weights: Tensor) -> Tensor:
+        """At the end of the data: move on, and return all that the runs have visited there, `(run, draw, size)`.
+
+        Half of the candidates start again from the weighted `u`, whose heaviest lie where a proposal was too thin.
+        """
+        self._visited, half = self._visited or [self.u], self.u.shape[1] // 2
+        again = torch.stack([run[resample(weights, half)] for run, weights in zip(u, log_weights, strict=True)])
+        self.u = torch.cat([self.u[:, half:], again], 1)
+        self.increments = self._evaluate(self.u, self.evidence.rounds)
+        for _ in range(sweeps):
+            self._move(self.evidence.rounds, _shuffled(self._visited), SWEEP_MOVES)
+            self._visited.append(self.u)
+        return _shuffled(self._visited)
+
+    def _move(self, horizon: int, examples: Tensor | None = None, most: int | None = None) -> None:
+        """Up to `most` Metropolis steps, proposed by a mixture like the candidates, or like `examples`."""
+        mixtures = [fit_mixture(run, self.components) for run in (self.u if examples is None else examples)]
+        has_moved = torch.zeros(self.u.shape[:2], dtype=torch.bool)
+        for _ in range(most or self.moves):
+            proposed = [
+                proposed_moves(mixture, run, self._fresh_share) for mixture, run in zip(mixtures, self.u, strict=True)
+            ]
+            new, balance, is_fresh = (torch.stack(part) for part in zip(*proposed, strict=True))
             increments = self._evaluate(new, horizon)
-            balance = torch.stack(
-                [log_density(m, a) - log_density(m, b) for m, a, b in zip(mixtures, self.u, new, strict=True)]
+            priors = self.unknowns.log_prior(new.flatten(0, 1)) - self.unknowns.log_prior(self.u.flatten(0, 1))
+            gain = (
+                _at(self.position, increments) - _at(self.position, self.increments) + priors.view(RUNS, -1) + balance
             )
-            priors = (self.unknowns.log_prior(new.flatten(0, 1)) - self.unknowns.log_prior(self.u.flatten(0, 1))).view(
-                RUNS, -1
-            )
-            gain = _at(self.position, increments) - _at(self.position, self.increments) + priors + balance * independent
-            taken = torch.rand_like(gain).log() < gain
-            self.u, self.increments = (
-                new.where(taken[..., None], self.u),
-                increments.where(taken[..., None], self.increments),
-            )
-            moved |= taken
-            independent_share = min(
-                max(4 * float(taken[independent].double().mean()), LEAST_INDEPENDENT), MOST_INDEPENDENT
-            )
-            if moved.double().mean() > ENOUGH_MOVED:
+            is_taken = torch.rand_like(gain).log() < gain
+            self.u = new.where(is_taken[..., None], self.u)
+            self.increments = increments.where(is_taken[..., None], self.increments)
+            has_moved |= is_taken
+            accepted = float(is_taken[is_fresh].double().mean())
+            self._fresh_share = min(max(4 * accepted, LEAST_FRESH), MOST_FRESH)
+            if has_moved.double().mean() > ENOUGH_MOVED:
                 break
+        self.components = MOST_COMPONENTS if accepted < POOR_ACCEPTANCE else self.components
