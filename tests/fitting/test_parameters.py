@@ -105,7 +105,9 @@ def test_doubts_are_voiced():
         hj.solve(drifting("k + 1e-6 * idle", parameters={"k": "normal(0, 1)", "idle": "normal(0, 1)"}), effort=0.3)
     fit = hj.solve(drifting()).fit
     with pytest.warns(hj.HJWarning, match="only .* effective draws"):
-        warn_of_doubts(replace(fit, log_weights=2000 * fit.log_weights), Evidence(drifting(), 2.5, None, "cpu"))
+        warn_of_doubts(
+            replace(fit, log_weights=-500 * (fit.u[..., 0] / fit.u.std()).abs()), Evidence(drifting(), 2.5, None, "cpu")
+        )
     with pytest.warns(hj.HJWarning, match="runs disagree on 'k'"):
         warn_of_doubts(
             replace(fit, r_hat=r_hat(fit.u + torch.tensor([0, 0.3])[:, None, None], fit.log_weights)),

@@ -12,40 +12,44 @@ from hjsampler.filters.mixture import Mixture
 # The first is enough for a few modes or a bent ridge. Rates that trade off over decades need many flat pieces.
 COMPONENTS, MOST_COMPONENTS = 4, 48
 SHORTEST_MOVE = 0.05  # of a component's sds. The lengths of moves are spread evenly on a log scale, up to 1.
-DIFFERENCE_SHARE = 0.25  # of the moves that are not fresh draws
+DIFFERENCE_SHARE = 0.5  # of the moves that are not fresh draws
 # A proposal needs heavier tails than its target. So each component comes in these widths, with these shares. The widths
 # are those in one dimension. In more, each coordinate is widened less, or the wide draws would all be wasted.
-WIDTHS = ((1.05, 0.7), (1.5, 0.2), (3.0, 0.04))
+WIDTHS = ((1.05, 0.7), (1.5, 0.25), (3.0, 0.05))
 FULLY_WIDENED = 8  # the most dimensions in which the widths hold as they stand
-# The rest goes to draws in which one coordinate ranges over its whole prior. They find a plateau that the data do not
+# This share goes to draws in which one coordinate ranges over its whole prior. They find a plateau that the data do not
 # rule out, as where a rate is so slow or so fast that its size no longer matters.
-PLATEAU_SHARE = 0.06
+PLATEAU_SHARE = 0.05
+MAX_REACH = 1e6  # of such a draw, in sds of the posterior, so that its factor keeps some digits
 
 
 def log_density(mixture: Mixture, u: Tensor) -> Tensor:
     return mixture.chart_log_prob(mixture.chart.to_chart(u)) - mixture.chart.scale.clamp(min=1e-300).log().sum()
 
 
-def proposal_like(u: Tensor, prior_sds: Tensor, components: int, log_weights: Tensor | None = None) -> Mixture:
-    """A mixture that is fitted to the candidates `u` `(candidate, size)`, and then given tails."""
-    mixture, size = fit_mixture(u, components, log_weights), u.shape[1]
-    log_weights, power = mixture.log_weights.log_softmax(0), min(math.sqrt(FULLY_WIDENED / size), 1)
-    main = int(log_weights.argmax())
-    reach = (prior_sds / mixture.chart.scale).nan_to_num(1.0, 1.0).clamp(max=1e6).diag()
-    stretched = torch.cat([mixture.factors[main].expand(size, -1, -1), reach[:, :, None]], 2)
-    upper = torch.linalg.qr(stretched.mT).R
+def widened(mixture: Mixture) -> Mixture:
+    """With each component in all of `WIDTHS`."""
+    log_weights, power = mixture.log_weights.log_softmax(0), min(math.sqrt(FULLY_WIDENED / mixture.means.shape[1]), 1)
     return replace(
         mixture,
-        log_weights=torch.cat(
-            [*(log_weights + math.log(share) for _, share in WIDTHS), u.new_full((size,), PLATEAU_SHARE / size).log()]
-        ),
-        means=torch.cat([mixture.means.repeat(len(WIDTHS), 1), mixture.means[main].expand(size, -1)]),
-        factors=torch.cat(
-            [
-                *(width**power * mixture.factors for width, _ in WIDTHS),
-                upper.mT * upper.diagonal(dim1=1, dim2=2).sign()[:, None],
-            ]
-        ),
+        log_weights=torch.cat([log_weights + math.log(share) for _, share in WIDTHS]),
+        means=mixture.means.repeat(len(WIDTHS), 1),
+        factors=torch.cat([width**power * mixture.factors for width, _ in WIDTHS]),
+    )
+
+
+def proposal_like(u: Tensor, prior_sds: Tensor, components: int, log_weights: Tensor | None = None) -> Mixture:
+    """A mixture that is fitted to the candidates `u` `(candidate, size)`, and then given tails and plateaus."""
+    mixture, size = widened(fit_mixture(u, components, log_weights)), u.shape[1]
+    main = int(mixture.log_weights.argmax())
+    reach = (prior_sds / mixture.chart.scale).nan_to_num(1.0, 1.0).clamp(max=MAX_REACH).diag()
+    upper = torch.linalg.qr(torch.cat([mixture.factors[main].expand(size, -1, -1), reach[:, :, None]], 2).mT).R
+    plateaus = u.new_full((size,), PLATEAU_SHARE / size).log()
+    return replace(
+        mixture,
+        log_weights=torch.cat([mixture.log_weights + math.log1p(-PLATEAU_SHARE), plateaus]),
+        means=torch.cat([mixture.means, mixture.means[main].expand(size, -1)]),
+        factors=torch.cat([mixture.factors, upper.mT * upper.diagonal(dim1=1, dim2=2).sign()[:, None]]),
     )
 
 

@@ -20,7 +20,7 @@ from hjsampler.filters.em import fit_mixture
 from hjsampler.fitting import tuning
 from hjsampler.fitting.checks import BLAMED, blame, shortfalls
 from hjsampler.fitting.evidence import Evidence, as_impossible
-from hjsampler.fitting.proposals import COMPONENTS, MOST_COMPONENTS, proposed_moves
+from hjsampler.fitting.proposals import COMPONENTS, MOST_COMPONENTS, proposed_moves, widened
 from hjsampler.numerics import effective_size, resample
 
 RUNS = 2
@@ -38,7 +38,7 @@ MIN_SURVIVORS, MAX_TRIES = 20, 30
 HOPELESS, MIN_PROGRESS, PATIENCE = 100.0, 0.05, 5
 # The share of moves that are fresh draws of the mixture follows their acceptance, within these limits. Once that is
 # poor, the mixtures may have more components.
-LEAST_FRESH, MOST_FRESH, POOR_ACCEPTANCE = 0.2, 0.9, 0.2
+LEAST_FRESH, MOST_FRESH, POOR_ACCEPTANCE = 0.2, 0.8, 0.15
 SWEEP_MOVES = 2  # between two fits of the mixtures, while the candidates explore
 ENOUGH_MOVED = 0.75  # the share of the candidates at which moves stop early
 
@@ -194,7 +194,7 @@ class Tempering:
 
     def _move(self, horizon: int, examples: Tensor | None = None, most: int | None = None) -> None:
         """Up to `most` Metropolis steps, proposed by a mixture like the candidates, or like `examples`."""
-        mixtures = [fit_mixture(run, self.components) for run in (self.u if examples is None else examples)]
+        mixtures = [widened(fit_mixture(run, self.components)) for run in (self.u if examples is None else examples)]
         has_moved = torch.zeros(self.u.shape[:2], dtype=torch.bool)
         for _ in range(most or self.moves):
             proposed = [

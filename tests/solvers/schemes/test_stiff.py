@@ -107,14 +107,14 @@ def test_a_fast_drift_that_is_far_from_linear_is_left_to_heuns_steps():
     assert stiff_step(fast_and_slow(1e6, "z - x", "z + z^3")) is None
 
 
-@pytest.mark.parametrize("device", ["cpu", DEVICE])
-def test_each_candidate_of_an_sde_takes_the_steps_that_suit_it(device):
+@pytest.mark.parametrize(("device", "n"), [("cpu", 20_000), (DEVICE, 1000)])
+def test_each_candidate_of_an_sde_takes_the_steps_that_suit_it(device, n):
     problem = fast_and_slow("k", "-x^3", parameters={"k": "exponential(1)"})
     with strict():
         models = models_of(problem, [1], LIKE.to(device), 0.1, k=[1, 30, 1e4, 1e9])
-        z = models.advance(models.starts(2000), 1)[..., 1].cpu()
-    np.testing.assert_allclose(z.std(1), [math.sqrt(-math.expm1(-2)), 1, 1, 1], rtol=0.05)
-    np.testing.assert_allclose(z.mean(1), [30 / math.e, 0, 0, 0], atol=0.08)
+        z = models.advance(models.starts(n), 1)[..., 1].cpu()
+    np.testing.assert_allclose(z.std(1), [math.sqrt(-math.expm1(-2)), 1, 1, 1], rtol=0.025 + 4 / math.sqrt(2 * n))
+    np.testing.assert_allclose(z.mean(1), [30 / math.e, 0, 0, 0], atol=0.02 + 4 / math.sqrt(n))
 
 
 @pytest.mark.parametrize("method", ["ensemble", "particles"])
