@@ -48,7 +48,10 @@ def write_checkpoint(score: Solution, path: PathLike, training: dict[str, Any] |
 
 @torch_defaults()
 def save(score: Solution, path: PathLike) -> None:
-    """Write `score` and its problem. Functions written in Python are recognised later, but not stored."""
+    """Write `score` and its problem. Functions written in Python are recognised later, but not stored.
+
+    The file appears only once it is whole. It holds tensors and plain containers, so `load` runs no code from it.
+    """
     write_checkpoint(score, path)
 
 

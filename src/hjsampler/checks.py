@@ -15,8 +15,8 @@ from torch import Tensor
 from hjsampler.errors import InputError, unknown
 from hjsampler.labels import labels_of, positions
 
-MAX_AXES = 5
-MAX_DIM = 4096
+MAX_AXES = 5  # no argument has more, so deeper nesting is a mistake
+MAX_DIM = 4096  # a covariance of this size takes 134 MB
 
 
 Missing = bool | Literal["marked"]

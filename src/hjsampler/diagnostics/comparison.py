@@ -13,10 +13,10 @@ from hjsampler.diagnostics.trials import SHARES, Candidate, Window, case_size, p
 from hjsampler.numerics import inverse_root, mean_and_covariance
 from hjsampler.solution import Score
 
-DIRECTIONS = 20
-SERIES_TIMES = 12
-SCORE_POINTS = 1000
-MAX_WAVES = 96
+DIRECTIONS = 20  # of a sliced distance; more would hardly change its mean
+SERIES_TIMES = 12  # at which a series is compared: enough to meet every part of the span
+SCORE_POINTS = 1000  # leave about 3% of noise in an rms error
+MAX_WAVES = 96  # test functions; more would only add noise to the test
 # The rollout averages over the score's errors, so they may be larger than those of the draws.
 SCORE_SLACK = 1.5
 

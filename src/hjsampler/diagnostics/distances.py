@@ -8,7 +8,7 @@ from torch import Tensor
 from hjsampler import checks
 from hjsampler.errors import InputError
 
-MAX_DIRECTIONS = 10_000
+MAX_DIRECTIONS = 10_000  # each sorts all draws
 # Draws are projected this many numbers at a time, so that float32 input is never copied whole.
 BLOCK_VALUES = 2**18
 

@@ -26,7 +26,7 @@ from hjsampler.solution import Score, Solution
 
 # To tell a wrong score from coarse steps, a failed check is repeated with this many, and more with data.
 FINE_STEPS = 200
-FINE_STEPS_PER_GAP = 20
+FINE_STEPS_PER_GAP = 20  # so that a long series has fine steps in every gap too
 NETWORKS = ("learned", "backward", "amortized")
 CURES = {
     **dict.fromkeys(NETWORKS, "Try longer training: raise trainer.max_steps, and then the size of the network."),

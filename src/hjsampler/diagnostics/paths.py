@@ -17,7 +17,7 @@ from hjsampler.diagnostics.trials import Cases
 FAR, EDGE_RANK = 1.5, 10
 # Paths are blurred by this share of the posterior sd, so that a thin direction cannot magnify a tolerable error.
 PATH_BLUR = 0.3
-PATH_DRAWS, WAVES = 4, 64
+PATH_DRAWS, WAVES = 4, 64  # the draws beside each truth, and the random features that tell them apart
 
 
 def tail_check(groups: Sequence[Cases]) -> Check:

@@ -13,7 +13,7 @@ from hjsampler.numerics import seeded
 
 SHARES = (0.0, 0.23, 0.5, 0.77, 1.0)  # of the span, at which the posteriors are judged
 DESIGNS = 20  # sets of measurement times, each shared by many series
-SIMULATED_PER_CASE = 5
+SIMULATED_PER_CASE = 5  # series that are simulated for each one that is judged
 
 
 def _simulated(score: AmortizedScore, count: int, times: np.ndarray, designs: list[np.ndarray]) -> Cohort:

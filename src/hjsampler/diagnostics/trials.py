@@ -21,7 +21,7 @@ from hjsampler.solvers.simulate import simulate
 
 # Posteriors are judged at these shares of the way from a window's start to its end.
 SHARES = (0.0, 0.1, 0.3, 0.6, 0.9)
-MAX_WINDOWS = 10
+MAX_WINDOWS = 10  # each needs a sampling run of its own
 # Beyond the first number of sites, a field is judged in patches of the second. A few fields then give many cases.
 MAX_WHOLE_FIELD, PATCH, MIN_FIELDS = 64, 16, 8
 

@@ -22,7 +22,7 @@ from hjsampler.solvers.simulate import batch_step, prior_starts
 from hjsampler.solvers.timetable import Timetable
 
 PARTICLES = 4000  # so a residual reaches about 3.7 at most
-SUBJECTS_AT_ONCE = 32
+SUBJECTS_AT_ONCE = 32  # so that their particles stay in the cache
 
 
 def _residuals(predicted: Tensor, cells: Tensor) -> Tensor:

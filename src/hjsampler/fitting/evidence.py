@@ -30,7 +30,7 @@ HELD_VALUES = 2**25  # states that are kept at once while paths are traced
 TRACED_AT_ONCE = 2**22  # paths
 # Over the whole span, before any tuning. No pilot serves a jump process, so it takes more, and some in each gap.
 FIRST_STEPS, JUMP_STEPS, JUMP_STEPS_IN_GAP = 64, 512, 4
-MIN_PARTICLES = 32
+MIN_PARTICLES = 32  # one block of the kernel, so fewer would cost no less
 
 
 class Traced(NamedTuple):

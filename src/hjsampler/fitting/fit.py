@@ -32,7 +32,7 @@ POOR_SHARE, SWEEPS, MAX_EXPLORATIONS, MAX_SHARE = 0.05, 3, 5, 0.02
 TEMPERING_SHARE = 0.6  # of the progress bar
 MAX_REFINEMENTS = 2  # each repeats the fit on four times the steps
 MIN_SIZE, MAX_R_HAT = 400, 1.02  # the effective size that Stan asks of its chains, and a shift of 0.3 sd between runs
-PRIOR_DRAWS = 20_000
+PRIOR_DRAWS = 20_000  # give the prior's distribution function to 0.01
 MIN_SPREAD = 1e-12  # of an unknown against its own size: below this the candidates have collapsed onto one
 
 

@@ -23,10 +23,10 @@ from hjsampler.fitting.evidence import Evidence, as_impossible
 from hjsampler.fitting.proposals import COMPONENTS, MOST_COMPONENTS, proposed_moves, widened
 from hjsampler.numerics import effective_size, resample
 
-RUNS = 2
+RUNS = 2  # the fewest that can disagree
 # By the kind of evidence: the candidates of a run, and the most moves after an advance. Cheap evidence buys more.
 SIZES = {"ode": (1500, 6), "kalman": (500, 4), "particle": (200, 2)}
-MIN_CANDIDATES = 100
+MIN_CANDIDATES = 100  # whatever the effort, since a mixture is fitted to them
 MAX_ADVANCES = 500  # each moves the candidates by about one sd, so more means data far from all that the priors allow
 BISECTIONS = 50  # of a round, to the rounding of its power
 LOOK_AHEAD = 1.5  # moves evaluate this many times the rounds so far, so that the next advance can use their increments

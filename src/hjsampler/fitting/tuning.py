@@ -24,11 +24,11 @@ STEP_DENSITY = 0.45
 PARTICLES, CLOUDS, PATHS = 256, 8, 48  # of the trial filter; the times at which the pilot starts; its paths at each
 # A Kalman filter's steps are halved until that changes the log likelihood of nine candidates in ten by less than this.
 STEP_TOLERANCE = 0.02
-TRIED_CANDIDATES = 64
+TRIED_CANDIDATES = 64  # enough to place the worst tenth
 # The variance of the estimated log likelihood that costs least for a given accuracy (Pitt and others, 2012). It is
 # measured on a few candidates with a few filters each, and up to `VARIANCE_SLACK` times as much is let pass.
 TARGET_VARIANCE, VARIANCE_SLACK = 0.8, 1.6
-REPEATED_CANDIDATES, REPEATS = 12, 4
+REPEATED_CANDIDATES, REPEATS = 12, 4  # give the median variance to about a third
 MEDIAN_VARIANCE = 0.79  # of the sample variance of four normals, against their true one
 MAX_GROWTH = 3  # of the particles at once, since a large variance falls faster than 1 / particles
 RETRIED = 48  # impossible candidates that get a second chance on finer steps

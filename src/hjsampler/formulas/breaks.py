@@ -20,7 +20,7 @@ from hjsampler.numerics import lexical_order
 SAMPLES = 2**14
 # Many models share those. Each has at least this many, and more while its argument turns at over a fifth of them.
 MIN_SAMPLES, MAX_TURNING = 32, 0.2
-MAX_BREAKS = 100_000
+MAX_BREAKS = 100_000  # each is a stop of the solver
 # A smooth function counts as sharp where it passes two of its levels within this share of the span. Step control
 # follows anything slower.
 SHARP_SHARE = 0.02

@@ -17,8 +17,8 @@ from hjsampler.io.delimited import read_text
 from hjsampler.io.layout import HEAD, MAX_CELLS, MAX_COLUMNS, Row, collect, find_layout, is_datum
 from hjsampler.model.clock import dates_or_formulas
 
-MAX_ARRAY_BYTES = 2_000_000_000
-MAX_TEXT_BYTES = 500_000_000
+MAX_ARRAY_BYTES = 2_000_000_000  # once unpacked, so that a small archive cannot fill the memory
+MAX_TEXT_BYTES = 500_000_000  # its cells take about ten times as much memory
 MAX_SHEET_ROWS = 1_048_576  # Excel's own limit.
 
 

@@ -15,8 +15,8 @@ from hjsampler.io.sections import problem_from_sections
 from hjsampler.model.problem import Problem
 from hjsampler.model.spec import PROBLEM_KEYS
 
-MAX_BYTES = 2_000_000
-MAX_DEPTH = 12
+MAX_BYTES = 2_000_000  # a problem file is written by hand; data have files of their own
+MAX_DEPTH = 12  # twice the nesting of any section
 MAX_VALUES = 500_000  # with aliases written out
 # The sections of an experiment that say how to train, not what the problem is.
 TRAINING_KEYS = ("network", "loss", "trainer", "logger", "seed", "amortize")
@@ -162,7 +162,10 @@ def read_experiment(experiment: PathLike) -> dict[str, Any]:
 
 
 def load_problem(experiment: PathLike | Mapping[str, Any]) -> Problem:
-    """The problem of a shipped experiment, given by name, of a YAML file, or of a mapping with such a file's keys."""
+    """The problem of a shipped experiment, given by name, of a YAML file, or of a mapping with such a file's keys.
+
+    The paths of data files count from the folder of the YAML file. Every section is checked before this returns.
+    """
     if isinstance(experiment, Mapping):
         return problem_from_sections(checks.keys(experiment, "the problem", (), (*PROBLEM_KEYS, *TRAINING_KEYS)))
     return problem_from_sections(read_experiment(experiment))

@@ -29,7 +29,7 @@ from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.solution import Solution
 
 Method = TypeVar("Method", bound=type[Solution])
-MAX_EFFORT = 100
+MAX_EFFORT = 100  # more would take hours, and gigabytes
 # Up to this many subjects are solved one by one, which is the most accurate; more share one batch of filters.
 MAX_SINGLY, MAX_LINEAR_SINGLY = 8, 200
 MAX_BATCHED_ROUNDS = 60  # measurements of a subject; the genealogies of a longer series are too few

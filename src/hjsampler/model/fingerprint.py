@@ -10,7 +10,7 @@ from hjsampler.errors import InputError
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import seeded
 
-_DRAWS = 100_000
+_DRAWS = 100_000  # give a prior's moments to a third of a percent of its sd
 _SHARES = (0.0, 0.137, 0.389, 0.613, 0.871, 1.0)  # of the span, at which the process is probed
 _LEVELS = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)
 

@@ -21,8 +21,8 @@ from hjsampler.model.process import Process
 from hjsampler.model.sde import SDE
 from hjsampler.numerics import torch_defaults
 
-MAX_JUMPS = 256
-MAX_EVENTS = 200_000
+MAX_JUMPS = 256  # each event looks at every rate
+MAX_EVENTS = 200_000  # of one path; with more it counts as exploded
 # Forward simulation holds rates that may depend on time constant over this share of the span.
 FROZEN_SHARE = 1 / 512
 

@@ -117,7 +117,12 @@ class LinearSDE(SDE):
 
 
 class Brownian(LinearSDE):
-    """`dY = sqrt(eps) sigma dW`."""
+    """`dY = sqrt(eps) sigma dW`.
+
+    Args:
+        eps: The noise level, or a range `[low, high]`.
+        sigma: None for the identity, a `(dim, m)` matrix, or a function of `t` that gives one.
+    """
 
     @torch_defaults()
     def __init__(self, dim: int, eps: Any, sigma: Any = None) -> None:

@@ -21,7 +21,7 @@ from hjsampler.model.measurements import LinearData, LinearMeasurement
 from hjsampler.numerics import torch_defaults
 from hjsampler.pickling import Versioned
 
-MAX_MEASUREMENTS = 1_000_000
+MAX_MEASUREMENTS = 1_000_000  # the Kalman filter takes seconds for as many, and any other method hours
 # The keys of a `data` section that say how to find things in its file.
 READING_KEYS = ("layout", "time_column", "series_column", "day_first", "std_columns")
 # The keys of a `data` section that holds its own `times` and `values`. They are arguments of `Observations`.

@@ -16,7 +16,7 @@ from hjsampler.formulas.scope import spelling
 from hjsampler.model.supports import between, with_exact_support
 from hjsampler.numerics import seeded
 
-MAX_UNKNOWN = 32
+MAX_UNKNOWN = 32  # with more, importance weights are too uneven
 TYPICAL_DRAWS = 1001  # their median is within a few percent of the prior's, which is all that checks need
 
 

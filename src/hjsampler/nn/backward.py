@@ -25,7 +25,7 @@ from hjsampler.errors import InputError
 from hjsampler.nn.base import NetworkSettings, Trainable
 from hjsampler.nn.mixture import MixtureHead, NetworkMixture, squashed
 
-SUMMARY, TOTALS = 64, 32
+SUMMARY, TOTALS = 64, 32  # the widths of a series' recurrent state, and of its sums over all rows
 MAX_GAIN = 4.0  # a parameter may scale a spread by up to the exponential of this, either way
 
 

@@ -11,7 +11,7 @@ from hjsampler import checks
 from hjsampler.model.coefficients import Field
 from hjsampler.nn.activations import ACTIVATIONS
 
-MAX_WIDTH, MAX_DEPTH = 4096, 16
+MAX_WIDTH, MAX_DEPTH = 4096, 16  # together a gigabyte of weights
 
 
 @dataclass

@@ -14,7 +14,7 @@ from hjsampler.nn.base import Network, NetworkSettings
 
 # By the number of axes: the default channels, and the sides of the first and of each later kernel.
 LAYOUTS = {1: (48, 7, 3), 2: (24, 5, 3)}
-HARMONICS = 4
+HARMONICS = 4  # of the clock, along which a whitened score changes slowly
 # Activations that are held at once: what stays in a core's cache, and what any accelerator has room for.
 HOST_VALUES, DEVICE_VALUES = 2**17, 2**25
 

@@ -29,7 +29,7 @@ from hjsampler.summary import spread_indices
 ACROSS, PER_PAGE = 5, 20  # panels of subjects
 PANEL_DRAWS = 1000  # enough for the bands of a small panel
 LEVELS = (0.1, 0.5, 0.9)  # the quantiles that a predictive check compares; outer ones would need large bins
-LEAST_IN_BIN, MOST_BINS = 12, 12
+LEAST_IN_BIN, MOST_BINS = 12, 12  # fewer measurements give no outer quantiles, and more bins no clear picture
 LEAST_STUDIES, MOST_STUDIES = 300, 2000  # that are simulated; the first gives a 90% band to a tenth of its width
 MAX_EFFECTS, MAX_COVARIATES = 8, 5  # that fit on a screen
 MAX_BARS = 100  # of subjects; more would hide the points

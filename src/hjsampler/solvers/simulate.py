@@ -37,7 +37,7 @@ CHUNK_VALUES = 32_768  # what one step works on at once, so that it stays in a c
 # Steps for each one that the pilot prescribes. Errors of stage 1 reach every query, so it takes more than stage 2.
 FORWARD_FACTOR = {"heun": 1.5, "euler": 10.0}
 REFLECTED_FACTOR = 4  # reflection at a bound is of first order only
-PILOT_PATHS = 256
+PILOT_PATHS = 256  # give a spread to 5%
 UNPILOTED_STEPS = 512  # over the span, for a jump process whose rates vary in time
 MAX_TELLING_SUBJECTS = 4  # each costs a pilot run
 

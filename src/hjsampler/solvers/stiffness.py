@@ -11,7 +11,7 @@ from torch import Tensor
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import seeded
 from hjsampler.solvers.schemes.diffusion import MAX_STIFFNESS, Heun
-from hjsampler.solvers.schemes.exponential import MAX_DIM, Exponential
+from hjsampler.solvers.schemes.exponential import MAX_DIM, ExponentialStep
 from hjsampler.solvers.schemes.sde import MAX_EXPLICIT
 from hjsampler.solvers.segment import Segment, segment_through
 
@@ -46,7 +46,7 @@ def _search(problem: Problem) -> float | None:
     rate = float(Heun(problem, y).fastest_rates(y, _stretch(problem, problem.start, problem.end, step)))
     if not rate * span > MIN_TIME_SCALES:
         return None
-    scheme = Exponential(problem, y)
+    scheme = ExponentialStep(problem, y)
     looks = torch.linspace(problem.start, problem.end, LOOKS + 1, dtype=torch.float64)[:-1].tolist()
     for first, last in pairwise(sorted({*looks, *problem.breaks})):
         y = scheme.from_afar(y, _stretch(problem, first, last, step), rate)
@@ -61,7 +61,7 @@ def _search(problem: Problem) -> float | None:
     return step
 
 
-def _is_accurate(scheme: Exponential, y: Tensor, step: Segment, span: float) -> bool:
+def _is_accurate(scheme: ExponentialStep, y: Tensor, step: Segment, span: float) -> bool:
     new, noise, correction = scheme.tried(y, step)
     spread = new.std(1).maximum(LEAST_SPREAD * new.abs().mean(1))
     allowed = TOLERANCE * noise.std(1).maximum(math.sqrt(float(step.lengths) / span) * spread)

@@ -20,7 +20,7 @@ from hjsampler.solvers.compiled import Graph
 from hjsampler.training.methods import batches_for
 from hjsampler.training.optimizer import Combined, learning_rate
 
-LOG_EVERY = 50
+LOG_EVERY = 50  # steps; each log waits for the device
 
 
 class ScoreMatching(LightningModule):

@@ -10,8 +10,8 @@ from torch import Tensor
 from hjsampler.methods.learned.settings import TrainerSettings
 from hjsampler.nn.base import Trainable
 
-WARM_UP = 100
-MOMENTUM = 0.95
+WARM_UP = 100  # steps, while the optimiser's averages fill
+MOMENTUM = 0.95  # Muon's usual one
 # Five rounds of this odd quintic take every singular value in (0.002, 1] to about 1 (Jordan and others, 2024).
 QUINTIC = (3.4445, -4.7750, 2.0315)
 

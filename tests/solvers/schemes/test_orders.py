@@ -13,7 +13,7 @@ import hjsampler as hj
 from hjsampler.solvers.schemes import Transition, kind_of_transition
 from hjsampler.solvers.schemes.diffusion import Euler, Heun
 from hjsampler.solvers.schemes.dormand_prince import DormandPrince
-from hjsampler.solvers.schemes.exponential import Exponential
+from hjsampler.solvers.schemes.exponential import ExponentialStep
 from hjsampler.solvers.schemes.jumps import Gillespie, Multinomial, Split
 from hjsampler.solvers.schemes.linear import Linear
 from hjsampler.solvers.schemes.ode import Switching
@@ -37,7 +37,7 @@ CASES = {
         math.exp(1.1),
     ),
     "exponential steps": (
-        Exponential,
+        ExponentialStep,
         {"drift": {"x": "3 * z^2", "z": "z"}, "sigma": {"x": 1e-3}},
         (1 + 1.5 * math.expm1(2)) ** 2,
     ),
@@ -80,7 +80,7 @@ def test_every_kind_of_transition_is_tested_here():
 def test_the_error_of_a_mean_falls_at_the_declared_order(case, form):
     kind, process, exact = CASES[case]
     problem = problem_of(process)
-    assert kind in (Linear, Exponential) or issubclass(kind_of_transition(problem), kind)
+    assert kind in (Linear, ExponentialStep) or issubclass(kind_of_transition(problem), kind)
 
     def mean_square(steps, n, end=1):
         return float(carried(kind, problem, form, steps, n, end=end)[:, 0].square().mean())
@@ -90,7 +90,7 @@ def test_the_error_of_a_mean_falls_at_the_declared_order(case, form):
         coarse, fine = ((mean_square(1, 1_000_000, h) - exact**h) / h for h in (1, 0.5))
     else:
         coarse, fine = (
-            mean_square(steps, {Heun: 2_000_000, Exponential: 1000}.get(kind, 200_000)) - exact for steps in (3, 6)
+            mean_square(steps, {Heun: 2_000_000, ExponentialStep: 1000}.get(kind, 200_000)) - exact for steps in (3, 6)
         )
     assert math.log2(coarse / fine) == pytest.approx(kind.order, abs=0.4)
 

@@ -16,17 +16,17 @@ from hjsampler.model.sde import SDE
 
 # The prior may have jumps, so its grid is much finer than the others.
 START_NODES = 2**15
-MIN_NODES = 200
-MAX_ENTRIES = 30_000_000
+MIN_NODES = 200  # so that a density which fills a tenth of the grid still has twenty
+MAX_ENTRIES = 30_000_000  # of all kernels together, which take 240 MB
 # The trapezoid rule is exact to 1e-13 on a normal density with this many nodes to its sd.
 NODES_PER_SD = 1.25
-KERNEL_SDS = 7
+KERNEL_SDS = 7  # a normal density is 2e-11 of its peak there
 # How far a grid reaches past the surveyed paths, as a share of their range.
 MARGIN = 0.4
-MAX_EDGE_MASS = 1e-5
+MAX_EDGE_MASS = 1e-5  # more at an outermost node means that the grid is too narrow
 # A likelihood is inspected at this many points. One with a jump is never resolved, and gets the most nodes.
 LIKELIHOOD_PROBES = 2**15
-MAX_LIKELIHOOD_NODES = 3000
+MAX_LIKELIHOOD_NODES = 3000  # a sharper likelihood would need kernels that are too large
 
 
 class _Filter:

@@ -6,9 +6,9 @@ import torch
 from hjsampler.diagnostics.references.base import OutOfReach, prior_draws
 from hjsampler.model.problem import Problem
 
-SURVEY_PATHS = 4000
-MIN_STEPS = 50
-MAX_STEPS = 20_000
+SURVEY_PATHS = 4000  # enough to reach 3.5 sds into each tail
+MIN_STEPS = 50  # over the span, so that a slow drift is still followed in time
+MAX_STEPS = 20_000  # a stiffer problem gets no reference, since that would take minutes
 # The three-point Gauss-Hermite rule.
 POINTS = np.array([[-(3**0.5)], [0.0], [3**0.5]])
 WEIGHTS = np.array([1, 4, 1]) / 6

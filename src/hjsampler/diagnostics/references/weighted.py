@@ -10,13 +10,13 @@ from hjsampler.diagnostics.references.kalman import Chain, is_linear, move, whit
 from hjsampler.model.priors import Prior, RandomSeries
 from hjsampler.model.problem import Problem
 
-MAX_DIM = 8
-BATCH = 50_000
-MAX_BATCHES = 600
+MAX_DIM = 8  # in more dimensions, importance weights are too uneven
+BATCH = 50_000  # draws that are weighted at once, in a few MB
+MAX_BATCHES = 600  # about a minute
 # The effective size of the weighted set: so many for each draw asked for, within these limits.
 SIZE_PER_DRAW = 4
-MIN_SIZE = 20_000
-MAX_SIZE = 2_000_000
+MIN_SIZE = 20_000  # effective draws, which leave under 0.01 sd of error in a mean
+MAX_SIZE = 2_000_000  # twice the largest sample that is compared
 # Enough for an error of 0.2% of the posterior sd.
 ACCURATE_SIZE = 250_000
 

@@ -26,7 +26,7 @@ from hjsampler.solvers.forecast import simulate_rows
 
 SHARES = (0.0, 0.23, 0.5, 0.77, 1.0)  # of the span, at which the states are judged
 POOL_SIZE = 100_000  # the influenza data of 14 days leave a few hundred of these in effect
-MIN_POOL_SIZE = 64
+MIN_POOL_SIZE = 64  # however large the data, since each simulated data set needs a member
 # One member in this many is a scout: it is never a truth, and only tells how much a data set will be worth. A weight
 # for the data set that came from the truths themselves would bias their ranks.
 SCOUTS = 4

@@ -15,7 +15,7 @@ from hjsampler.numerics import seeded
 from hjsampler.solvers.schemes.diffusion import EPS
 
 MAX_PARAMETERS = 16  # each component of their mixture has a full covariance
-DRAWS = 100_000
+DRAWS = 100_000  # of each prior, which place its quantiles well into the tails
 RARE = 5e-4  # training sees too little of the tails beyond this share of a prior
 
 

@@ -25,7 +25,7 @@ LEAST_CHANCE = 1e-150  # smaller ones become 0, since their products would be su
 KEPT_TRANSITIONS = 64  # matrices, which serve all steps of the same length
 
 
-class Chain:
+class MarkovChain:
     """A `Filter` whose stops are times, and whose laws are the chances `(node,)` of the rising `nodes`.
 
     Attributes:
@@ -115,7 +115,7 @@ class ChainStep(BackwardStep[int]):
 
     noise_dim = 0
 
-    def __init__(self, chain: Chain, times: Sequence[float]) -> None:
+    def __init__(self, chain: MarkovChain, times: Sequence[float]) -> None:
         self.chain, self.results = chain, list(run_filter(chain, times))
         self.times, self.intervals = times[::-1], reversed(range(len(times) - 1))
 

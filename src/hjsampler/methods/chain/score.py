@@ -11,7 +11,7 @@ from torch import Tensor
 from hjsampler.doubts import collect_doubts
 from hjsampler.errors import MisfitError, warn
 from hjsampler.filters.loop import run_filter
-from hjsampler.methods.chain.markov import Chain, ChainStep
+from hjsampler.methods.chain.markov import ChainStep, MarkovChain
 from hjsampler.model.coefficients import Field
 from hjsampler.model.priors import GaussianMixture
 from hjsampler.model.problem import Problem
@@ -33,7 +33,7 @@ CORE = 2.0  # the nodes are about evenly spaced within this many pooled sds of t
 MIN_CELLS_CROSSED = 8.0
 
 
-class Summary(NamedTuple):
+class Findings(NamedTuple):
     """What a chain finds at the problem's edges.
 
     Attributes:
@@ -79,7 +79,7 @@ class ChainScore(Score):
         coarse = None
         for size in SIZES:
             self.chain = _chain(problem, low, high, size, centre, scale)
-            fine = _summary(self.chain)
+            fine = _findings(self.chain)
             if coarse and not any(fine.spills) and _agree(coarse, fine):
                 # The error falls fourfold with each halving of the spacing (Richardson).
                 self._log_evidence = fine.log_evidence + (fine.log_evidence - coarse.log_evidence) / 3
@@ -120,20 +120,20 @@ def _misfit(reason: str) -> MisfitError:
     return MisfitError(f"score=chain does not fit this problem: {reason}. Use score=auto.")
 
 
-def _chain(problem: Problem, low: float, high: float, size: int, centre: float, scale: float) -> Chain:
+def _chain(problem: Problem, low: float, high: float, size: int, centre: float, scale: float) -> MarkovChain:
     """On nodes `centre + scale sinh(u)` with even `u`. A known start is one of them."""
     first, last = (math.asinh((end - centre) / scale) for end in (low, high))
     u = torch.linspace(first, last, size, dtype=torch.float64)
     if not problem.prior.has_density:
         misses = torch.asinh((problem.prior.moments[0] - centre) / scale) - u
         u = u + misses[misses.abs().argmin()]
-    chain = Chain(problem, centre + scale * u.sinh())
+    chain = MarkovChain(problem, centre + scale * u.sinh())
     if not chain.is_defined:
         raise _misfit("its drift or its noise is not finite everywhere around the posterior")
     return chain
 
 
-def _summary(chain: Chain) -> Summary:
+def _findings(chain: MarkovChain) -> Findings:
     problem, nodes = chain.problem, chain.nodes
     if not all(each.log_likelihood(nodes[:, None]).isfinite().all() for each in problem.measurements.values()):
         raise _misfit("its likelihood rules out some states")
@@ -147,10 +147,10 @@ def _summary(chain: Chain) -> Summary:
     sides = nodes < nodes[0] + margin, nodes > nodes[-1] - margin
     low, high = (bool(every[:, side].sum(1).max() > MAX_EDGE_CHANCE) for side in sides)
     needed = nodes[every.amax(0) > MAX_EDGE_CHANCE / len(nodes)]
-    return Summary(means, sds, log_evidence, (low, high), (float(needed[0]), float(needed[-1])))
+    return Findings(means, sds, log_evidence, (low, high), (float(needed[0]), float(needed[-1])))
 
 
-def _covering(problem: Problem) -> tuple[float, float, Summary]:
+def _covering(problem: Problem) -> tuple[float, float, Findings]:
     """The ends of a line that holds every law, and what evenly spaced nodes on it find."""
     prior = problem.prior
     assert isinstance(prior, GaussianMixture)
@@ -159,7 +159,7 @@ def _covering(problem: Problem) -> tuple[float, float, Summary]:
     low, high = float((prior.means[:, 0] - reach).min()), float((prior.means[:, 0] + reach).max())
     for _ in range(MAX_RESIZINGS if high > low else 0):
         width = high - low
-        rough = _summary(_chain(problem, low, high, SIZES[0], (low + high) / 2, 100 * width))
+        rough = _findings(_chain(problem, low, high, SIZES[0], (low + high) / 2, 100 * width))
         if any(rough.spills):
             low, high = low - rough.spills[0] * width / 2, high + rough.spills[1] * width / 2
             continue
@@ -169,7 +169,7 @@ def _covering(problem: Problem) -> tuple[float, float, Summary]:
     raise _misfit("no line of nodes holds its paths")
 
 
-def _agree(coarse: Summary, fine: Summary) -> bool:
+def _agree(coarse: Findings, fine: Findings) -> bool:
     shifts = torch.maximum((fine.means - coarse.means).abs(), (fine.sds - coarse.sds).abs()) / 3
     # A known start has no spread, and needs none.
     is_close = (shifts <= MOMENT_TOLERANCE * fine.sds)[int(fine.sds[0] <= 1e-9 * fine.sds.max()) :].all()

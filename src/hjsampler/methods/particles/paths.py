@@ -21,7 +21,7 @@ from hjsampler.solvers.step_control import divergence
 # With nothing unknown, one filter gives all paths of a subject. About one particle in this many times the number of
 # measurements has a first ancestor of its own.
 PARTICLES_PER_PATH = 2
-DISTINCT_PATHS, MIN_PARTICLES, MAX_PARTICLES = 2000, 4000, 400_000
+DISTINCT_PATHS, MIN_PARTICLES, MAX_PARTICLES = 2000, 4000, 400_000  # 2,000 starts leave 0.02 sd of error
 HELD_VALUES = 2**28  # of one filter's states and parents, which is about a gigabyte
 MIN_DISTINCT = 100  # fewer starts leave an error of over a tenth of an sd in the mean there
 MAX_FILTERS = 2000  # particle filters for the paths; more draws share them, and take other particles

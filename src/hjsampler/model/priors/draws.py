@@ -21,8 +21,8 @@ from hjsampler.numerics import (
     torch_defaults,
 )
 
-MIN_DRAWS = 20
-HELD_OUT = 0.1
+MIN_DRAWS = 20  # fewer give no usable bandwidth
+HELD_OUT = 0.1  # the share of the draws that validates a network, and does not train it
 
 
 class Draws(DrawnAnywhere):

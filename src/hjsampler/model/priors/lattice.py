@@ -18,10 +18,10 @@ from hjsampler.model.priors.gaussian import GaussianMixture
 from hjsampler.model.priors.start import StartPrior
 from hjsampler.numerics import seeded, torch_defaults
 
-MAX_POINTS = 5_000_000
+MAX_POINTS = 5_000_000  # which take 40 MB for each coordinate
 # An endless law is cut where its weights fall below this, to the power 1 / dim.
 SMALLEST_WEIGHT = 1e-48
-COUNTED_DRAWS = 1_000_000
+COUNTED_DRAWS = 1_000_000  # show a value whose chance is a few in a million
 RANGE_DRAWS = 100_000  # they show where the mass of a law of counts lies
 
 
@@ -70,7 +70,11 @@ class _Independent(Points):
 
 
 class DiscreteUniform(_Independent):
-    """Equal weights on `low, low + step, ..., high` in each coordinate, both ends included."""
+    """Equal weights on `low, low + step, ..., high` in each coordinate, both ends included.
+
+    Args:
+        low, high, step: Shape `(dim,)`. One `step` may serve all coordinates.
+    """
 
     @torch_defaults()
     def __init__(self, low: Any, high: Any, step: Any = 1.0) -> None:
@@ -86,7 +90,13 @@ class DiscreteUniform(_Independent):
 
 
 class Poisson(_Independent):
-    """`step` times a Poisson count in each coordinate, such that the mean is `mean`."""
+    """`step` times a Poisson count in each coordinate, such that the mean is `mean`.
+
+        Y_i / step_i ~ Poisson(mean_i / step_i)
+
+    Args:
+        mean, step: Shape `(dim,)`. One `step` may serve all coordinates.
+    """
 
     @torch_defaults()
     def __init__(self, mean: Any, step: Any = 1.0) -> None:

@@ -15,7 +15,12 @@ from hjsampler.numerics import torch_defaults
 
 
 class LogNormal(DrawnAnywhere):
-    """Independent coordinates whose logarithms have the given `mean` `(dim,)` and `std`."""
+    """Independent coordinates whose logarithms have the given `mean` `(dim,)` and `std`.
+
+        log Y_i ~ N(mean_i, std_i^2)
+
+    One `std` may serve all coordinates.
+    """
 
     has_density = True
 

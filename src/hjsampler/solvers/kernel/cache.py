@@ -14,7 +14,7 @@ from pathlib import Path
 
 from hjsampler.errors import notify
 
-PRIVATE = 0o700
+PRIVATE = 0o700  # only its owner may put code there
 DIGEST_LENGTH = 32  # hexadecimal digits: ample against accidents, and two of them still make a short file name
 
 

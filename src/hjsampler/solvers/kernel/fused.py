@@ -19,7 +19,7 @@ FEW_LANES = 2  # where a model has under half as many paths. Normals are drawn i
 # Coordinates times paths times steps. torch takes about a tenth of a second for this many. A kernel takes a few tenths
 # to compile, once, and is loaded from the cache ever after.
 MIN_WORK = 3_000_000
-MIN_THREADED_WORK = 20_000
+MIN_THREADED_WORK = 20_000  # for less, waking the threads takes longer than the steps
 MAX_OPERATIONS = 3000  # past this, compiling is slow
 
 

@@ -7,7 +7,7 @@ solved exactly, and the rest enters as in the exponential Runge-Kutta method of 
     new   = guess + h phi_2(h J) (f(guess) - f(y) - J (guess - y))
 
 So fast coordinates keep their stationary spread, and slow ones feel the average over it. That holds as long as the
-fast drift is about linear across that spread, which `Exponential.probed` tests.
+fast drift is about linear across that spread, which `ExponentialStep.probed` tests.
 """
 
 import math
@@ -25,7 +25,7 @@ from hjsampler.solvers.schemes.rosenbrock import jacobian_at
 from hjsampler.solvers.segment import Segment
 
 MAX_DIM = 16  # a step costs the cube of this for each path
-LANES = 8
+LANES = 8  # few, so that the matrices of a block stay in the cache
 LEAST_PIVOT = (
     1e-12  # of a coordinate's variance: what is left of it after the earlier ones explain the rest is rounding
 )
@@ -61,7 +61,7 @@ def _damped(slope: Tensor, vector: Tensor) -> Tensor:
     return torch.linalg.solve_ex(eye - slope, vector[..., None]).result[..., 0]
 
 
-class Exponential(DiffusionScheme):
+class ExponentialStep(DiffusionScheme):
     """In float64, since a fast drift is a small difference of large terms. Its order holds for additive noise."""
 
     order = 2

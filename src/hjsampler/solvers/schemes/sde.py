@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hjsampler.model.problem import Problem
 from hjsampler.solvers.schemes.diffusion import Heun
-from hjsampler.solvers.schemes.exponential import MAX_DIM, Exponential
+from hjsampler.solvers.schemes.exponential import MAX_DIM, ExponentialStep
 from hjsampler.solvers.segment import Segment
 
 MAX_EXPLICIT = 32  # Heun's steps in place of one exponential step, which costs about as much
@@ -18,7 +18,7 @@ class StiffHeun(Heun):
 
     def __init__(self, problem: Problem, *arguments: Any) -> None:
         super().__init__(problem, *arguments)
-        self.exponential = Exponential(problem, self.like.double())
+        self.exponential = ExponentialStep(problem, self.like.double())
 
     def advance(self, y: Tensor, segment: Segment) -> Tensor:
         longest = self.longest_steps(y, segment)
