@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from hjsampler import moved
 from hjsampler.checkpoint import load, save
 from hjsampler.errors import DivergenceError, HJError, HJWarning, InputError
+from hjsampler.fitting.differentiable import log_evidence
 from hjsampler.io.problems import load_problem
 from hjsampler.methods.amortized.online import Tracker
 from hjsampler.methods.solve import register_score, solve
@@ -97,6 +98,7 @@ __all__ = [
     "load",
     "load_problem",
     "load_result",
+    "log_evidence",
     "plot_side_by_side",
     "register_network",
     "register_score",

@@ -13,6 +13,7 @@ from hjsampler.errors import InputError
 from hjsampler.io.atomic import PathLike, atomic_path
 from hjsampler.methods.solve import method_named
 from hjsampler.model.fingerprint import check_same, fingerprint
+from hjsampler.model.learnable import trained_state, with_trained
 from hjsampler.model.problem import Problem
 from hjsampler.model.spec import build_problem, describe, python_parts
 from hjsampler.numerics import torch_defaults
@@ -37,6 +38,7 @@ def write_checkpoint(score: Solution, path: PathLike, training: dict[str, Any] |
         "python_parts": python_parts(problem),
         "fingerprint": fingerprint(problem),
         "training": training,
+        "trained_parts": trained_state(problem),
         "doubts": list(score.doubts),
     }
     # Through memory, because torch's own writer hides a full disk behind an unreadable error.
@@ -98,6 +100,7 @@ def _problem(content: dict[str, Any], given: Problem | None) -> Problem:
     if given is not None:
         if not isinstance(given, Problem):
             raise InputError(f"problem must be a Problem, but is a {type(given).__name__}.")
+        given = with_trained(given, content.get("trained_parts"))
         check_same(given, content["fingerprint"])
         return given
     in_python = content.get("python_parts")
@@ -108,7 +111,7 @@ def _problem(content: dict[str, Any], given: Problem | None) -> Problem:
             f"Its {' and '.join(in_python)} came from Python code, which a checkpoint never holds or runs. Pass the "
             "problem again: hj.load(path, problem=problem), or problem=model.py:problem on the command line."
         )
-    return build_problem(content["problem"])
+    return with_trained(build_problem(content["problem"]), content.get("trained_parts"))
 
 
 def read_checkpoint(path: PathLike, problem: Problem | None = None) -> tuple[Solution, dict[str, Any] | None]:

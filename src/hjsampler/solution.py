@@ -27,6 +27,7 @@ class Solution(Versioned, ABC):
         method: The name of that method in `METHODS`, such as "riccati".
         takes: For a method from outside the package: those of `Problem.complications` that it can deal with.
         trained: Whether a network stands behind it, so that longer training may cure its faults.
+        draws_functions: Whether its paths carry the uncertainty of a trained `network(...)`.
         doubts: The warnings about its accuracy that stage 1 raised. Every result that is drawn from it has them too.
         is_from_file: Whether it was read from a checkpoint, so that this user may not have seen those warnings.
     """
@@ -34,7 +35,7 @@ class Solution(Versioned, ABC):
     problem: Problem
     method: str
     takes: tuple[str, ...] = ()
-    trained = False
+    trained = draws_functions = False
     doubts: tuple[str, ...] = ()
     is_from_file = False
 

@@ -7,10 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import hjsampler as hj
+from hjsampler.errors import HJNotice
 from hjsampler.methods import table
 from hjsampler.model import features
+from hjsampler.model.learnable import networks_of
 from scripts.soak.disguise import Disguise, problem_of
 from scripts.soak.reference import add_data, answer
 from scripts.soak.story import MODEST, Story, Subject
@@ -52,7 +55,8 @@ def case(feature, per_subject=False):
 
 def test_every_feature_has_a_row_and_a_problem():
     # Exact measurements and jumps with a flow have no generated reference, and are solved in their own tests.
-    assert table.TAKEN_BY.keys() == features.FEATURES.keys() == {*CHANGES, features.EXACT_DATA, features.FLOW}
+    apart = {features.EXACT_DATA, features.FLOW, features.UNTRAINED, features.TRAINED_FUNCTION}
+    assert table.TAKEN_BY.keys() == features.FEATURES.keys() == {*CHANGES, *apart}
     assert all(features.FEATURES[feature](case(feature)[1]) for feature in CHANGES)
 
 
@@ -65,6 +69,25 @@ def test_a_method_is_right_or_refuses(method, feature):
             hj.solve(problem, method)
         return
     posterior = hj.sample(hj.solve(problem, method), times=[story.judged_time], num_samples=DRAWS, seed=0)
+    assert not faults_of(posterior, story, PLAIN, right) and not posterior.doubts
+
+
+@pytest.mark.filterwarnings("ignore:No formula uses")
+@pytest.mark.parametrize("method", [*table.TAKEN_BY[features.NONLINEAR][:4], "auto"])
+def test_a_method_refuses_a_network_until_it_is_trained_and_is_then_right(method):
+    story, plain, right = case(features.NONLINEAR)
+    spec = problem_of(story, PLAIN) | {"t_span": [0, 1]}
+    problem = hj.load_problem(spec | {"process": spec["process"] | {"drift": [f"network({plain.names[0]})"]}})
+    with pytest.raises(hj.InputError, match="Train first"):
+        hj.solve(problem, method)
+    # Least squares stand in for training, so that the network is the drift whose answer is known.
+    (network,), x = networks_of(problem), torch.linspace(-4, 4, 400, dtype=torch.float64)[:, None]
+    network.set(scale=x.new_tensor([2.0]))
+    weights = torch.linalg.pinv(network.features(x), rtol=1e-5) @ plain.sde.drift(x, 0.0)[:, 0]
+    network.set(weights=weights, draws=weights[None])
+    with pytest.warns(HJNotice, match="leave out the function's uncertainty"):
+        score = hj.solve(problem.with_estimates({}), method)
+        posterior = hj.sample(score, times=[story.judged_time], num_samples=DRAWS, seed=0)
     assert not faults_of(posterior, story, PLAIN, right) and not posterior.doubts
 
 

@@ -16,6 +16,7 @@ from hjsampler.io.atomic import check_writable
 from hjsampler.io.data import read_data_like
 from hjsampler.io.results import check_result_path
 from hjsampler.methods.amortized.score import AmortizedScore
+from hjsampler.methods.functions import FittedFunctions
 from hjsampler.model.observations import Observations
 from hjsampler.posterior import Posterior
 from hjsampler.sampling.sample import sample
@@ -105,7 +106,7 @@ def _report_parameters(posterior: Posterior, run: Run) -> Figures:
     r_hats = [] if posterior.r_hat is None else posterior.r_hat[0, :count].tolist()  # a network has no runs to compare
     for record, r_hat in zip(records, r_hats or [1.0] * len(records), strict=True):
         rows.append([record["coordinate"], *(f"{record[name]:.4g}" for name in STATISTICS), f"{r_hat:.3f}"])
-    if posterior.subjects and not r_hats:
+    if not r_hats and posterior.subjects and any((x != x[0]).any() for x in posterior.parameters.values()):
         run.say(f"Each subject has its own parameters. Those of {posterior.subjects[0]!r}:")
     run.say("\n".join(aligned(rows if r_hats else [row[:-1] for row in rows])))
     return {f"{record['coordinate']} {name}": record[name] for record in records for name in ("mean", "sd")}
@@ -126,8 +127,8 @@ def _report_effects(posterior: Posterior, run: Run) -> Figures:
 
 def _new_data(config: Config, score: Solution) -> Observations | None:
     """The series that `data.*` names beside a checkpoint. What it leaves out is as in the checkpoint's own."""
-    if config["ckpt"] is None or config.get("data") is None:
-        return None
+    if config["ckpt"] is None or config.get("data") is None or config["score"] or score.draws_functions:
+        return None  # A fitted function has its new series already.
     if not isinstance(score, AmortizedScore):
         raise InputError("data cannot be changed: this checkpoint is for its own series. Train with amortize=true.")
     if score.problem.data is None:
@@ -181,6 +182,8 @@ def job(config: Config, run: Run) -> Figures:
     several, query["data"] = len(levels) > 1, _new_data(config, scores[0])
     if str(config["score"]).lower() == "auto":
         run.say(f"Score: {scores[0].method}")
+    if isinstance(scores[0], FittedFunctions):
+        run.say(scores[0].verdict())
     if config["save"] is not None:
         save(scores[0], kept)
         run.say(f"Checkpoint: {kept}")
@@ -203,6 +206,9 @@ def job(config: Config, run: Run) -> Figures:
         run.say(f"Picture: {picture}")
         if posterior.parameters and not several:
             posterior.plot_parameters(picture := picture.with_stem(f"{picture.stem}-parameters"))
+            run.say(f"Picture: {picture}")
+        if isinstance(score, FittedFunctions) and score.functions:
+            score.plot(picture := out.with_name(f"{out.stem}-function.png"))
             run.say(f"Picture: {picture}")
         if score.problem.per_subject:
             _draw_population(posterior, out.with_suffix(".png"), run)

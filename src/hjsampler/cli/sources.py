@@ -11,11 +11,15 @@ from typing import Any
 from hjsampler.checkpoint import load
 from hjsampler.cli.runs import Config
 from hjsampler.errors import HJError, InputError, notify, unknown
+from hjsampler.io.data import read_data_like
 from hjsampler.io.problems import problem_from_sections, read_experiment
+from hjsampler.methods.functions import FittedFunctions
 from hjsampler.methods.solve import solve
 from hjsampler.model.problem import Problem
 from hjsampler.model.spec import PROBLEM_KEYS
 from hjsampler.solution import Solution
+
+_CHECKPOINT_ALONE = "A checkpoint alone says what the problem and the score are. Drop experiment= and score=."
 
 
 def merged(base: Any, changes: Any) -> Any:
@@ -137,9 +141,9 @@ def problem_of(config: Config) -> Problem | None:
 def resolve_score(config: Config) -> Config:
     """The config of a command that takes `ckpt`, or a problem and `score`."""
     ckpt, experiment, problem, score = (config[key] is not None for key in ("ckpt", "experiment", "problem", "score"))
-    if ckpt and (experiment or score):
-        raise InputError("A checkpoint alone says what the problem and the score are. Drop experiment= and score=.")
-    if ckpt and config["effort"] != 1:
+    if ckpt and experiment:
+        raise InputError(_CHECKPOINT_ALONE)
+    if ckpt and not score and config["effort"] != 1:
         raise InputError("effort is for a score that is solved now, and a checkpoint's is finished. Leave it out.")
     if not ckpt and experiment == problem:
         raise InputError(
@@ -153,7 +157,15 @@ def scores_of(config: Config, levels: list[float | None]) -> list[Solution]:
     """The score for each noise level; None is the problem's own."""
     problem = problem_of(config)
     if config["ckpt"] is not None:
-        return [load(config["ckpt"], problem).at_parameters(config.get("parameters", {}))] * len(levels)
+        loaded = load(config["ckpt"], problem).at_parameters(config.get("parameters", {}))
+        if not isinstance(loaded, FittedFunctions) and config["score"] is not None:
+            raise InputError(_CHECKPOINT_ALONE)
+        if isinstance(loaded, FittedFunctions) and config.get("data") is not None:
+            loaded = loaded.given(read_data_like(config["data"], loaded.problem))
+        if config["score"] is None:
+            return [loaded] * len(levels)
+        assert isinstance(loaded, FittedFunctions)
+        problem = loaded.at_best_fit()
     assert problem is not None
     problems = [problem if eps is None else problem.with_eps(eps) for eps in levels]
     options = {key: config[key] for key in ("effort", "seed", "device") if config[key] is not None}

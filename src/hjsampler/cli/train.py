@@ -21,11 +21,12 @@ from hjsampler.cli.sources import import_problem, merged, plain_keys, problem_of
 from hjsampler.errors import InputError
 from hjsampler.io.atomic import atomic_path, check_writable
 from hjsampler.io.problems import TRAINING_KEYS, experiment_names, read_experiment
+from hjsampler.methods.functions import FittedFunctions
 from hjsampler.methods.learned.settings import settings_from
 from hjsampler.training.cluster import given_rank
 from hjsampler.training.recipe import SECTIONS, LoggerSettings, Recipe, read_progress, unfinished_path
 
-HELP = """Learn the score of a problem, and write it to one checkpoint.
+HELP = """Learn a problem's score, or its unknown function, and write one checkpoint.
 
   {program} experiment=ou2d
   {program} experiment=my.yaml process.eps=[1e-3,0.1] out=my.ckpt
@@ -166,6 +167,8 @@ def job(config: Config, run: Run) -> Figures | None:
         log.picture(score)
     run.say(", ".join([f"Trained in {seconds:.0f} s", *(f"{key} {value:.4g}" for key, value in log.figures.items())]))
     run.say(f"Checkpoint: {out}")
+    if isinstance(score, FittedFunctions):
+        log.figures |= {f"held-out log evidence {key} the function": score.held_out[key] for key in ("with", "without")}
     return {**log.figures, "seconds": seconds}
 
 

@@ -68,6 +68,11 @@ def evaluate(
             "evaluate does not take per_subject. Such a fit checks itself and warns of any doubt; test the model with "
             "the visual predictive check that sample draws."
         )
+    if score.draws_functions:
+        raise InputError(
+            "evaluate does not take a fitted function. Training checks it, and reports the evidence of held-out rows. "
+            "To test a method on the function's best fit, give score=auto beside ckpt."
+        )
     if not callable(sampler):
         raise InputError(f"sampler must be a function like sample, but is a {type(sampler).__name__}.")
     seed, tolerance = checks.integer(seed, "seed", 0, 2**64 - 1), checks.number(tolerance, "tolerance")

@@ -39,6 +39,10 @@ class Unknowns:
         # Whether the start has a law of its own under each candidate.
         self._start_varies = self.size > len(self.priors) and isinstance(problem.stated_prior, ParametricPrior)
 
+    def leave_start_out(self) -> None:
+        """For a filter that integrates the start out: `u` then holds the parameters alone."""
+        self.holds_start, self._start_varies, self.size = False, False, len(self.priors)
+
     def draw(self, n: int) -> Tensor:
         """Draws `(n, size)` of the prior."""
         parameters = draw_parameters(self.priors, n)

@@ -6,6 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from hjsampler.errors import InputError
+from hjsampler.formulas.networks import Network
 from hjsampler.formulas.parser import MAX_DEPTH, Parser, names_in
 from hjsampler.formulas.scope import Scope, spelling
 from hjsampler.formulas.terms import Definition
@@ -54,6 +55,7 @@ class Definitions:
         self.names = tuple(self.texts)
         self._stated_name = {spelling(name): name for name in self.names}
         self._parsed: dict[Any, dict[str, Definition]] = {}
+        self.networks: dict[tuple[str, int], Network] = {}  # by the definition, and the place in its text
         self._free_names = self._find_free_names()
 
     def __len__(self) -> int:

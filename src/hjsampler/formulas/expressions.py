@@ -16,6 +16,7 @@ from hjsampler.formulas.parser import Parser
 from hjsampler.formulas.scope import Scope
 from hjsampler.formulas.switches import state_switches
 from hjsampler.formulas.terms import (
+    CALLER,
     INDICES,
     NONLINEAR,
     OPERATIONS,
@@ -53,9 +54,10 @@ class Expressions:
         is_affine: Whether every entry has the form a(t) . y + c(t). Judged by form alone, so
             `y*y/y` does not count.
         has_branches: Whether it holds a `where`.
+        has_networks: Whether it holds a `network`, which only torch can evaluate.
     """
 
-    has_branches = False
+    has_branches = has_networks = False
 
     def __init__(
         self,
@@ -85,6 +87,7 @@ class Expressions:
     def _set_terms(self, terms: list[Term]) -> None:
         self.terms = terms
         self.has_branches = any(OPERATIONS["where"] in term.steps for term in self._programs())
+        self.has_networks = any(CALLER in term.steps for term in self._programs())
         self.depends_on_state = any(term.degree > 0 for term in self.terms)
         self.depends_on_time = any(term.uses_time for term in self.terms)
         self.is_affine = all(term.degree < NONLINEAR for term in self.terms)
@@ -184,7 +187,9 @@ class LookUp:
         self.y, self.named, self.ring, self.guards_slopes = y, named, ring, guards_slopes
         self._computed: dict[str, Tensor] = {}
 
-    def __call__(self, key: Key) -> Tensor:
+    def __call__(self, key: Key) -> Any:
+        if key == CALLER:
+            return self
         if not isinstance(key, Definition):
             return self._on_ring(key) if self.ring else self._plain(key)
         if key.label not in self._computed:

@@ -18,9 +18,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from hjsampler.errors import InputError
+from hjsampler.formulas.networks import MAX_ARGUMENTS, NETWORK, Network, networks_in
 from hjsampler.formulas.operations import COMPARISONS, FUNCTIONS
 from hjsampler.formulas.scope import DEFINED, Scope, spelling
-from hjsampler.formulas.terms import AFFINE, INDICES, Term, combine
+from hjsampler.formulas.terms import AFFINE, CALLER, INDICES, NONLINEAR, Term, combine
 
 MAX_DEPTH = 64  # of brackets, and of definitions: both together stay inside Python's limit on recursion
 MAX_REPEATED = 64  # steps of the middle of `a < b < c`, which is computed twice
@@ -171,14 +172,41 @@ class Parser:
             if name in FUNCTIONS:
                 raise self._error(token, f"{name!r} is both a function and {meanings[0][0]}. Rename it.")
             raise self._error(token, f"{name!r} is {meanings[0][0]}, not a function. Write {name}*(...).")
+        if name == NETWORK:
+            return self._network(token)
         if name not in FUNCTIONS:
-            raise self._unknown(token, "function", sorted(FUNCTIONS))
+            raise self._unknown(token, "function", sorted([*FUNCTIONS, NETWORK]))
         arguments = self._arguments(branching=name == "where")
         while name in ("min", "max") and len(arguments) > 2:
             arguments[:2] = [self._combine(token, name, *arguments[:2])]
         if len(arguments) != (count := FUNCTIONS[name][1]):
             raise self._error(token, f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}.")
         return self._combine(token, name, *arguments)
+
+    def _network(self, token: _Token) -> Term:
+        """Each use is another function. One in a definition stays the same function wherever that is read."""
+        arguments, texts = list[Term](), []
+        while not arguments or self._accept(","):
+            first = self.tokens[-1].place
+            arguments.append(self._formula())
+            texts.append(self.text[first : self.tokens[-1].place].strip())
+        self._expect(")", "')'")
+        faults = {
+            f"A network takes at most {MAX_ARGUMENTS} arguments.": len(arguments) > MAX_ARGUMENTS,
+            "Each argument of a network must vary: a coordinate, an input, the time or a formula of those.": not all(
+                each.degree or each.uses_time for each in arguments
+            ),
+            "A network cannot be an argument of another.": networks_in(arguments),
+            "A field of process.dim cannot hold a network.": self.scope.ring,
+        }
+        for fault in filter(faults.get, faults):
+            raise self._error(token, fault)
+        network, definitions = Network(f"{NETWORK}({', '.join(texts)})", texts), self.scope.definitions
+        if definitions and self.label.startswith("define."):
+            network = definitions.networks.setdefault((self.label, token.place), network)
+        steps = [CALLER, *(step for each in arguments for step in each.steps), (network, len(arguments) + 1)]
+        switches = [switch for each in arguments for switch in each.own_switches]
+        return Term(steps, NONLINEAR, any(each.uses_time for each in arguments), switches)
 
     def _coordinate(self, token: _Token) -> Term:
         if token.text != "y":
@@ -217,7 +245,7 @@ class Parser:
                 self.scope.used |= self.defined[str(value)].used
                 return self.defined[str(value)].reference()
             return Term([value], AFFINE * isinstance(value, int), value in self.scope.timed)
-        if name in FUNCTIONS:
+        if name in (*FUNCTIONS, NETWORK):
             raise self._error(token, f"{name!r} is a function. Write {name}(...).")
         if re.fullmatch("y_?[0-9]*", name):
             last = self.scope.dim - 1

@@ -15,6 +15,7 @@ __all__ = ["FUNCTIONS", "OPERATIONS", "SHARP_LEVELS", "Definition", "Term", "Val
 
 TIME, INDICES = "t", ("i", "j")
 AFFINE, NONLINEAR = 1, 2
+CALLER = "the call itself"  # a key whose value is the `LookUp`, from which a network takes the batch and the draw
 
 
 def __getattr__(name: str) -> Any:

@@ -15,6 +15,7 @@ from hjsampler.methods.amortized.score import AmortizedScore
 from hjsampler.methods.analytic import AnalyticScore
 from hjsampler.methods.chain import ChainScore
 from hjsampler.methods.ensemble import EnsembleScore
+from hjsampler.methods.functions import FittedFunctions
 from hjsampler.methods.grid import GridScore
 from hjsampler.methods.learned.score import LearnedScore
 from hjsampler.methods.particles import ParticleSolution
@@ -23,6 +24,7 @@ from hjsampler.methods.riccati.score import RiccatiScore
 from hjsampler.methods.subjects import BySubject
 from hjsampler.methods.transitions.score import BackwardScore
 from hjsampler.model.features import CENSORED, COMPLICATIONS, EXACT_DATA, PER_SUBJECT, SUBJECTS
+from hjsampler.model.learnable import require_trained
 from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
 from hjsampler.numerics import seeded, torch_defaults
@@ -44,7 +46,8 @@ _SOLVED = (
     PopulationSolution,
     BySubject,
 )
-METHODS: dict[str, type[Solution]] = {m.method: m for m in (*_SOLVED, LearnedScore, BackwardScore, AmortizedScore)}
+_TRAINED = (LearnedScore, BackwardScore, AmortizedScore, FittedFunctions)
+METHODS: dict[str, type[Solution]] = {m.method: m for m in (*_SOLVED, *_TRAINED)}
 
 
 def register_score(method: Method) -> Method:
@@ -122,6 +125,7 @@ def solve(
     method, effort = checks.choice(method, "score", ["auto", *METHODS]), checks.positive(effort, "effort")
     if effort > MAX_EFFORT:
         raise InputError(f"effort must be at most {MAX_EFFORT}, but is {effort:g}.")
+    require_trained(problem)
     if problem.process.eps_range:
         raise InputError(f"score={method} needs one value of eps; only a trained network covers a range.")
     picked = pick_device(device)

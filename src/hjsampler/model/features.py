@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from hjsampler.model.jumps import JumpProcess
+from hjsampler.model.learnable import is_trained, is_untrained
 
 # Each name completes the sentence "It does not take ...".
 PER_SUBJECT = "per_subject"
@@ -20,6 +21,8 @@ BOUNDS = "bounds"
 CENSORED = "censored cells"
 LIKELIHOOD = "measurements that are not linear with Gaussian noise"
 INPUT_TABLE = "a table of inputs"
+UNTRAINED = "an unknown function before its training"
+TRAINED_FUNCTION = "a trained function, held at its best fit"
 
 # These keep a problem from being one fully known, noisy and uninterrupted model of one series. A method from outside
 # the package gets none of them unless it asks. Each function says whether a `Problem` has the feature.
@@ -41,4 +44,6 @@ FEATURES: dict[str, Callable[[Any], object]] = {
     CENSORED: lambda problem: problem.data and problem.data.censored is not None,
     LIKELIHOOD: lambda problem: not problem.has_linear_data,
     INPUT_TABLE: lambda problem: problem.input_table,
+    UNTRAINED: is_untrained,
+    TRAINED_FUNCTION: is_trained,
 }

@@ -40,6 +40,13 @@ class StateFunction:
                 pass
         return self._first_call(y, t)
 
+    def forget_copies(self) -> None:
+        """The next call copies a module anew, and so sees any change of its weights."""
+        self._ready.clear()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_ready": {}}
+
     def checked(self, y: Tensor, t: float, shape: tuple[int | None, ...]) -> Tensor:
         """The value at `y`, once its shape is known to be `(batch, *shape)`."""
         value = self(y, t)

@@ -71,6 +71,10 @@ class Likelihood(ABC):
         """`y` gives only the shape `(..., dim)`, the dtype and the device."""
         raise InputError("This likelihood is not linear and Gaussian.")
 
+    def normal_form(self, y: Tensor, t: Time, values: Values) -> tuple[Tensor, Tensor] | None:
+        """The means and the sds `(..., p)` of the columns, if those are independent normals given the state."""
+        return None
+
     def objections(self, measured: Tensor, y: Tensor, t: Tensor, values: Values) -> Iterator[tuple[int, int, str]]:
         """The row, the column and the reason for cells of `measured` `(row, p)` that no state could give."""
         return iter(())
@@ -87,6 +91,9 @@ class LinearGaussian(Likelihood):
     def linear_form(self, y: Tensor, t: Time, values: Values) -> LinearForm:
         std = torch.stack([values[NOISE.format(j)] for j in range(len(self.matrix))], -1).to(y)
         return LinearForm(self.matrix.to(y).expand(*y.shape[:-1], -1, -1), torch.zeros_like(std), std)
+
+    def normal_form(self, y: Tensor, t: Time, values: Values) -> tuple[Tensor, Tensor]:
+        return y @ self.matrix.T.to(y), self.linear_form(y, t, values).std
 
     def log_prob(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
         std = self.linear_form(y, t, values).std
@@ -110,6 +117,12 @@ class FormulaColumn(Likelihood):
     def __init__(self, formula: DistributionFormula) -> None:
         self.formula, self.formulas = formula, [formula]
         self.is_linear = formula.name == "normal" and formula.is_affine and formula.terms[1].degree == 0
+
+    def normal_form(self, y: Tensor, t: Time, values: Values) -> tuple[Tensor, Tensor] | None:
+        if self.formula.name != "normal":
+            return None
+        both = self.formula(y, t, values)
+        return both[..., :1], both[..., 1:]
 
     def log_prob(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
         law, valid = self.formula.distribution(y, t, values)
@@ -194,6 +207,11 @@ class FunctionColumns(Likelihood):
             )
         return law.base_dist if isinstance(law, torch.distributions.Independent) else law
 
+    def normal_form(self, y: Tensor, t: Time, values: Values) -> tuple[Tensor, Tensor] | None:
+        if type(law := self._law(y, t, values)) is not torch.distributions.Normal:
+            return None
+        return law.mean.to(y).reshape(*y.shape[:-1], -1), law.stddev.to(y).reshape(*y.shape[:-1], -1)
+
     @_unvalidated()
     def log_prob(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
         law = self._law(y, t, values)
@@ -251,6 +269,12 @@ class IndependentColumns(Likelihood):
     def __init__(self, columns: Sequence[Likelihood]) -> None:
         self.columns, self.is_linear = columns, all(column.is_linear for column in columns)
         self.formulas = [formula for column in columns for formula in column.formulas]
+
+    def normal_form(self, y: Tensor, t: Time, values: Values) -> tuple[Tensor, Tensor] | None:
+        forms = [form for column in self.columns if (form := column.normal_form(y, t, values))]
+        if len(forms) < len(self.columns):
+            return None
+        return torch.cat([mean for mean, _ in forms], -1), torch.cat([std for _, std in forms], -1)
 
     def log_prob(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
         each = [column.log_prob(measured[..., j : j + 1], y, t, values) for j, column in enumerate(self.columns)]

@@ -11,6 +11,7 @@ from hjsampler.errors import HJError, InputError
 from hjsampler.model.bounds import Bounds
 from hjsampler.model.coefficients import Field
 from hjsampler.model.context import Coefficient, Context
+from hjsampler.model.originals import Originals
 from hjsampler.model.sde import SDE, is_diagonal
 from hjsampler.numerics import torch_defaults
 
@@ -81,6 +82,7 @@ class LinearSDE(SDE):
         noise = _SigmaOfTime(_OfTime(sigma, "sigma", dim, None)) if callable(sigma) else sigma
         super().__init__(self._linear_drift, dim, eps, noise)
         self.declare_breaks(breaks, A, beta, sigma)
+        self.live |= Originals.among(A=A, beta=beta)
         self.constant = self.A.constant and self.beta.constant and not callable(sigma)
         self.decoupled = self.constant and is_diagonal(self.A(0.0))
         self.driftless = self.constant and not self.A(0.0).any() and not self.beta(0.0).any()

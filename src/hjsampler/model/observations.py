@@ -18,6 +18,7 @@ from hjsampler.model.clock import to_times
 from hjsampler.model.doses import NONMEM_COLUMNS, Doses, formulas_by_coordinate, read_doses, resolved
 from hjsampler.model.likelihoods import NOISE
 from hjsampler.model.measurements import LinearData, LinearMeasurement
+from hjsampler.model.originals import Originals
 from hjsampler.numerics import torch_defaults
 from hjsampler.pickling import Versioned
 
@@ -80,6 +81,7 @@ class Observations(Versioned):
     _dosed: Sequence[int | str] = ()  # the coordinates that take doses, until the problem's names are known
     _stated_rows: int | None = None
     forecast_source = ""
+    live = Originals()
 
     @torch_defaults()
     def __init__(
@@ -114,6 +116,7 @@ class Observations(Versioned):
             raise InputError(f"data has {len(times):,} times; the limit is {MAX_MEASUREMENTS:,}.")
         self.time_label = self.clock.label if self.clock and time_label == "t" else str(time_label)
         self.source, self.likelihood = source, likelihood
+        self.live = Originals.among(noise_std=noise_std, matrix=matrix)
         self.reading = checks.keys(reading or {}, "data.reading", (), READING_KEYS)
         noise_std, matrix, censored = (
             in_order_of(values, noise_std),
@@ -196,6 +199,16 @@ class Observations(Versioned):
                 raise InputError(f"{self.place(row, self.columns[column])}: a censored cell needs a noise_std above 0.")
         matrix = torch.eye(count) if matrix is None else matrix
         self.matrix = checks.shaped(matrix, "data.matrix", count, None, names=coordinates, rows=self._labels)
+
+    def with_live_tensors(self) -> "Observations":
+        """The same data, with the user's own `noise_std` and `matrix` where those need gradients."""
+        other, count = copy.copy(self), len(self.columns)
+        if (std := self.live.get("noise_std")) is not None:
+            cells = std.reshape(-1, count if std.numel() > 1 else 1).expand(self._stated_rows or len(self.times), count)
+            other.noise_std = cells.to("cpu", torch.float64)[self._order]
+        if (matrix := self.live.get("matrix")) is not None:
+            other.matrix = matrix.reshape(count, -1).to("cpu", torch.float64)
+        return other
 
     def matched(self, names: Sequence[str], named: bool) -> "Observations":
         """The same data, with labels that name coordinates put to use.

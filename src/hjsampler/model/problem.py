@@ -24,6 +24,7 @@ from hjsampler.model.events import Events, read_events
 from hjsampler.model.features import COMPLICATIONS, EVENTS, FLOW, STEP
 from hjsampler.model.input_table import InputTable
 from hjsampler.model.jumps import JumpProcess
+from hjsampler.model.learnable import check_networks
 from hjsampler.model.likelihoods import Likelihood, LinearGaussian, as_likelihood
 from hjsampler.model.measurements import GeneralMeasurement, LinearData, LinearMeasurement, Measurement
 from hjsampler.model.names import checked_names
@@ -64,6 +65,8 @@ class Problem(Versioned):
     Attributes:
         parameters: The priors of the unknown parameters, and then those of `per_subject`. `process` and `prior` stand
             at their medians.
+        estimates: Once training has fitted an unknown function, the values that it found for those parameters. They
+            take the place of the medians.
         context: The values of all parameters, and the inputs of the (first) series.
         edges: The start, the measurement times between, and the end. The score is smooth between two edges.
         breaks: The times inside the span at which the process may jump, ascending. No solver steps across one.
@@ -76,6 +79,7 @@ class Problem(Versioned):
     defined_names: tuple[str, ...] = ()
     show: tuple[str, ...] = ()
     per_subject: Mapping[str, str] = MappingProxyType({})
+    estimates: Mapping[str, float] | None = None
 
     @torch_defaults()
     def __init__(
@@ -142,6 +146,7 @@ class Problem(Versioned):
         if self.per_subject:
             self.parameters = self.parameters | read_effects(self)
         values = {**self.known, **typical_values(self.parameters)}
+        values |= {name: value for name, value in (self.estimates or {}).items() if name in self.parameters}
         rows = {"times": first.times, "inputs": first.inputs} if first else {}
         self.context = Context(values, table=self.input_table, **rows)
         self.varied_process = self.stated_process.given(self.context, self.bounds)
@@ -163,6 +168,7 @@ class Problem(Versioned):
             self.input_table.check_covers(self.start, self.end)
         validation.check_statements(self)
         check_effects(self)
+        check_networks(self)
         with seeded(0):
             validation.check_priors(self)
             # A batch size that no axis is likely to share, so that a transposed result is caught.
@@ -378,6 +384,10 @@ class Problem(Versioned):
         known, left = split_parameters(stated, self.defined)
         effects = {name: text for name, text in self.per_subject.items() if name not in fixed}
         return self._changed(known=known, parameters=left, stated_parameters=stated, per_subject=effects)
+
+    def with_estimates(self, estimates: Mapping[str, float]) -> "Problem":
+        """The same problem, marked as trained."""
+        return self._changed(estimates=dict(estimates))
 
     def without_events(self) -> "Problem":
         """The same process, which nothing interrupts."""

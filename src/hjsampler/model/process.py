@@ -23,6 +23,7 @@ class Process(Versioned, ABC):
         eps_range: The noise levels that a family of processes spans; None for a single process.
         is_affine: Whether it is an SDE with an affine drift and additive noise, whatever its parameters.
         step: If it is given, the process is defined as its Euler steps, none of them longer than this.
+        learn_drift: Whether its drift is a module that training has yet to fit.
         folded: The formulas that it was written in, and keeps as plain numbers.
     """
 
@@ -30,7 +31,7 @@ class Process(Versioned, ABC):
     shape: tuple[int, ...] | None = None
     periodic = False
     eps_range: tuple[float, float] | None = None
-    is_affine = False
+    is_affine = learn_drift = False
     step: float | None = None
     declared_breaks: tuple[float, ...] = ()
     folded: tuple[Expressions, ...] = ()

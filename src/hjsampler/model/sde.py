@@ -13,6 +13,7 @@ from hjsampler.errors import InputError
 from hjsampler.model.bounds import Bounds
 from hjsampler.model.coefficients import Coefficients, Field
 from hjsampler.model.context import Coefficient, Context, Values
+from hjsampler.model.originals import Originals
 from hjsampler.model.process import Process
 from hjsampler.numerics import torch_defaults
 
@@ -31,9 +32,12 @@ class SDE(Process):
         periodic: Whether a field wraps round at its edges.
         breaks: The times at which `drift` or `sigma` jumps, such as both ends of a dose. No solver steps over one.
         step: Says that the process is its Euler steps, none of them longer than this, as many published ones are.
+        learn_drift: Says that `drift` is an `nn.Module` whose weights `train` is to fit to the data.
 
     A function with a third argument gets the problem's parameters and inputs there, as a dict of `(batch,)` tensors.
     """
+
+    live = Originals()
 
     @torch_defaults()
     def __init__(
@@ -47,7 +51,9 @@ class SDE(Process):
         periodic: bool = False,
         breaks: Any = None,
         step: float | None = None,
+        learn_drift: bool = False,
     ) -> None:
+        self.learn_drift, self.live = checks.flag(learn_drift, "learn_drift"), Originals.among(eps=eps, sigma=sigma)
         self.step = None if step is None else checks.positive(step, "step")
         self.shape = field_shape(dim) if isinstance(dim, list | tuple) else None
         self.dim = checks.integer(math.prod(self.shape) if self.shape else dim, "dim", high=checks.MAX_DIM)
@@ -97,7 +103,12 @@ class SDE(Process):
     def with_eps(self, eps: Any) -> Self:
         other = copy.copy(self)
         other._set_eps(eps)
+        other.live = Originals.among(**{**self.live, "eps": eps})
         return other
+
+    def set_sigma(self, sigma: Tensor | Coefficient, diagonal: bool) -> None:
+        """Replace the noise of a copy by the same in another form, with no check."""
+        self._sigma, self.diagonal = sigma, diagonal
 
     @property
     def is_deterministic(self) -> bool:

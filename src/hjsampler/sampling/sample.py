@@ -9,7 +9,9 @@ from hjsampler import checks
 from hjsampler.devices import pick_device
 from hjsampler.doubts import collect_doubts
 from hjsampler.errors import InputError, warn
+from hjsampler.formulas.networks import DRAW
 from hjsampler.io.forecast_table import continued
+from hjsampler.model.learnable import note_best_fit
 from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.posterior import Posterior
 from hjsampler.sampling.derived import with_definitions
@@ -69,6 +71,8 @@ def sample(
     """
     if not isinstance(score, Solution):
         raise InputError(f"sample needs a score from train, solve or load, but was given a {type(score).__name__}.")
+    if not score.draws_functions:
+        note_best_fit(score.problem)
     earlier_doubts = score.doubts
     for doubt in earlier_doubts if score.is_from_file else ():
         warn(doubt)
@@ -115,4 +119,7 @@ def sample(
     with collect_doubts() as doubts_of_draws, seeded(query.seed), torch.no_grad():
         posterior = draw_posterior(score, query) if extended is None else draw_forecast(score, query, extended)
         posterior = with_definitions(posterior)
+    # Which draw of an unknown function each path follows has served the forecast and the definitions.
+    parameters = {name: draws for name, draws in posterior.parameters.items() if name != DRAW}
+    posterior = replace(posterior, parameters=parameters)
     return replace(posterior, doubts=tuple(dict.fromkeys([*earlier_doubts, *doubts_of_request, *doubts_of_draws])))

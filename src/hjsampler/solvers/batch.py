@@ -101,7 +101,8 @@ class Models:
         if not isinstance(prior, ParametricPrior):
             return None
         inputs = {name: column[:, 0] for name, column in self.route.inputs.items()}
-        values = {**typical, **inputs, **self.host_parameters}
+        # A start that reads nothing still needs a value that tells it the size of the batch.
+        values = {**typical, **inputs, **self.host_parameters} or {"no name": torch.zeros((), dtype=torch.float64)}
         return prior.distribution({name: value.expand(len(self)) for name, value in values.items()})
 
     def starts(self, n: int) -> Tensor:
@@ -185,7 +186,8 @@ class Models:
                 values = self.parameters | {name: x[:, node, None] for name, x in self._inputs.items()}
                 new = rule.values(y, self._times[:, node, None], values)
                 coordinates = torch.tensor(rule.coordinates)
-                y[..., coordinates] = new.where(is_hit, y[..., coordinates])
+                before, y = y, y.clone()  # autograd may still need the states that the rule read
+                y[..., coordinates] = new.where(is_hit, before[..., coordinates])
         return self.problem.bounds.clamp(y) if self.problem.bounds else y
 
     def states(self, y: Tensor, first: int = 0) -> Iterator[tuple[int, Tensor]]:

@@ -69,7 +69,8 @@ def carry_on(
     """
     table = Timetable(problem, times[-1], times, start=since, measured=False)
     # The steps suit the posterior's parameters, which may be far from the priors' medians.
-    typical = problem.with_parameters({name: float(draws.median()) for name, draws in parameters.items()})
+    medians = {name: float(draws.median()) for name, draws in parameters.items() if name in problem.parameters}
+    typical = problem.with_parameters(medians)
     like = torch.empty(0, dtype=torch.float64, device=device)
     paths = torch.empty(*states.shape[:2], len(times), problem.dim, dtype=torch.float64)
     for subject, draws, models in _batches(table, parameters, states.shape[1], like, batch_step(typical) / 2):

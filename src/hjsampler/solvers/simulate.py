@@ -16,6 +16,7 @@ from hjsampler.devices import STATE_COPIES, paths_that_fit, pick_device, stays_o
 from hjsampler.errors import DivergenceError, InputError
 from hjsampler.model.coefficients import Coefficients, Field
 from hjsampler.model.jumps import JumpProcess
+from hjsampler.model.learnable import require_trained
 from hjsampler.model.linear import LinearSDE
 from hjsampler.model.parameters import draw_parameters
 from hjsampler.model.problem import Problem
@@ -212,6 +213,7 @@ def simulate(problem: Problem, n: int, times: Any, *, device: Any = "cpu", compi
     Each path has its own draw of any unknown parameters. A jump process runs on the host, and is moved afterwards.
     The result is float64. `compile` runs the time steps of a nonlinear SDE through `torch.compile`.
     """
+    require_trained(problem)
     if problem.subjects and (problem.context.inputs or problem.events.doses or problem.events.reset):
         raise InputError("Each subject has its own inputs or events, so simulate one at a time: problem.subject(i).")
     like = torch.empty(0, dtype=torch.float64, device=pick_device(device))

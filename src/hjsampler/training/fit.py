@@ -15,12 +15,16 @@ from hjsampler.devices import find_device, is_auto
 from hjsampler.doubts import collect_doubts
 from hjsampler.errors import HJError, HJWarning, InputError, notify, warn
 from hjsampler.io.atomic import PathLike, check_writable
+from hjsampler.methods.functions import FittedFunctions
 from hjsampler.methods.learned.base import Trained
+from hjsampler.methods.table import require_taken
+from hjsampler.model.learnable import is_untrained, with_drift_to_learn
 from hjsampler.model.problem import Problem
 from hjsampler.nn.table import kind_of
 from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.training.callbacks import Bar, Saver
 from hjsampler.training.engine import data_device, make_engine, process_count, quiet_lightning
+from hjsampler.training.functions import train_functions
 from hjsampler.training.methods import check_resumable, default_batch, default_rate, default_steps, untrained
 from hjsampler.training.module import ScoreMatching
 from hjsampler.training.recipe import Progress, Recipe, Section, read_progress, unfinished_path, write_progress
@@ -31,7 +35,7 @@ VERDICT = "The trained model"  # how each objection of that evaluation starts
 
 
 @dataclass
-class _Run:
+class Run:
     """One call of `train`, with its arguments checked.
 
     Attributes:
@@ -115,6 +119,7 @@ def train(
     loss: Section = None,
     trainer: Section = None,
     amortize: bool | Mapping[str, Any] | None = None,
+    learn_drift: bool = False,
     device: Any = "auto",
     compile: bool | None = None,
     out: PathLike | None = None,
@@ -123,8 +128,10 @@ def train(
     logger: Any = False,
     notes: Mapping[str, Any] | None = None,
     progress: bool = True,
-) -> Trained[Any]:
-    """Learn the score of `problem`. Nothing is written to disk unless `out` or `logger` is given.
+) -> Any:
+    """Learn the score of `problem`, or its unknown function if it has one, which gives a `FittedFunctions`.
+
+    Nothing is written to disk unless `out` or `logger` is given.
 
     Args:
         seed: By default 0, or that of the resumed run.
@@ -135,6 +142,7 @@ def train(
             be a module of your own, as `register_network` describes it. A copy of it is trained.
         amortize: Train one network for any series like `problem.data`, for `sample(score, data=...)`. A mapping
             sets the ranges that it covers, as in `Coverage`.
+        learn_drift: Fit the drift, which is an `nn.Module`, to the data. A copy of it is trained.
         device: Any that torch knows. With "auto", `trainer.accelerator` decides.
         compile: Short for `trainer={"compile": ...}`.
         out: The checkpoint to write at the end. Until then the run is saved to `<stem>.last.ckpt` beside it,
@@ -152,13 +160,16 @@ def train(
         "loss": loss,
         "trainer": trainer,
     }
-    score: Trained[Any] | None = None
+    if checks.flag(learn_drift, "learn_drift"):
+        problem = with_drift_to_learn(problem)
+    score: Any = None
     if resume is None:
         recipe, start = Recipe.of(seed, **sections), Progress()
     else:
         score, saved, start = read_progress(resume, problem)
         recipe = saved.overridden(seed, **sections)
-        check_resumable(score, recipe, amortize)
+        if isinstance(score, Trained):
+            check_resumable(score, recipe, amortize)
         if recipe.trainer.optimizer != saved.trainer.optimizer:
             raise InputError(f"resume cannot change trainer.optimizer, which is {saved.trainer.optimizer}.")
     settings, save_every = recipe.trainer, checks.positive(save_every, "save_every")
@@ -170,6 +181,11 @@ def train(
     out = None if out is None else Path(out).expanduser()
     if out is not None:
         check_writable(out)
+    if isinstance(score, FittedFunctions) or (score is None and is_untrained(problem)):
+        if amortize:
+            require_taken("amortized", problem, "amortize=true")
+        start.notes = dict(notes or start.notes)
+        return train_functions(problem, Run(recipe, asked, out, save_every, logger or False, progress), score, start)
 
     if start.losses is not None and settings.max_steps in (None, saved.trainer.max_steps):
         settings.max_steps = saved.trainer.max_steps
@@ -193,7 +209,7 @@ def train(
     # A run that is shorter than any default one can only be a trial, which should not wait for a verdict.
     judged = settings.validations and settings.max_steps >= max(MIN_STEPS, start.step + 1)
     start.notes = dict(notes or start.notes)
-    run = _Run(recipe, asked, out, save_every, logger or False, progress)
+    run = Run(recipe, asked, out, save_every, logger or False, progress)
     score, reached = run.fit(score, start)
     if not (judged and run.leads):
         return score

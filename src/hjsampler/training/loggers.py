@@ -15,6 +15,7 @@ from urllib.parse import urlparse
 from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
 
 from hjsampler.errors import HJError, InputError, notify
+from hjsampler.methods.functions import FittedFunctions
 from hjsampler.numerics import seeded
 from hjsampler.sampling.sample import sample
 from hjsampler.solution import Solution
@@ -48,6 +49,8 @@ class RunLog(Logger):
             return
         import wandb
 
+        if isinstance(score, FittedFunctions) and score.functions:
+            self.wandb_run.log({"function": wandb.Image(score.plot())})
         span = score.problem.process.eps_range
         score = score.at_eps(math.sqrt(span[0] * span[1]) if span else None)
         # A barely trained score may fail to sample, which is no reason to fail the training.

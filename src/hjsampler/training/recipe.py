@@ -11,6 +11,7 @@ from hjsampler import checks
 from hjsampler.checkpoint import read_checkpoint, write_checkpoint
 from hjsampler.errors import InputError
 from hjsampler.io.atomic import PathLike
+from hjsampler.methods.functions import FittedFunctions
 from hjsampler.methods.learned.base import Trained
 from hjsampler.methods.learned.batches import VALIDATION_BATCHES
 from hjsampler.methods.learned.settings import LossSettings, TrainerSettings, settings_from
@@ -118,16 +119,17 @@ def _check_optimizer(score: Trained[Any], recipe: Recipe, state: dict[str, Any])
                     raise ValueError(f"the optimizer's {name} does not fit the network")
 
 
-def read_progress(path: PathLike, problem: Problem | None) -> tuple[Trained[Any], Recipe, Progress]:
+def read_progress(path: PathLike, problem: Problem | None) -> tuple[Any, Recipe, Progress]:
+    """The `Trained` score or the `FittedFunctions` in a checkpoint, with the settings and the state of its run."""
     score, state = read_checkpoint(path, problem)
-    if not isinstance(score, Trained) or state is None:
+    if not isinstance(score, Trained | FittedFunctions) or state is None:
         raise InputError(f"Cannot resume from {path}: it holds a score alone. Give a checkpoint that training wrote.")
     try:
-        recipe = Recipe.of(
-            state["seed"], network=asdict(score.network.settings), loss=state["loss"], trainer=state["trainer"]
-        )
+        network = asdict(score.network.settings) if isinstance(score, Trained) else None
+        recipe = Recipe.of(state["seed"], network=network, loss=state["loss"], trainer=state["trainer"])
         progress = Progress(checks.integer(state["step"], "step"), state["optimizer"], dict(state.get("notes", {})))
-        _check_optimizer(score, recipe, state["optimizer"])
+        if isinstance(score, Trained):
+            _check_optimizer(score, recipe, state["optimizer"])
         if (losses := state.get("losses")) is not None:
             steps = [0, *(checks.integer(step, "step", 0) for step in losses)]
             progress.losses = {

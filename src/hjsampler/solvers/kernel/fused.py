@@ -71,7 +71,7 @@ def kernel_for(transition: "Transition", y: Tensor, segment: Segment) -> Kernel 
     if not y.is_cpu or y.dtype not in (torch.float32, torch.float64):
         return None
     formulas = [each.formulas for each in transition.coefficients if each.formulas]
-    if not formulas or len(formulas) < len(transition.coefficients):
+    if not formulas or len(formulas) < len(transition.coefficients) or any(each.has_networks for each in formulas):
         return None
     if y.numel() * transition.expected_steps < MIN_WORK or sum(each.operations for each in formulas) > MAX_OPERATIONS:
         return None
