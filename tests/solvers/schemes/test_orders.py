@@ -11,6 +11,7 @@ from scipy import stats
 
 import hjsampler as hj
 from hjsampler.solvers.schemes import Transition, kind_of_transition
+from hjsampler.solvers.schemes.compartments import Compartments
 from hjsampler.solvers.schemes.diffusion import Euler, Heun
 from hjsampler.solvers.schemes.dormand_prince import DormandPrince
 from hjsampler.solvers.schemes.exponential import ExponentialStep
@@ -71,8 +72,14 @@ def test_every_kind_of_transition_is_tested_here():
     def leaves(kind):
         return {leaf for each in kind.__subclasses__() for leaf in leaves(each)} or {kind}
 
-    # The last two only choose between the others.
-    assert leaves(Transition) | {Heun} == {*(kind for kind, _, _ in CASES.values()), *ADAPTIVE, Switching, StiffHeun}
+    # The last two only choose between the others. Exact steps have no order to measure, and a file of their own.
+    assert leaves(Transition) | {Heun} == {
+        *(kind for kind, _, _ in CASES.values()),
+        *ADAPTIVE,
+        Compartments,
+        Switching,
+        StiffHeun,
+    }
 
 
 @pytest.mark.parametrize("form", FORMS)
