@@ -22,11 +22,13 @@ class Posterior(Result):
         return plot_posterior(self, path, **options)
 
     @torch_defaults()
-    def plot_parameters(self, path: str | os.PathLike[str] | None = None, observation: int = 0) -> "Figure":
-        """The unknown parameters against their priors, and in pairs; also written to `path` if given."""
+    def plot_parameters(
+        self, path: str | os.PathLike[str] | None = None, observation: int = 0, pairs: bool | None = None
+    ) -> "Figure":
+        """The unknown parameters against their priors, and in `pairs` (by default, unless there is `per_subject`)."""
         from hjsampler.plots.parameters import plot_parameters
 
-        return plot_parameters(self, path, observation)
+        return plot_parameters(self, path, observation, pairs)
 
     @torch_defaults()
     def plot_subjects(self, path: str | os.PathLike[str] | None = None, page: int = 0) -> "Figure":

@@ -1,40 +1,49 @@
 """The picture of the unknown parameters."""
 
+import math
+
 import numpy as np
 from matplotlib.figure import Figure
 
 from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.io.atomic import PathLike
-from hjsampler.model.parameters import draw_parameters
+from hjsampler.model.parameters import MAX_UNKNOWN, draw_parameters
 from hjsampler.numerics import seeded
 from hjsampler.plots import panels
 from hjsampler.plots.style import DARK, plain, save_figure, styled_figure
 from hjsampler.result import Result
 
 MAX_SHOWN = 10  # parameters, which already have 45 pairs
+ACROSS = 4  # panels in a row, with no pairs
 PRIOR_DRAWS = 400_000  # a narrow posterior shows a thin slice of its prior
 
 
-def plot_parameters(posterior: Result, path: PathLike | None = None, observation: int = 0) -> Figure:
-    """Each parameter against its prior on the diagonal, and each pair below it."""
+def plot_parameters(
+    posterior: Result, path: PathLike | None = None, observation: int = 0, pairs: bool | None = None
+) -> Figure:
+    """Each parameter against its prior on the diagonal, and each pair below it.
+
+    A population has many parameters, so by default it gets no `pairs`, and its effects are left to their own picture.
+    """
     if not posterior.parameters:
         raise InputError("This posterior has no unknown parameters. Give one a distribution in place of its number.")
     row = checks.integer(observation, "observation", 0, len(posterior.samples) - 1)
     effects = posterior.problem.per_subject if posterior.problem else ()
     shared = [name for name in posterior.parameters if name not in effects] or list(effects)
-    names = shared[:MAX_SHOWN]
+    pairs = not effects if pairs is None else checks.flag(pairs, "pairs")
+    names = shared[: MAX_SHOWN if pairs else MAX_UNKNOWN]
     draws = [posterior.parameters[name][row].numpy() for name in names]
     with seeded(0):
         priors = draw_parameters(posterior.problem.parameters, PRIOR_DRAWS) if posterior.problem else {}
-    side = max(5.0, 1 + 2.0 * len(names))
-    with styled_figure(side, side, posterior.doubts) as figure:
-        grid = figure.add_gridspec(len(names), len(names))
+    side, down = max(5.0, 1 + 2.0 * len(names)), math.ceil(len(names) / ACROSS)
+    with styled_figure(*((side, side) if pairs else (11, 1 + 2.1 * down)), posterior.doubts) as figure:
+        grid = figure.add_gridspec(*((len(names), len(names)) if pairs else (down, min(len(names), ACROSS))))
         for i, name in enumerate(names):
-            diagonal = figure.add_subplot(grid[i, i], xlabel=plain(name, 24))
+            diagonal = figure.add_subplot(grid[(i, i) if pairs else divmod(i, ACROSS)], xlabel=plain(name, 24))
             panels.marginal(diagonal, draws[i], priors[name].numpy() if name in priors else None, False)
             diagonal.set(yticks=[], ylabel="")
-            for j in range(i):
+            for j in range(i if pairs else 0):
                 ax = figure.add_subplot(
                     grid[i, j], xlabel=plain(names[j], 24) * (i == len(names) - 1), ylabel=plain(name, 24) * (j == 0)
                 )
@@ -42,7 +51,7 @@ def plot_parameters(posterior: Result, path: PathLike | None = None, observation
                     panels.joint(ax, np.stack([draws[j], draws[i]], 1), None)
         for ax in figure.axes:
             ax.locator_params(nbins=3, axis="x")
-        shown = f" (the first {MAX_SHOWN} of {len(shared)})" * (len(shared) > MAX_SHOWN)
+        shown = f" (the first {len(names)} of {len(shared)})" * (len(shared) > len(names))
         figure.suptitle(f"Unknown parameters{shown}", color=DARK)
         panels.add_legend(figure)
     if path is not None:

@@ -12,20 +12,16 @@ estimate until it moves, which leaves the target exact (Andrieu and Roberts, 200
 """
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.distributions import Chi2
 
 from hjsampler.methods.population.guide import Guide, Normals, times
 from hjsampler.methods.population.hierarchy import Hierarchy, Point
+from hjsampler.methods.population.proposals import Blend, Student
 
-DEGREES = (
-    8  # of the Student law that proposes `u`: heavy tails, at a quarter of a normal's efficiency in ten dimensions
-)
 WANTED_ACCEPTANCE = 0.3  # of the moves of `u`; the best rate is flat around this
-FIRST_STEP, LONGEST_STEP, STEP_SCATTER = 0.3, 2.0, 0.5  # a step of 1 forgets the old `u`; the scatter is of its log
+FIRST_STEP, LONGEST_STEP, STEP_SCATTER = 0.3, 2.0, 0.5  # a step of 1 is a fresh draw; the scatter is of its log
 # When `u` moves, the effects follow the guide, follow the population alone, or stay. The last two serve where the
 # guide is poor. Each kind keeps this share of the moves, and the rest goes by how far each has carried the chains.
 GUIDED, NON_CENTRED, CENTRED, LEAST_SHARE = 0, 1, 2, 0.04
@@ -33,29 +29,8 @@ GUIDED, NON_CENTRED, CENTRED, LEAST_SHARE = 0, 1, 2, 0.04
 LEAST_FRESH, MOST_FRESH = 0.3, 0.85
 LEAP_SHARE = 0.2  # of the moves by a difference of two draws, those that take all of it and so can change modes
 MEMORY = 0.6  # of the tallies of acceptance, after each adaptation
+PRIOR_DRAWS = 1000  # which give the sds of the priors, for proposals that reach across them
 LEAST_TRIES = 10  # with fewer, a rate of acceptance changes a step only in part
-
-
-@dataclass(frozen=True)
-class Student:
-    """A multivariate Student law around the draws of `u`."""
-
-    frame: Normals
-
-    def log_density(self, u: Tensor) -> Tensor:
-        size, distance = u.shape[-1], self.frame.standard(u).square().sum(-1)
-        constant = math.lgamma((DEGREES + size) / 2) - math.lgamma(DEGREES / 2) - size / 2 * math.log(DEGREES * math.pi)
-        return constant - self.frame.log_volume - (DEGREES + size) / 2 * (distance / DEGREES).log1p()
-
-    def sample(self, n: int) -> Tensor:
-        normal = torch.randn(n, len(self.frame.mean), dtype=torch.float64)
-        return self.frame.mean + times(self.frame.root, normal * (DEGREES / Chi2(DEGREES).sample((n, 1))).sqrt())
-
-    def near(self, u: Tensor, steps: Tensor) -> Tensor:
-        """A move from each `u` that is reversible under this law (Nishihara, Murray and Adams, 2014)."""
-        e = self.frame.standard(u)
-        spread = (DEGREES + e.square().sum(-1, keepdim=True)) / Chi2(DEGREES + u.shape[1]).sample((len(u), 1))
-        return self.frame.placed((1 - steps**2).sqrt() * e + steps * spread.sqrt() * torch.randn_like(e), u)
 
 
 class Chains:
@@ -70,6 +45,7 @@ class Chains:
         self.hierarchy, self.point, self.power = hierarchy, point, 1.0
         self.guide, self.archive = Guide.blank(hierarchy, point.x), point.x
         self.student = Student(Normals.of_points(point.u))
+        self.blend = Blend(self.student)
         self.steps, self.shares = torch.full((3,), FIRST_STEP).double(), torch.full((3,), 1 / 3).double()
         self.fresh_shares = torch.full(point.x.shape[1:2], LEAST_FRESH, dtype=torch.float64)
         self.lost = self.tried = 0
@@ -114,13 +90,15 @@ class Chains:
         old, shared = self.point, self.hierarchy.shared
         kinds = torch.multinomial(self.shares, len(self), replacement=True)
         steps = (self.steps[kinds] * (STEP_SCATTER * torch.randn(len(self))).exp()).clamp(max=1)
-        u = self.student.near(old.u, steps[:, None])
+        is_fresh = steps == 1
+        u = self.blend.sample(len(self)).where(is_fresh[:, None], self.student.near(old.u, steps[:, None]))
         power, stays = self.power * (kinds == GUIDED).double()[:, None], kinds == CENTRED
         here, there = self.guide.given(old.u, old.x, power), self.guide.given(u, old.x, power)
         new = self.hierarchy.at(u, _chosen(stays, old.x, there.placed(here.standard(old.x), old.x)))
 
         both = torch.cat([u, old.u])
-        against_proposal = (shared.log_prior(both) - self.student.log_density(both)).view(2, -1)
+        proposal = self.blend.log_density(both).where(is_fresh.repeat(2), self.student.log_density(both))
+        against_proposal = (shared.log_prior(both) - proposal).view(2, -1)
         gain = (new.of_subjects(self.power) - old.of_subjects(self.power)).sum(1) - against_proposal.diff(dim=0)[0]
         gain += (there.log_volume - here.log_volume).sum(1).where(~stays, 0.0)
         is_taken = torch.rand_like(gain).log() < gain
@@ -129,9 +107,12 @@ class Chains:
         distance = (self.student.frame.standard(u) - self.student.frame.standard(old.u)).square().sum(1)
         self._tallies.index_add_(1, kinds, torch.stack([torch.ones_like(chance), chance, chance * distance]))
 
-    def adapt(self, u: Tensor) -> None:
-        """Fit the proposals to recent draws `u` and to the moves that were accepted. This solves nothing."""
+    def adapt(self, u: Tensor, with_mixture: bool = False) -> None:
+        """Fit the proposals to the draws `u` and to the moves that were accepted. This solves nothing."""
         self.student = Student(Normals.of_points(u))
+        self.blend = Blend(self.student)
+        if with_mixture and u.shape[1]:
+            self.blend = Blend.fitted(self.student, u, self.hierarchy.shared.draw(PRIOR_DRAWS).std(0))
         tries, taken, distances = self._tallies
         rates = (taken + LEAST_TRIES * WANTED_ACCEPTANCE) / (tries + LEAST_TRIES)
         self.steps = (self.steps * (2 * (rates - WANTED_ACCEPTANCE)).exp()).clamp(max=LONGEST_STEP)

@@ -19,11 +19,14 @@ from hjsampler.progress import progress_bar
 
 # A batch should hold about this many subjects, or Python's own time counts. More chains only lengthen the warm-up.
 BATCH, LEAST_CHAINS, MOST_CHAINS = 1536, 32, 128
-# The effective size at which to stop, by the kind of evidence. 1,200 leave 0.03 sd of error in a mean, and 2% in an sd.
-WANTED_SIZES = {"ode": 1200, "kalman": 1200, "particle": 600}
+# The effective size at which to stop, by the kind of evidence. 1,000 leave 0.03 sd of error in a mean, and 2% in an sd.
+WANTED_SIZES = {"ode": 1000, "kalman": 1000, "particle": 600}
 EFFECT_SHARE = 0.5  # of that, for the worst of all effects, which looks worse than it is because there are so many
-FIRST_SWEEPS, GROWTH, MAX_SWEEPS = 24, 1.35, 1200  # the chains are judged after the first, and whenever they have grown
-BURNT = 0.25  # the share of the sweeps that is left out, as the earliest
+FIRST_SWEEPS, MAX_SWEEPS = 16, 1200
+# The chains are judged again when they should have enough and some to spare, within these factors of their length.
+SPARE, LEAST_GROWTH, MOST_GROWTH = 1.05, 1.12, 1.7
+BURNT = 0.12  # the share of the sweeps that is left out, as the earliest. After a drift, half of the rest goes too.
+MIXTURE_SIZE = 150  # the effective size from which the draws can shape a mixture
 HELD_DRAWS, KEPT_DRAWS = 12_000, 4096  # beyond the first, every other sweep is dropped; the fit keeps the second
 EVIDENCE_WORK = 0.5  # the evidence may take this share of the work that the chains took
 MAX_EVIDENCE_ERROR = 0.4  # beyond this, fewer than about six values carry the weight, and the error is itself unknown
@@ -72,7 +75,7 @@ def fit_population(hierarchy: Hierarchy, effort: float, progress: bool = True) -
         u, x = _run(chains, effort, lambda share: reached(WARM_SHARE + CHAIN_SHARE * share))
         mixed = Mixing.of(u), Mixing.of(x)
         u, x = (each.transpose(0, 1).flatten(0, 1) for each in (u, x))
-        marginal = integrate(chains.guide, chains.student, u, EVIDENCE_WORK * hierarchy.solved, effort)
+        marginal = integrate(chains.guide, chains.blend, u, EVIDENCE_WORK * hierarchy.solved, effort)
     _warn_of_chains(chains, *mixed)
     _warn_of_weights(hierarchy, marginal, u, mixed[0])
     kept = torch.linspace(0, len(u) - 1, min(len(u), int(KEPT_DRAWS * max(effort, 1)))).round().long()
@@ -120,9 +123,12 @@ def _run(chains: Chains, effort: float, advanced: Callable[[float], object]) -> 
         if (share >= 1 and not of_parameters.drift.any()) or done >= MAX_SWEEPS * max(effort, 1):
             return u, x
         advanced(min(share, 1))
-        chains.adapt(u.flatten(0, 1))
+        if of_parameters.drift.any():
+            held, u, x = held[len(held) // 2 :], u[len(u) // 2 :], x[len(x) // 2 :]
+        chains.adapt(u.flatten(0, 1), with_mixture=bool((of_parameters.sizes > MIXTURE_SIZE).all()))
         chains.refit(u.flatten(0, 1), x.flatten(0, 1), 2 * warmup.regression_points(chains.hierarchy))
-        until = min(math.ceil(GROWTH * done), math.ceil(MAX_SWEEPS * max(effort, 1)))
+        growth = MOST_GROWTH if of_parameters.drift.any() else min(max(SPARE / share, LEAST_GROWTH), MOST_GROWTH)
+        until = min(math.ceil(growth * done), math.ceil(MAX_SWEEPS * max(effort, 1)))
 
 
 def _warn_of_chains(chains: Chains, of_parameters: Mixing, of_effects: Mixing) -> None:

@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from hjsampler.fitting.evidence import MIN_PARTICLES, as_impossible
-from hjsampler.methods.population.chains import Student
 from hjsampler.methods.population.guide import Guide
 from hjsampler.methods.population.hierarchy import Hierarchy
+from hjsampler.methods.population.proposals import Blend
 from hjsampler.numerics import effective_size
 
 # The points of each subject are doubled until the estimate for one `u` has this variance in its logarithm.
@@ -68,8 +68,8 @@ def subject_evidence(hierarchy: Hierarchy, guide: Guide, u: Tensor, points: int)
     return torch.cat(parts)
 
 
-def integrate(guide: Guide, student: Student, draws: Tensor, budget: float, effort: float) -> Marginal:
-    """Weigh values from `student`, until the error is small or `budget` subjects have been solved.
+def integrate(guide: Guide, proposal: Blend, draws: Tensor, budget: float, effort: float) -> Marginal:
+    """Weigh values from `proposal`, until the error is small or `budget` subjects have been solved.
 
     Args:
         draws: Of `u` from the posterior.
@@ -86,8 +86,8 @@ def integrate(guide: Guide, student: Student, draws: Tensor, budget: float, effo
         points *= 2
     found = Marginal(draws[:0], draws.new_zeros(0))
     while True:
-        u = student.sample(max(LEAST_VALUES, len(found.u) // 4))
-        log_weights = hierarchy.shared.log_prior(u) - student.log_density(u)
+        u = proposal.sample(max(LEAST_VALUES, len(found.u) // 4))
+        log_weights = hierarchy.shared.log_prior(u) - proposal.log_density(u)
         log_weights = as_impossible(log_weights + subject_evidence(hierarchy, guide, u, points).sum(1))
         found = Marginal(torch.cat([found.u, u]), torch.cat([found.log_weights, log_weights]))
         if found.error < WANTED_ERROR / math.sqrt(effort) or len(found.u) * points * count >= budget:

@@ -16,6 +16,7 @@ from hjsampler.errors import InputError
 from hjsampler.fitting import checks, tuning
 from hjsampler.methods.population.chains import Chains
 from hjsampler.methods.population.hierarchy import Hierarchy, Point
+from hjsampler.methods.population.mixing import Mixing
 from hjsampler.solvers.kernel import LANES
 
 FIRST_SUBJECTS, ADMITTED = 64, 4  # the most with which a fit begins, and the factor by which they then grow
@@ -24,7 +25,11 @@ START_TRIES = 40  # draws of a subject's effects, until its data are possible
 RISE, LEAST_RISE, MOST_RISE = 1.3, 1.15, 2.0
 LOWEST_POWER = 1e-12  # forty doublings; chains that are worse than this allows are replaced
 REFIT_EVERY = 4  # sweeps, while the power rises
-SETTLING = 16  # sweeps at full power, before more subjects come
+# At full power, the chains are looked at after each run of this many sweeps, until they have stopped drifting.
+SETTLING, MAX_SETTLING = 6, 16
+# Chains that drift would only creep after a proposal that is fitted to where they are. So it leads them, by this many
+# times the part of their last sweep's shift that exceeds so many standard errors.
+LEAD, LEAD_ERRORS = 4.0, 1.5
 POINTS_PER_TERM, LEAST_POINTS = 4, 48  # of the guide's regression
 # A chain is stuck if its log density is this far below the better chains', and this many sds of a right one's more.
 STUCK_GAP, STUCK_SDS = 8.0, 3.0
@@ -78,7 +83,7 @@ def _possible_start(hierarchy: Hierarchy, u: Tensor, effort: float, may_redraw: 
     is_whole = point.log_likelihood.isfinite().all(1) & hierarchy.shared.log_prior(point.u).isfinite()
     if not is_whole.any():
         raise _blame(hierarchy, point)
-    return _replaced(point, ~is_whole, is_whole)
+    return point.select(_places(is_whole))
 
 
 def _blame(hierarchy: Hierarchy, point: Point) -> Exception:
@@ -90,10 +95,9 @@ def _blame(hierarchy: Hierarchy, point: Point) -> Exception:
     return checks.blame(hierarchy.evidence, candidates, int(failures.argmax()), subject)
 
 
-def _replaced(point: Point, is_bad: Tensor, is_good: Tensor) -> Point:
-    """With each bad chain replaced by a copy of a good one."""
-    donors = torch.multinomial(is_good.double(), len(is_bad), replacement=True)
-    return point.select(donors.where(is_bad, torch.arange(len(is_bad))))
+def _places(is_good: Tensor) -> Tensor:
+    """For each chain, the one that it goes on from: itself if it is good, and else a good one."""
+    return torch.arange(len(is_good)).where(is_good, torch.multinomial(is_good.double(), len(is_good), True))
 
 
 def _spread(values: Tensor) -> Tensor:
@@ -118,43 +122,48 @@ def _anneal(chains: Chains, effort: float, is_first: bool) -> None:
 
 
 def _settle(chains: Chains, effort: float) -> None:
-    recent: deque[Point] = deque(maxlen=max(math.ceil(regression_points(chains.hierarchy) / len(chains)), REFIT_EVERY))
-    for sweeps in range(1, SETTLING + 1):
-        chains.sweep()
-        recent.append(chains.point)
-        _learn(chains, recent, effort, is_due=sweeps % (SETTLING // 2) == 0, may_cull=True)
+    recent: deque[Point] = deque(maxlen=max(math.ceil(regression_points(chains.hierarchy) / len(chains)), SETTLING))
+    for runs in range(MAX_SETTLING):
+        for sweep in range(SETTLING):
+            chains.sweep()
+            recent.append(chains.point)
+            _learn(chains, recent, effort, is_due=sweep == SETTLING - 1, may_cull=True)
+        if runs and not Mixing.of(torch.stack([each.u for each in recent])).drift.any():
+            break
+    chains.adapt(torch.cat([each.u for each in recent]))
 
 
 def _learn(chains: Chains, recent: deque[Point], effort: float, is_due: bool, may_cull: bool) -> None:
     """Adapt the proposals. When the rest `is_due`, also free what is stuck, tune the solver, and refit the guide."""
     if is_due:
         _rescue_subjects(chains)
-        if may_cull and len(stuck := stuck_chains(chains, chains.scores()).nonzero()[:, 0]):
-            kept = _replaced_places(chains, stuck)
+        if may_cull and (is_stuck := _stuck_chains(chains)).any():
+            kept = _places(~is_stuck)
             chains.point = chains.point.select(kept)
             recent.extend([each.select(kept) for each in _drained(recent)])
         tune_solver(chains, effort)
-    u, x = (torch.cat([each[k] for each in recent]) for k in (0, 1))
-    chains.adapt(u)
-    if is_due:
+        u, x = torch.cat([each.u for each in recent]), torch.cat([each.x for each in recent])
         chains.refit(u, x, regression_points(chains.hierarchy))
+    chains.adapt(_ahead(torch.stack([each.u for each in recent])))
+
+
+def _ahead(u: Tensor) -> Tensor:
+    """The draws `u` `(sweep, chain, parameter)`, each sweep's moved to where the chains are heading."""
+    shifts = u[-1] - u[max(len(u) - 2, 0)]
+    shift, error = shifts.mean(0), (shifts.square().mean(0) / len(shifts)).sqrt()
+    lead = LEAD * shift.sign() * (shift.abs() - LEAD_ERRORS * error).clamp(min=0)
+    means = u.mean(1, keepdim=True)
+    return (u - means + means[-2:].mean(0) + lead).flatten(0, 1)
 
 
 def _drained(recent: deque[Point]) -> list[Point]:
     return [recent.popleft() for _ in range(len(recent))]
 
 
-def _replaced_places(chains: Chains, stuck: Tensor) -> Tensor:
-    """For each chain, the one that it goes on from."""
-    places = torch.arange(len(chains))
-    others = places[~torch.isin(places, stuck)]
-    return places.index_put((stuck,), others[torch.randint(len(others), stuck.shape)])
-
-
-def stuck_chains(chains: Chains, scores: Tensor) -> Tensor:
-    """A mask of the chains whose `scores` are lower than chance allows. A right one's is minus half a chi-square."""
+def _stuck_chains(chains: Chains) -> Tensor:
+    """A mask of the chains whose scores are lower than chance allows. A right one's is minus half a chi-square."""
     size = chains.point.u.shape[1] + chains.point.x[0].numel()
-    scores = scores.nan_to_num(-1e300, -1e300, -1e300)
+    scores = chains.scores().nan_to_num(-1e300, -1e300, -1e300)
     return scores < scores.quantile(0.75) - STUCK_GAP - STUCK_SDS * math.sqrt(size / 2)
 
 
