@@ -172,6 +172,7 @@ PARTS: dict[str, Part] = {
     part.__name__: part
     for part in (
         *(ou2d_draws, mixture_draws, training, series.local_level, series.well_paths, series.lorenz_paths),
+        series.theophylline,
         *(series.lynx_hare, series.well_parameters, stiff.stiff_solves),
         *(alone.simulation, alone.matrix_rate, alone.many_observations),
         *(alone.whole_command, alone.more_draws, alone.dimensions, alone.long_series, alone.shortcuts),

@@ -156,6 +156,42 @@ def lynx_hare_nuts(years: np.ndarray, pelts: np.ndarray, draws: int) -> np.ndarr
     return np.concatenate([run.get_samples()[name] for name in ("rates", "sds", "start")], 1)
 
 
+def theophylline_nuts(doses: np.ndarray, times: np.ndarray, values: np.ndarray, draws: int) -> np.ndarray:
+    """NumPyro's NUTS on the ODE of the shipped experiment. `times` and `values` are `(subject, row)`.
+
+    The effects are centred, which suits such rich data. Returns draws of the population's seven parameters.
+    """
+    import jax
+    import jax.numpy as jnp
+    import numpyro
+    from jax.experimental.ode import odeint
+    from numpyro import distributions, infer
+
+    def concentrations(dose: Any, own_times: Any, effects: Any) -> Any:
+        def slopes(y: Any, t: Any, ka: Any, ke: Any) -> Any:
+            return jnp.stack([-ka * y[0], ka * y[0] - ke * y[1]])
+
+        ka, clearance, volume = effects
+        return (
+            odeint(
+                slopes, jnp.stack([dose, 0.0]), own_times, ka, clearance / volume, rtol=1e-6, atol=1e-5, mxstep=1000
+            )[:, 1]
+            / volume
+        )
+
+    def model() -> None:
+        medians = jnp.array([1.5, 3, 30, 0.3, 0.3, 0.3, 0.7])
+        shared = numpyro.sample("shared", distributions.LogNormal(jnp.log(medians), 0.7))
+        law = distributions.LogNormal(jnp.log(shared[:3]), shared[3:6]).expand([len(doses), 3])
+        means = jax.vmap(concentrations)(jnp.array(doses), jnp.array(times), numpyro.sample("effects", law))
+        numpyro.sample("values", distributions.Normal(means, shared[6]), obs=values)
+
+    kernel = infer.NUTS(model, init_strategy=infer.init_to_median)
+    run = infer.MCMC(kernel, num_warmup=draws // 2, num_samples=draws, progress_bar=False)
+    run.run(jax.random.PRNGKey(0))
+    return np.asarray(run.get_samples()["shared"])
+
+
 def local_level_paths(values: np.ndarray, n: int, noise_std: float, prior_std: float) -> np.ndarray:
     """Paths `(n, time)` of a unit random walk by statsmodels' banded Cholesky smoother, which factorises once."""
     from statsmodels.tsa.statespace.structural import UnobservedComponents

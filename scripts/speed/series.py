@@ -3,6 +3,7 @@
 import math
 import os
 import tempfile
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -169,6 +170,32 @@ def lynx_hare(work: Workspace) -> Iterator[Row]:
     yield Row("its effective draws", min(map(effective_draws, draws.T)))
     yield Row("its worst error of a mean, in sds", float(abs((draws.mean(0) - mean) / sd).max()))
     yield Row("times as long as ours", theirs / seconds, at_least=2)
+
+
+def theophylline(work: Workspace) -> Iterator[Row]:
+    """CPU seconds for each effective draw of the worst parameter. Each side runs once, with its compilation."""
+    import numpyro  # noqa: F401  Imports are not timed.
+
+    problem, began = hj.load_problem("theophylline"), time.process_time()
+    with nothing_cached():
+        posterior = hj.sample(hj.solve(problem, device=work.device), times=[0], seed=0, progress=False)
+    seconds, size = time.process_time() - began, float(posterior.ess[0]) * posterior.samples.shape[1]
+    yield Row("ours: CPU seconds", seconds)
+    yield Row("its effective draws", size, at_least=800)
+    data, began = problem.data, time.process_time()
+    is_dose, count = data.doses.amounts > 0, len(data.subjects)
+    rows = (x[~is_dose].reshape(count, -1).numpy() for x in (data.times, data.values))
+    draws = peers.theophylline_nuts(data.doses.amounts[is_dose].numpy(), *rows, 1000)
+    theirs, their_size = time.process_time() - began, min(map(effective_draws, draws.T))
+    ours = np.column_stack([x[0] for name, x in posterior.parameters.items() if name not in problem.per_subject])
+    yield Row("NumPyro: CPU seconds", theirs)
+    yield Row("its effective draws", their_size)
+    yield Row(
+        "the largest difference of a mean, in sds",
+        float((abs(ours.mean(0) - draws.mean(0)) / draws.std(0)).max()),
+        0.15,
+    )
+    yield Row("times as long as ours, for each effective draw", theirs / their_size / (seconds / size), at_least=10)
 
 
 def well_parameters(work: Workspace) -> Iterator[Row]:

@@ -162,7 +162,8 @@ class Problem(Versioned):
                 f"The prior has dimension {self.prior.dim}, but the process has dimension {self.dim}. "
                 "Give the prior one entry for each coordinate."
             )
-        for time in self.data.times[~self.data.values.isnan().all(1)].aminmax() if self.data else ():
+        measured = self.data.times[~self.data.values.isnan().all(1)] if self.data else torch.zeros(0)
+        for time in measured.aminmax() if len(measured) else ():
             self.checked_time(time, "The measurement time")
         if self.input_table:
             self.input_table.check_covers(self.start, self.end)

@@ -37,7 +37,8 @@ def plot_parameters(
     with seeded(0):
         priors = draw_parameters(posterior.problem.parameters, PRIOR_DRAWS) if posterior.problem else {}
     side, down = max(5.0, 1 + 2.0 * len(names)), math.ceil(len(names) / ACROSS)
-    with styled_figure(*((side, side) if pairs else (11, 1 + 2.1 * down)), posterior.doubts) as figure:
+    width, height = (side, side) if pairs else (11, 1 + 2.1 * down)
+    with styled_figure(width, height, posterior.doubts) as figure:
         grid = figure.add_gridspec(*((len(names), len(names)) if pairs else (down, min(len(names), ACROSS))))
         for i, name in enumerate(names):
             diagonal = figure.add_subplot(grid[(i, i) if pairs else divmod(i, ACROSS)], xlabel=plain(name, 24))

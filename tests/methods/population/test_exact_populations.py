@@ -10,7 +10,7 @@ from scipy import special, stats
 import hjsampler as hj
 
 TIMES, NOISE = np.array([0.4, 1.5]), 0.08
-# The chains give at least 1,000 effective draws of a parameter and 500 of an effect. These are four standard errors.
+# The chains give at least 800 effective draws of a parameter and 400 of an effect. These are 3 to 4 standard errors.
 MEAN_TOLERANCE, SD_TOLERANCE = 0.16, 0.14
 
 

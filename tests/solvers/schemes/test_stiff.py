@@ -58,7 +58,9 @@ def test_each_candidate_is_implicit_only_if_it_must_be_and_meets_its_doses(compi
     reactions = {"x -> z": "k * x", "z -> x": "2 * k * z", "x ->": "0.5 * x"}
     data = {"times": [0, 1, 3], "values": [0] * 3, "likelihood": "normal(x, 1)"}
     data |= {"doses": {"amounts": [1, 2, 0], "rates": [0, 4, 0]}}
-    problem = problem_of({"reactions": reactions}, {"x": 0, "z": 0}, 3, data=data, parameters={"k": "exponential(1)"})
+    # A bound, which is never reached, keeps this from the exact steps of linear compartments.
+    sections = {"data": data, "parameters": {"k": "exponential(1)"}, "bounds": {"x": [-1, None]}}
+    problem = problem_of({"reactions": reactions}, {"x": 0, "z": 0}, 3, **sections)
     rates = [0.1, 1, 1e3, 1e6, 1e9]
     models = models_of(problem, [3], k=rates)
     for k, found in zip(rates, models.paths()[:, 0], strict=True):

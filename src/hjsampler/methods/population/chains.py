@@ -22,6 +22,10 @@ from hjsampler.methods.population.proposals import Blend, Student
 
 WANTED_ACCEPTANCE = 0.3  # of the moves of `u`; the best rate is flat around this
 FIRST_STEP, LONGEST_STEP, STEP_SCATTER = 0.3, 2.0, 0.5  # a step of 1 is a fresh draw; the scatter is of its log
+SHORT_SHARE, SHORT_STEP = (
+    0.15,
+    0.4,
+)  # some steps are shortened, since long ones all fail in a tail that the guide misses
 # When `u` moves, the effects follow the guide, follow the population alone, or stay. The last two serve where the
 # guide is poor. Each kind keeps this share of the moves, and the rest goes by how far each has carried the chains.
 GUIDED, NON_CENTRED, CENTRED, LEAST_SHARE = 0, 1, 2, 0.04
@@ -90,6 +94,7 @@ class Chains:
         old, shared = self.point, self.hierarchy.shared
         kinds = torch.multinomial(self.shares, len(self), replacement=True)
         steps = (self.steps[kinds] * (STEP_SCATTER * torch.randn(len(self))).exp()).clamp(max=1)
+        steps = steps.where(torch.rand(len(self)) > SHORT_SHARE, SHORT_STEP * steps)
         is_fresh = steps == 1
         u = self.blend.sample(len(self)).where(is_fresh[:, None], self.student.near(old.u, steps[:, None]))
         power, stays = self.power * (kinds == GUIDED).double()[:, None], kinds == CENTRED
@@ -123,11 +128,11 @@ class Chains:
         self._tallies *= MEMORY
         self._fresh_tallies *= MEMORY
 
-    def refit(self, u: Tensor, x: Tensor, points: int) -> None:
+    def refit(self, u: Tensor, x: Tensor, points: int, is_careful: bool = False) -> None:
         """Fit the guide to that many of the recent draws `u` and `x`, and calibrate it on four times as many."""
         order = torch.randperm(len(u))[: 4 * points]
         u, self.archive = u[order], x[order]
-        guide = self.guide.refitted(u[:points], self.archive[:points], self.power)
+        guide = self.guide.refitted(u[:points], self.archive[:points], self.power, is_careful)
         self.guide = guide.calibrated(u, self.archive, self.power)
 
     def scores(self) -> Tensor:

@@ -15,12 +15,14 @@ from hjsampler.methods.population.chains import Chains
 from hjsampler.methods.population.hierarchy import Hierarchy
 from hjsampler.methods.population.marginal import Marginal, integrate
 from hjsampler.methods.population.mixing import Mixing
+from hjsampler.numerics import resample
 from hjsampler.progress import progress_bar
 
 # A batch should hold about this many subjects, or Python's own time counts. More chains only lengthen the warm-up.
 BATCH, LEAST_CHAINS, MOST_CHAINS = 1536, 32, 128
-# The effective size at which to stop, by the kind of evidence. 1,000 leave 0.03 sd of error in a mean, and 2% in an sd.
-WANTED_SIZES = {"ode": 1000, "kalman": 1000, "particle": 600}
+WANTED_SIZE = 800  # effective draws of the worst parameter. They leave 0.035 sd of error in a mean, and 2.5% in an sd.
+SCOUTS = 16  # chains that only find the place for importance sampling, in at most half as many dimensions
+SCOUTING_SIZE = 3  # effective draws for each chain; chains in different modes would give about one
 EFFECT_SHARE = 0.5  # of that, for the worst of all effects, which looks worse than it is because there are so many
 FIRST_SWEEPS, MAX_SWEEPS = 16, 1200
 # The chains are judged again when they should have enough and some to spare, within these factors of their length.
@@ -28,7 +30,8 @@ SPARE, LEAST_GROWTH, MOST_GROWTH = 1.05, 1.12, 1.7
 BURNT = 0.12  # the share of the sweeps that is left out, as the earliest. After a drift, half of the rest goes too.
 MIXTURE_SIZE = 150  # the effective size from which the draws can shape a mixture
 HELD_DRAWS, KEPT_DRAWS = 12_000, 4096  # beyond the first, every other sweep is dropped; the fit keeps the second
-EVIDENCE_WORK = 0.5  # the evidence may take this share of the work that the chains took
+EVIDENCE_SIZE = 200  # effective weights, which leave an error of about 0.05 in the log evidence
+EVIDENCE_WORK, WEIGHTS_WORK = 0.5, 4.0  # times the chains' work, that the weights may take as a check and as the answer
 MAX_EVIDENCE_ERROR = 0.4  # beyond this, fewer than about six values carry the weight, and the error is itself unknown
 # The chains and the weights disagree if their means differ by this many sds, and this many standard errors more.
 MAX_SHIFT, SHIFT_ERRORS = 0.15, 4.5
@@ -65,6 +68,7 @@ def fit_population(hierarchy: Hierarchy, effort: float, progress: bool = True) -
     evidence = hierarchy.evidence
     wanted = 2 ** math.ceil(math.log2(BATCH / (hierarchy.effects.subjects * evidence.particles)))
     count = min(max(wanted, LEAST_CHAINS), MOST_CHAINS)
+    count = SCOUTS if evidence.kind == "particle" and hierarchy.shared.size <= SCOUTS / 2 else count
     with progress_bar(1.0, progress, desc="Fitting", bar_format="{l_bar}{bar}| {elapsed}", leave=False) as bar:
 
         def reached(share: float) -> None:
@@ -72,18 +76,47 @@ def fit_population(hierarchy: Hierarchy, effort: float, progress: bool = True) -
 
         chains = warmup.warmed_up(hierarchy, count, effort, lambda share: reached(WARM_SHARE * share))
         _refine_solver(chains)
-        u, x = _run(chains, effort, lambda share: reached(WARM_SHARE + CHAIN_SHARE * share))
-        mixed = Mixing.of(u), Mixing.of(x)
-        u, x = (each.transpose(0, 1).flatten(0, 1) for each in (u, x))
-        marginal = integrate(chains.guide, chains.blend, u, EVIDENCE_WORK * hierarchy.solved, effort)
-    _warn_of_chains(chains, *mixed)
+        u, x, mixed, marginal, is_weighted = _sampled(
+            chains, effort, lambda share: reached(WARM_SHARE + CHAIN_SHARE * share)
+        )
+    _warn_of_chains(chains, *mixed, 0 if is_weighted else MIN_SIZE)
     _warn_of_weights(hierarchy, marginal, u, mixed[0])
+    size = float((mixed[0] if u.shape[1] else mixed[1]).sizes.min())
+    if is_weighted:
+        picked = resample(marginal.log_weights, KEPT_DRAWS).sort().values
+        u, x, size = marginal.u[picked], marginal.x[picked], marginal.effective_size
     kept = torch.linspace(0, len(u) - 1, min(len(u), int(KEPT_DRAWS * max(effort, 1)))).round().long()
-    size = min(float((mixed[0] if u.shape[1] else mixed[1]).sizes.min()), len(kept))
     stated = [hierarchy.effects.names.index(name) for name in hierarchy.problem.per_subject]
-    figures = mixed[0].r_hat, mixed[1].r_hat[:, stated], size, marginal.log_evidence, marginal.error
+    figures = mixed[0].r_hat, mixed[1].r_hat[:, stated], min(size, len(kept)), marginal.log_evidence, marginal.error
     resolution = evidence.steps, evidence.particles, evidence.precision
     return PopulationFit(u[kept], hierarchy.values(u[kept], x[kept]), *figures, *resolution)
+
+
+def _sampled(
+    chains: Chains, effort: float, advanced: Callable[[float], object]
+) -> tuple[Tensor, Tensor, tuple[Mixing, Mixing], Marginal, bool]:
+    """The chains' draws `u` and `x`, how those mixed, the weighted values, and whether these are to be the answer.
+
+    A particle filter's noise slows chains much more than it does weights. So there the chains only scout, and go on
+    only if the weights turn out too uneven.
+    """
+    hierarchy, wanted = chains.hierarchy, WANTED_SIZE * effort
+    for is_scouting in (True, False) if hierarchy.evidence.kind == "particle" else (False,):
+        u, x = _run(chains, SCOUTING_SIZE * len(chains) if is_scouting else wanted, effort, advanced)
+        mixed = Mixing.of(u), Mixing.of(x)
+        u, x = (each.transpose(0, 1).flatten(0, 1) for each in (u, x))
+        if is_scouting and not _share_done(*mixed, SCOUTING_SIZE * len(chains)) >= 1:
+            is_scouting = False  # The chains have had all their sweeps, and disagree.
+        budget = (WEIGHTS_WORK * effort if is_scouting else EVIDENCE_WORK) * hierarchy.solved
+        chains.adapt(u, with_mixture=bool((mixed[0].sizes > MIXTURE_SIZE).all()))
+        marginal = integrate(chains.guide, chains.blend, u, budget, wanted if is_scouting else EVIDENCE_SIZE * effort)
+        if not is_scouting or marginal.effective_size >= MIN_SIZE:
+            break
+    return u, x, mixed, marginal, is_scouting
+
+
+def _share_done(of_parameters: Mixing, of_effects: Mixing, wanted: float) -> float:
+    return float(torch.cat([of_parameters.sizes, of_effects.sizes.flatten() / EFFECT_SHARE]).min()) / wanted
 
 
 def _refine_solver(chains: Chains) -> None:
@@ -104,9 +137,8 @@ def _refine_solver(chains: Chains) -> None:
     )
 
 
-def _run(chains: Chains, effort: float, advanced: Callable[[float], object]) -> tuple[Tensor, Tensor]:
+def _run(chains: Chains, wanted: float, effort: float, advanced: Callable[[float], object]) -> tuple[Tensor, Tensor]:
     """Draws `(sweep, chain, ...)` of `u` and `x`. The proposals change only between runs of ever more sweeps."""
-    wanted = WANTED_SIZES[chains.hierarchy.evidence.kind] * effort
     held: list[tuple[int, Tensor, Tensor]] = []
     done, stride, until, chains.lost, chains.tried = 0, 1, FIRST_SWEEPS, 0, 0
     while True:
@@ -119,29 +151,31 @@ def _run(chains: Chains, effort: float, advanced: Callable[[float], object]) -> 
             held, stride = held[::2], 2 * stride
         u, x = torch.stack([each[1] for each in held]), torch.stack([each[2] for each in held])
         of_parameters, of_effects = Mixing.of(u), Mixing.of(x)
-        share = float(torch.cat([of_parameters.sizes, of_effects.sizes.flatten() / EFFECT_SHARE]).min()) / wanted
+        share = _share_done(of_parameters, of_effects, wanted)
         if (share >= 1 and not of_parameters.drift.any()) or done >= MAX_SWEEPS * max(effort, 1):
             return u, x
         advanced(min(share, 1))
+        warmup.tune_solver(chains, effort)
         if of_parameters.drift.any():
             held, u, x = held[len(held) // 2 :], u[len(u) // 2 :], x[len(x) // 2 :]
         chains.adapt(u.flatten(0, 1), with_mixture=bool((of_parameters.sizes > MIXTURE_SIZE).all()))
-        chains.refit(u.flatten(0, 1), x.flatten(0, 1), 2 * warmup.regression_points(chains.hierarchy))
+        chains.refit(u.flatten(0, 1), x.flatten(0, 1), 2 * warmup.regression_points(chains.hierarchy), True)
         growth = MOST_GROWTH if of_parameters.drift.any() else min(max(SPARE / share, LEAST_GROWTH), MOST_GROWTH)
         until = min(math.ceil(growth * done), math.ceil(MAX_SWEEPS * max(effort, 1)))
 
 
-def _warn_of_chains(chains: Chains, of_parameters: Mixing, of_effects: Mixing) -> None:
+def _warn_of_chains(chains: Chains, of_parameters: Mixing, of_effects: Mixing, least: float) -> None:
     hierarchy, evidence = chains.hierarchy, chains.hierarchy.evidence
     names, labels = list(hierarchy.shared.priors), hierarchy.problem.subjects or ("",)
     noisy = f" Its particle filter leaves a variance of {evidence.variance:.1f} in the log likelihood."
-    cure = f"{noisy * (evidence.variance > 2)} There may be several modes. Raise effort, or narrow the priors."
-    if names and of_parameters.sizes.min() < MIN_SIZE:
+    noisy *= evidence.variance > 2 * warmup.TARGET_VARIANCE
+    cure = f"{noisy} There may be several modes. Raise effort, or narrow the priors."
+    if names and of_parameters.sizes.min() < least:
         size, worst = of_parameters.sizes.min(0)
         warn(
             f"The chains give only {size:.0f} effective draws of {names[worst]!r}, so the posterior may be wrong.{cure}"
         )
-    if len(poor := (of_effects.sizes < EFFECT_SHARE * MIN_SIZE).any(1).nonzero()):
+    if len(poor := (of_effects.sizes < EFFECT_SHARE * least).any(1).nonzero()):
         subject, effect = divmod(int(of_effects.sizes.argmin()), hierarchy.effects.size)
         warn(
             f"The chains disagree on the effects of {len(poor)} of {len(labels)} subjects, most on "

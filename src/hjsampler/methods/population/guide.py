@@ -160,16 +160,22 @@ class Guide:
         e = self.given(u, x, power).standard(x).nan_to_num(0.0, 0.0, 0.0)
         return replace(self, calibration=Normals.of_points(torch.cat([e, torch.randn(PRIOR_POINTS, *e.shape[1:])])))
 
-    def refitted(self, u: Tensor, x: Tensor, power: float) -> "Guide":
-        """From draws `u` `(point, parameter)` and `x` of the target. Each is solved once for each direct parameter."""
+    def refitted(self, u: Tensor, x: Tensor, power: float, is_careful: bool) -> "Guide":
+        """From draws `u` `(point, parameter)` and `x` of the target.
+
+        Each is solved again with each direct parameter moved by an sd, and to both sides if the fit `is_careful`.
+        """
         hierarchy, direct, counts = self.hierarchy, self.hierarchy.direct, self.hierarchy.effects.counts
         reference, steps, fixed = u.median(0).values[direct], u.std(0)[direct] if direct else u[0, :0], u.clone()
         fixed[:, direct] = reference
         moved = self.given(fixed, x, power).placed(self.given(u, x, power).standard(x), x)
         x = moved.where(moved.isfinite(), x)
         steps = steps.clamp(min=JITTER)
-        shifts = torch.zeros(1 + len(direct), 1, u.shape[1], dtype=torch.float64)
-        shifts[range(1, len(shifts)), 0, direct] = steps
+        signs = (1, -1) if is_careful else (1,)
+        moves = [(k, sign * step) for k, step in enumerate(steps.tolist()) for sign in signs]
+        shifts = torch.zeros(1 + len(moves), 1, u.shape[1], dtype=torch.float64)
+        for shift, (k, step) in zip(shifts[1:], moves, strict=True):
+            shift[0, direct[k]] = step
         found = power * hierarchy.at(fixed + shifts, x.expand(len(shifts), *x.shape)).log_likelihood.mT
 
         frame = Normals.of_points(x)
@@ -179,13 +185,11 @@ class Guide:
         terms = torch.cat([torch.ones_like(peak), z, peak], -1)
         ridge = torch.tensor([RIDGE] * (1 + z.shape[-1]) + [GROWTH_RIDGE], dtype=torch.float64)
         pull, growth = z.new_zeros(*slope.shape, len(direct)), z.new_zeros(len(slope), len(direct))
-        for k, step in enumerate(steps):
-            fitted = _regression(terms, found[k + 1] - found[0], weights, ridge)
+        for (k, step), moved in zip(moves, found[1:], strict=True):
+            fitted = _regression(terms, moved - found[0], weights, ridge)
             sharper = (1 + fitted[:, -1:]).clamp(1 / MAX_GROWTH, MAX_GROWTH)
-            growth[:, k], pull[..., k] = (
-                sharper[:, 0].log() / step,
-                ((slope + fitted[:, 1:-1]) / sharper - slope) / step,
-            )
+            growth[:, k] += sharper[:, 0].log() / (step * len(signs))
+            pull[..., k] += ((slope + fitted[:, 1:-1]) / sharper - slope) / (step * len(signs))
         back = frame.whiten.mT / power
         in_x = back @ curvature @ frame.whiten, times(back, slope), back @ pull
         return Guide(hierarchy, reference, frame.mean, x.std(0), *in_x, growth)

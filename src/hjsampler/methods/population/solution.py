@@ -13,8 +13,8 @@ from hjsampler.methods.population.hierarchy import Hierarchy
 from hjsampler.model.problem import Problem
 from hjsampler.solution import Solution
 
-# The draws that `sample` gives by default. A fit holds about 4,000, and a crowd's paths at that many take gigabytes.
-DRAWS, DRAWS_OF_CROWD, CROWD = 4000, 2000, 100
+# The draws that `sample` gives by default. A fit holds about 4,000, and a crowd's paths at that many take too long.
+DRAWS, DRAWS_OF_CROWD, CROWD = 4000, 2000, 32
 
 
 class PopulationSolution(Solution):

@@ -33,8 +33,9 @@ LEAD, LEAD_ERRORS = 4.0, 1.5
 POINTS_PER_TERM, LEAST_POINTS = 4, 48  # of the guide's regression
 # A chain is stuck if its log density is this far below the better chains', and this many sds of a right one's more.
 STUCK_GAP, STUCK_SDS = 8.0, 3.0
-# The variance of all subjects' estimated log likelihood together (Pitt and others, 2012), and the excess let pass.
-TARGET_VARIANCE, VARIANCE_SLACK = 1.0, 1.4
+# The variance of all subjects' estimated log likelihood together, and the excess let pass. It is above the usual
+# best (Pitt and others, 2012), since each subject renews its own estimate and so no chain sticks.
+TARGET_VARIANCE, VARIANCE_SLACK = 1.3, 1.25
 MAX_GROWTH = 3  # of the particles at once, since a large variance falls faster than 1 / particles
 
 
