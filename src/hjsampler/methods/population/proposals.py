@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Chi2
 
 from hjsampler.filters.mixture import Mixture
-from hjsampler.fitting.proposals import log_density, proposal_like
+from hjsampler.fitting.proposals import COMPONENTS, log_density, proposal_like
 from hjsampler.methods.population.guide import Normals, times
 
 DEGREES = 8  # of the Student law: heavy tails, which cost a quarter of a normal's efficiency in ten dimensions
@@ -47,7 +47,7 @@ class Blend:
 
     @classmethod
     def fitted(cls, student: Student, u: Tensor, prior_sds: Tensor) -> "Blend":
-        return cls(student, proposal_like(u[torch.randperm(len(u))[:FITTED_DRAWS]], prior_sds))
+        return cls(student, proposal_like(u[torch.randperm(len(u))[:FITTED_DRAWS]], prior_sds, COMPONENTS))
 
     def log_density(self, u: Tensor) -> Tensor:
         if self.mixture is None:
