@@ -10,6 +10,7 @@ import torch
 from scipy import stats
 
 import hjsampler as hj
+from hjsampler.errors import HJNotice
 from hjsampler.fitting import tuning
 from hjsampler.fitting.evidence import Evidence
 from hjsampler.solvers.schemes import adaptive, diffusion
@@ -193,3 +194,22 @@ def test_a_row_far_beyond_a_bound_is_named_without_growing_the_filters(monkeypat
     with pytest.raises(hj.InputError, match=r"at t = 3\..*row 2"):
         hj.solve(problem_of(process, {"x": 1}, [1, 2, 3, 4], [1, 1.2, -30, 1], 0.5, **sections))
     assert max(sizes) < 200
+
+
+@pytest.mark.parametrize("prior", ["gamma(0.001, 0.001)", "lognormal(0, 20)"])
+def test_the_evidence_under_a_prior_that_reaches_past_the_floats(prior):
+    process = {"drift": {"x": "-k * x"}, "sigma": {"x": 1}}
+    problem, u = problem_of(process, {"x": 3}, [1], [1], 0.3, parameters={"k": prior}), np.linspace(-150, 150, 30001)
+    law, k = stats.loggamma(0.001, math.log(1000)) if "gamma" in prior else stats.norm(0, 20), np.exp(u)
+    likelihoods = stats.norm.pdf(1, 3 * np.exp(-k), np.sqrt(0.09 - np.expm1(-2 * k) / (2 * k)))
+    with np.errstate(over="ignore"):
+        exact = math.log(likelihoods @ law.pdf(u) * 0.01 + likelihoods[0] * law.cdf(-150))
+    with warnings.catch_warnings(action="ignore", category=HJNotice):
+        assert hj.solve(problem).log_evidence(1) == pytest.approx(exact, abs=0.05)
+
+
+def test_a_change_of_wells_that_no_particle_makes_is_reported():
+    process = {"drift": {"x": "x - x^3"}, "sigma": {"x": 0.2}}
+    problem = problem_of(process, {"x": "normal(-1, 0.1)"}, [2, 4, 6, 8], [-1, -1, 1, 1], 0.4)
+    with pytest.warns(hj.HJWarning, match="at t = 6.* fits none of the simulated paths"):
+        hj.sample(hj.solve(problem, "particles"), times=[6], num_samples=1000)

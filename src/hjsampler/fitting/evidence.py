@@ -10,6 +10,7 @@ from torch import Tensor
 from hjsampler.filters.batch_kalman import BackwardSampler, KalmanFilter, is_linear_gaussian
 from hjsampler.filters.batch_particle import Genealogy, ParticleFilter
 from hjsampler.filters.loop import Filtered, evidence_by_round, run_filter
+from hjsampler.filters.surprise import Surprise
 from hjsampler.fitting.unknowns import Unknowns
 from hjsampler.model.measurements import LinearMeasurement
 from hjsampler.model.problem import Problem
@@ -125,11 +126,14 @@ class Evidence:
         wanted = (torch.arange(self.count)[:, None] * len(u) + owners).flatten()
         held = HELD_VALUES // (table.times.shape[1] * (dim if self.kind == "kalman" else 1))
         most = min(CHUNK_VALUES, held, max(TRACED_AT_ONCE * len(u) // len(owners), 1) * self.particles)
+        surprise = Surprise(self.problem)
         for part, own, models in self.batches(table, u, max(most, 1)):
             first, stop = torch.searchsorted(wanted, torch.tensor([part.start, part.stop])).tolist()
             local, target = wanted[first:stop] - part.start, out.flatten(0, 1)[first:stop]
             backward: Any = BackwardSampler(models, local) if self.kind == "kalman" else Genealogy(models, local)
-            increments = evidence_by_round(models, backward.recorded(self.filtered(models, own)))
+            results = self.filtered(models, own)
+            results = surprise.watched(models, results) if self.kind == "particle" else results
+            increments = evidence_by_round(models, backward.recorded(results))
             way_back = walk(backward, Paths(self.like.new_zeros(len(local), dim)))
             for number, paths in zip(backward.times, way_back, strict=True):
                 models.keep(int(number), paths.y, local, target)
@@ -137,6 +141,7 @@ class Evidence:
                 backward.distinct(paths) if isinstance(backward, Genealogy) else local.bincount(minlength=len(own))
             )
             yield Traced(part, as_impossible(increments), distinct)
+        surprise.warn_if_any()
 
 
 def as_impossible(log_densities: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,11 +14,16 @@ from hjsampler.model.priors.parametric import ParametricPrior
 from hjsampler.model.priors.start import FormulaStart, StartLaw
 from hjsampler.model.problem import Problem
 from hjsampler.model.supports import STANDARDISED, Placed, place, standard_log_density, with_exact_support
-from hjsampler.numerics import root
+from hjsampler.numerics import root, seeded
 from hjsampler.solvers.batch import Models
 
 MAX_START = 16  # random coordinates of an ODE's start; more are left to particles
 FAR = 1e100  # where a draw at the very edge of a support is put, so that its square is still a float
+
+# A value is told from an end of its support down to this share of that end's size. From 0 and from infinity it is told
+# out to this logarithm, whose square and inverse are still far from overflow.
+RESOLUTION, WIDEST_LOG = 1e-10, 200.0
+EDGE_DRAWS = 5000  # a prior with less mass than one of these beyond an edge loses nothing that matters
 
 
 class Unknowns:
@@ -43,18 +49,56 @@ class Unknowns:
         """For a filter that integrates the start out: `u` then holds the parameters alone."""
         self.holds_start, self._start_varies, self.size = False, False, len(self.priors)
 
+    @cached_property
+    def _edges(self) -> dict[str, tuple[float, float]]:
+        """For each prior with mass so near an end of its support that floats cannot tell: the `u` at which that begins.
+
+        Half of `gamma(0.001, 0.001)` lies below 1e-300. Past an edge a parameter keeps its value, and its density goes
+        on as the power of the distance from the end that it is there.
+        """
+        with seeded(0):
+            draws = draw_parameters(self.priors, EDGE_DRAWS)
+        edges = {name: _resolved(prior.support) for name, prior in self.priors.items()}
+        free = {name: self.maps[name].inv(draws[name]) for name in edges}
+        return {
+            name: (low, high)
+            for name, (low, high) in edges.items()
+            if not free[name].clamp(low, high).equal(free[name])
+        }
+
     def draw(self, n: int) -> Tensor:
         """Draws `(n, size)` of the prior."""
-        parameters = draw_parameters(self.priors, n)
-        columns = [self.maps[name].inv(draws)[:, None] for name, draws in parameters.items()]
+        parameters, columns = draw_parameters(self.priors, n), []
+        for name, draws in parameters.items():
+            free = self.maps[name].inv(draws)
+            if name in self._edges:
+                edge = free.clamp(*self._edges[name])
+                further = torch.empty_like(free).exponential_() / self._decay(name, edge, parameters)
+                free = free.where(free == edge, edge + (free - edge).sign() * further)
+            columns.append(free[:, None])
         if self._start_varies:
             free = _placed(self._start_law(parameters, n), None, n).free
         else:
             free = torch.randn(n, self.size - len(columns), dtype=torch.float64)
         return torch.cat([*columns, free], 1).nan_to_num(FAR).clamp(-FAR, FAR)
 
+    def _inside_edges(self, name: str, free: Tensor) -> Tensor:
+        return free.clamp(*self._edges[name]) if name in self._edges else free
+
     def parameters(self, u: Tensor) -> dict[str, Tensor]:
-        return {name: to_support(u[:, k]) for k, (name, to_support) in enumerate(self.maps.items())}
+        return {
+            name: to_support(self._inside_edges(name, u[:, k]))
+            for k, (name, to_support) in enumerate(self.maps.items())
+        }
+
+    def _log_density(self, name: str, free: Tensor, value: Tensor, values: Mapping[str, Tensor]) -> Tensor:
+        return log_prior_of(self.priors[name], value, values) + self.maps[name].log_abs_det_jacobian(free, value)
+
+    def _decay(self, name: str, edge: Tensor, values: Mapping[str, Tensor]) -> Tensor:
+        """How fast the log density of one parameter falls outward at its `edge`."""
+        inward = edge - (edge - sum(self._edges[name]) / 2).sign()
+        inner, outer = (self._log_density(name, x, self.maps[name](x), values) for x in (inward, edge))
+        return (inner - outer).nan_to_num(math.inf).clamp(min=1 / FAR)
 
     def log_prior(self, u: Tensor) -> Tensor:
         """The log density `(n,)` of `u` `(n, size)`."""
@@ -65,8 +109,10 @@ class Unknowns:
             total = total.where(inside, -math.inf)
             values[name] = value.where(inside, self.problem.context.parameters[name])
         for k, (name, value) in enumerate(values.items()):
-            total = total + log_prior_of(self.priors[name], value, values)
-            total = total + self.maps[name].log_abs_det_jacobian(u[:, k], value)
+            edge = self._inside_edges(name, u[:, k])
+            total = total + self._log_density(name, edge, value, values)
+            if name in self._edges:
+                total = total - ((u[:, k] - edge).abs() * self._decay(name, edge, values)).where(u[:, k] != edge, 0.0)
         free = u[:, len(self.priors) :]
         if self._start_varies:
             total = total + _placed(self._start_law(values, len(u)), free, len(u)).log_density.sum(1)
@@ -106,6 +152,17 @@ class Unknowns:
             assert isinstance(prior, UniformMixture)
             y = prior.lows + prior.widths * torch.special.ndtr(z)
         return models.stored(y[:, None])
+
+
+def _resolved(support: Any) -> tuple[float, float]:
+    """The range of the free number of a parameter in which floats tell its value from the ends of `support`."""
+    ends = (getattr(support, name, far) for name, far in (("lower_bound", -math.inf), ("upper_bound", math.inf)))
+    low, high = (float(torch.as_tensor(end).flatten()[0]) for end in ends)
+    if math.isinf(low) and math.isinf(high):
+        return -math.inf, math.inf
+    is_interval, near = math.isfinite(high - low), abs(high if math.isinf(low) else low)
+    first = math.log(RESOLUTION * near / (high - low if is_interval else 1)) if near else -WIDEST_LOG
+    return first, -math.log(RESOLUTION) if is_interval else WIDEST_LOG
 
 
 def _random_coordinates(problem: Problem) -> int | None:

@@ -12,6 +12,7 @@ from hjsampler.fitting import checks, tuning
 from hjsampler.fitting.evidence import Evidence
 from hjsampler.fitting.fit import MAX_REFINEMENTS, Fit
 from hjsampler.methods.particles.solution import ParticleSolution
+from hjsampler.methods.table import refused_feature
 from hjsampler.numerics import resample
 from hjsampler.posterior import Posterior
 from hjsampler.progress import progress_bar
@@ -69,9 +70,15 @@ def _known(evidence: Evidence, query: Query, samples: Tensor, effort: float) -> 
             bar.update(len(paths))
     if len(poor := (distinct < min(MIN_DISTINCT, n / 4)).nonzero()[:, 0]):
         whose = f" for {len(poor)} of {len(distinct)} subjects, first {labels[poor[0]]!r}" if labels else ""
+        other = refused_feature("ensemble", evidence.problem)
+        cure = (
+            "Look for an outlier, or raise effort."
+            if other
+            else "Look for an outlier, raise effort, or use score=ensemble."
+        )
         warn(
             f"The particle filter degenerated{whose}: only {distinct[poor[0]]:.0f} distinct paths reach back to the "
-            "start, so the early times may be wrong. Look for an outlier, raise effort, or use score=ensemble."
+            f"start, so the early times may be wrong. {cure}"
         )
     return {"log_evidence": log_evidence, "ess": distinct / n}
 
