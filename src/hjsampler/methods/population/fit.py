@@ -35,6 +35,7 @@ EVIDENCE_WORK, WEIGHTS_WORK = 0.5, 4.0  # times the chains' work, that the weigh
 MAX_EVIDENCE_ERROR = 0.4  # beyond this, fewer than about six values carry the weight, and the error is itself unknown
 # The chains and the weights disagree if their means differ by this many sds, and this many standard errors more.
 MAX_SHIFT, SHIFT_ERRORS = 0.15, 4.5
+MAX_SCOUTS_SHIFT = 1.0  # The weights correct scouts that were this far off, since their proposal covers both places.
 MAX_LOST_SHARE = 0.01  # of the proposals near the chains
 WARM_SHARE, CHAIN_SHARE = 0.3, 0.5  # of the progress bar
 
@@ -80,11 +81,16 @@ def fit_population(hierarchy: Hierarchy, effort: float, progress: bool = True) -
             chains, effort, lambda share: reached(WARM_SHARE + CHAIN_SHARE * share)
         )
     _warn_of_chains(chains, *mixed, 0 if is_weighted else MIN_SIZE)
-    _warn_of_weights(hierarchy, marginal, u, mixed[0])
+    _warn_of_weights(hierarchy, marginal, u, mixed[0], MAX_SCOUTS_SHIFT if is_weighted else MAX_SHIFT)
     size = float((mixed[0] if u.shape[1] else mixed[1]).sizes.min())
     if is_weighted:
         picked = resample(marginal.log_weights, KEPT_DRAWS).sort().values
         u, x, size = marginal.u[picked], marginal.x[picked], marginal.effective_size
+        # Runs of these draws are independent, as chains are.
+        mixed = (
+            Mixing.of(u.unflatten(0, (SCOUTS, -1)).transpose(0, 1)),
+            Mixing.of(x.unflatten(0, (SCOUTS, -1)).transpose(0, 1)),
+        )
     kept = torch.linspace(0, len(u) - 1, min(len(u), int(KEPT_DRAWS * max(effort, 1)))).round().long()
     stated = [hierarchy.effects.names.index(name) for name in hierarchy.problem.per_subject]
     figures = mixed[0].r_hat, mixed[1].r_hat[:, stated], min(size, len(kept)), marginal.log_evidence, marginal.error
@@ -191,7 +197,7 @@ def _warn_of_chains(chains: Chains, of_parameters: Mixing, of_effects: Mixing, l
         )
 
 
-def _warn_of_weights(hierarchy: Hierarchy, marginal: Marginal, u: Tensor, mixed: Mixing) -> None:
+def _warn_of_weights(hierarchy: Hierarchy, marginal: Marginal, u: Tensor, mixed: Mixing, allowed: float) -> None:
     if marginal.error > MAX_EVIDENCE_ERROR:
         warn(
             f"The log evidence rests on only {marginal.effective_size:.0f} effective draws, so it may be off by more "
@@ -199,7 +205,7 @@ def _warn_of_weights(hierarchy: Hierarchy, marginal: Marginal, u: Tensor, mixed:
         )
         return
     shifts = (marginal.log_weights.softmax(0) @ marginal.u - u.mean(0)).abs() / (u - u.mean(0)).square().mean(0).sqrt()
-    excess = shifts - MAX_SHIFT - SHIFT_ERRORS * (1 / marginal.effective_size + 1 / mixed.sizes).sqrt()
+    excess = shifts - allowed - SHIFT_ERRORS * (1 / marginal.effective_size + 1 / mixed.sizes).sqrt()
     if (excess > 0).any():
         worst = int(excess.argmax())
         warn(
