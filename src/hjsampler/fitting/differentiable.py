@@ -51,6 +51,8 @@ class GaussianEvidence:
         for feature in (features.JUMPS, features.BOUNDS, features.PER_SUBJECT):
             if features.FEATURES[feature](problem):
                 raise InputError(f"{what} runs a Gaussian filter, which does not take {feature}.")
+        if problem.has_exact_data and problem.process.is_deterministic:
+            raise InputError(f"{what} needs some noise: an ODE gives exact measurements no density. Give noise_std.")
         if problem.process.eps_range or problem.dim > MAX_DIM:
             raise InputError(f"{what} needs one value of eps, and at most {MAX_DIM} coordinates.")
         self.problem, self.what = live_problem(problem), what

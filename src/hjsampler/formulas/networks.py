@@ -97,6 +97,8 @@ class Network:
         """The value at each state of the `LookUp` `caller`, under the weights of its `DRAW`, or else the mean ones."""
         like, draw = caller.y[..., 0], caller.named.get(DRAW)
         zero = like.new_zeros(like.shape if draw is None else torch.broadcast_shapes(like.shape, draw.shape))
+        if self.tape is None and not (self.is_fitted or self.weights.requires_grad or self.weights.any()):
+            return zero
         x = torch.stack(torch.broadcast_tensors(*((zero + each).to(like.dtype) for each in arguments)), -1)
         if self.tape is not None:
             self.tape.append(call := Call(x.detach(), x.new_zeros(x.shape[:-1], requires_grad=True)))

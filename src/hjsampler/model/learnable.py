@@ -50,7 +50,7 @@ def is_untrained(problem: "Problem") -> bool:
 
 
 def is_trained(problem: "Problem") -> bool:
-    return problem.estimates is not None
+    return problem.estimates is not None or any(each.is_fitted for each in networks_of(problem))
 
 
 def require_trained(problem: "Problem") -> None:
@@ -87,14 +87,14 @@ def check_networks(problem: "Problem") -> None:
 
 def trained_state(problem: "Problem") -> dict[str, Any] | None:
     """What training put into `problem`, as tensors and numbers; None if it put nothing there."""
-    if problem.estimates is None:
+    if not is_trained(problem):
         return None
     networks, module = networks_of(problem), drift_module(problem)
     weights = module.state_dict() if module and not networks else {}
     return {
         "networks": [{name: getattr(each, name) for name in _SAVED} for each in networks],
         "module": {name: value.detach().cpu() for name, value in weights.items()},
-        "estimates": dict(problem.estimates),
+        "estimates": dict(problem.estimates or {}),
     }
 
 

@@ -9,16 +9,24 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import DivergenceError, InputError
+from hjsampler.filters.batch_particle import ParticleFilter
+from hjsampler.filters.cubature import CubatureFilter
+from hjsampler.filters.loop import evidence_by_round, run_filter
+from hjsampler.fitting.differentiable import GaussianEvidence
 from hjsampler.fitting.unknowns import Unknowns
 from hjsampler.methods.functions.pieces import HELD_OUT, MAX_SPLITS, Pieces
 from hjsampler.methods.functions.solution import FittedFunctions
 from hjsampler.model.learnable import own_copy
 from hjsampler.model.problem import Problem
+from hjsampler.solvers.batch import Models, Resolution
 
 PRIOR_DRAWS = 4000  # give the medians and the spreads of the parameters to a few percent
 # Extra noise raises the log evidence of a right model by this much about once in 100,000 data sets. A long series
 # must also gain this much in each row, which makes its band about a tenth too narrow.
 MISFIT, MISFIT_OF_ROW = 10.0, 0.01
+# The particle filter that tests the Gaussian one takes about a second with these, on so many steps for each of its.
+TESTED_SERIES, TESTED_ROWS, TEST_PARTICLES, HEUN_STEPS = 12, 40, 256, 4
+MAX_GAUSSIAN_LOSS = 0.05  # for each row: what a forecast loses if it is off by a third of its sd
 
 
 class Learner(ABC):
@@ -88,6 +96,30 @@ class Learner(ABC):
                 "something, and the function is less sure than it seems. Give sigma a prior, or the function more "
                 "arguments."
             )
+        if loss := self._loss_of_gaussian_filter():
+            self.doubts.append(
+                f"A particle filter finds {loss:.2g} more log evidence in each row than the Gaussian one that training "
+                "uses, so the state is far from Gaussian between rows, and the function may be biased. Measure more "
+                "often, or more precisely."
+            )
+
+    def _loss_of_gaussian_filter(self) -> float:
+        """For each row of the first series, if it is clear; else 0. Too few particles only make it seem smaller."""
+        if self.problem.process.is_deterministic or self.problem.has_exact_data:
+            return 0.0
+        like, parameters, splits = self.pieces.evidence.like, self.parameters, self.pieces.splits
+        whole = GaussianEvidence(self.problem, like.device, "Training an unknown function")
+        subjects = whole.batches[0][:TESTED_SERIES]
+        stops, gaussian = whole.table.stops_for(subjects, TESTED_ROWS), whole.models(subjects, parameters)
+        step = Resolution(whole.longest / splits / HEUN_STEPS)
+        models = Models(whole.table, subjects, gaussian.host_parameters, like, step)
+        methods: list[Any] = [
+            ParticleFilter(models, models.starts(TEST_PARTICLES)),
+            CubatureFilter(gaussian, whole.longest, splits),
+        ]
+        better, ours = (evidence_by_round(models, run_filter(method, stops)) for method in methods)
+        loss, rows = float((better - ours).sum()), int((whole.table.rows[subjects][:, stops] >= 0).sum())
+        return loss / rows if loss > max(MISFIT, MAX_GAUSSIAN_LOSS * rows) else 0.0
 
     def packed(self, problem: Problem, u: Tensor, draws: Tensor) -> FittedFunctions:
         """The solution for a copy `problem` with its function in place, and with `draws` `(draw, size)` of `u`."""

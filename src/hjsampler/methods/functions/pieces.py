@@ -32,12 +32,15 @@ class WindowFilter(CubatureFilter):
 
     is_carried: Tensor
     carried: Moments
+    slack_rate: Tensor  # what the covariance `(dim, dim)` gains in unit time, beside the model's own noise
 
     def across(self, law: Moments, interval: Segment) -> Moments:
         if self._stop == 1:  # No time passes for those, however late they start.
             ends = interval.ends.where(~self.is_carried.to(law.mean.device)[:, None], interval.starts)
             interval = replace(interval, ends=ends, lengths=interval.lengths * ~self.is_carried[:, None])
-        return super().across(law, interval)
+        law = super().across(law, interval)
+        # The slack comes after the flow. Within it, a function could gain by contracting the slack instead of fitting.
+        return law._replace(covariance=torch.addcmul(law.covariance, self.slack_rate, interval.span(law.mean)))
 
     def predict(self, law: Moments, stop: int) -> Moments:
         self._stop = stop
@@ -98,9 +101,9 @@ class Pieces:
 
     def filtered(self, pieces: Tensor, parameters: Mapping[str, Tensor]) -> Pass:
         evidence = self.evidence
-        extra = (self.slack.square() / evidence.longest).diag().to(evidence.like)
-        models, noise = evidence.models(pieces, parameters), extra.add if self.slack.any() else None
-        method = WindowFilter(models, evidence.longest, self.splits, noise)
+        models = evidence.models(pieces, parameters)
+        method = WindowFilter(models, evidence.longest, self.splits)
+        method.slack_rate = (self.slack.square() / evidence.longest).diag().to(evidence.like)
         method.is_carried, method.carried = (
             self.is_carried[pieces],
             Moments(self.carried.mean[pieces], self.carried.covariance[pieces]),
