@@ -130,7 +130,8 @@ class Kalman(Engine):
 @lru_cache(maxsize=64)
 def _transition(kind: str, shape: str, rate: float, noise: float, inflow: float, euler: float | None) -> np.ndarray:
     """Over one tick, or over one Euler step of counts. An SDE has finite volumes."""
-    x = _states(kind, shape)
+    x = _states(kind, shape, rate, noise)
+    spacing = x[1] - x[0]
     if euler:
         staying = stats.binom.pmf(x, x[:, None], math.exp(-rate * euler))
         return staying @ stats.poisson.pmf(x - x[:, None], ARRIVALS * euler)
@@ -138,18 +139,20 @@ def _transition(kind: str, shape: str, rate: float, noise: float, inflow: float,
         up, down = np.full(len(x) - 1, ARRIVALS + inflow), rate * x[1:]
     else:
         drift, diffusion = inflow - rate * SHAPES[shape]((x[1:] + x[:-1]) / 2), noise**2 / 2
-        peclet = drift * SPACING / diffusion
+        peclet = drift * spacing / diffusion
         # Central fluxes have no numerical diffusion, and are positive where the Peclet number is below 2.
-        up, down = (diffusion / SPACING**2 * np.maximum(np.maximum(1 + p / 2, p), 0) for p in (peclet, -peclet))
+        up, down = (diffusion / spacing**2 * np.maximum(np.maximum(1 + p / 2, p), 0) for p in (peclet, -peclet))
         if shape == "1":  # the cell at the bound is half as wide
             up[0] *= 2
     generator = np.diag(up, 1) + np.diag(down, -1)
     return linalg.expm(TICK * (generator - np.diag(generator.sum(1)))).clip(min=0)
 
 
-def _states(kind: str, shape: str) -> np.ndarray:
+def _states(kind: str, shape: str, rate: float, noise: float) -> np.ndarray:
     if kind == "counts":
         return np.arange(MOST_COUNTS + 1.0)
+    if shape == "1" and noise**2 / (2 * rate) < 3 * SPACING:
+        return np.arange(0, REACH / 2, SPACING / 4)  # The drift presses the law into a thin layer at the bound.
     reach = round(REACH / SPACING / (2 if shape == "x^3 - x" else 1))
     return SPACING * np.arange(0 if shape == "1" else -reach * 2 // 3, reach + 1)
 
@@ -157,7 +160,7 @@ def _states(kind: str, shape: str) -> np.ndarray:
 class Matrices(Engine):
     def __init__(self, story: Story, subject: Subject, numbers: dict[str, float]) -> None:
         super().__init__(story, subject, numbers)
-        self.states, (mean, sd) = _states(story.kind, story.shape), story.start
+        self.states, (mean, sd) = _states(story.kind, story.shape, self.rate, numbers["noise"]), story.start
         self.reset()
         self.add(mean)
         if sd:

@@ -102,6 +102,13 @@ def test_paths_that_are_pressed_against_a_wall(method):
         assert stats.kstest(x, exact.cdf).statistic < 0.05
 
 
+def test_reversed_paths_stay_in_a_layer_that_is_thinner_than_their_steps():
+    process = {"drift": {"x": -3}, "sigma": {"x": 0.3}}
+    problem = problem_of(process, {"x": 0.5}, [2], [0], 1, bounds={"x": [0, None]})
+    x = fitted(problem, method="grid", times=[1]).samples.flatten()
+    assert stats.kstest(x, stats.expon(scale=0.015).cdf).statistic < 0.05
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_measurement_that_rules_out_nearly_all_candidates(seed):
     process, unknown = {"drift": {"x": "-k * x"}}, {"k": "uniform(0, 10)"}

@@ -13,7 +13,7 @@ from hjsampler.model.coefficients import Coefficients, Field
 from hjsampler.model.problem import Problem
 from hjsampler.solution import Score
 from hjsampler.solvers.backward import BackwardStep, Paths
-from hjsampler.solvers.steppers import add_noise, euler, heun
+from hjsampler.solvers.steppers import add_noise, euler, heun, reflected
 
 
 @dataclass(frozen=True)
@@ -94,16 +94,29 @@ class EulerStep(BackwardStep):
         self.noise_dim = intervals[0].start.noise_dim
 
     def step(self, paths: Paths, interval: Interval, normal: Tensor, generator: torch.Generator | None) -> Paths:
-        return self._reflected(euler(interval.start, interval.end, paths.y, interval.h, normal), interval.end)
+        moved = euler(interval.start, interval.end, paths.y, interval.h, normal)
+        return self._reflected(moved, interval.end, self._push(paths.y, moved, interval, generator))
 
-    def _reflected(self, y: Tensor, coefficients: Coefficients) -> Paths:
+    def _push(self, y: Tensor, moved: Tensor, interval: Interval, generator: torch.Generator | None) -> Tensor | None:
+        """How far the bounds push back the step from `y` to `moved`, by its Brownian bridge.
+
+        A mirror would be far off in a layer that is thinner than the step. It still serves where the noise vanishes at
+        the bound, since a reversed path must leave such a bound again.
+        """
+        if self.bounds is None or interval.singular:
+            return None
+        bridged = reflected(self.bounds, interval.start, interval.end, y, moved, interval.h, generator)
+        return bridged.where(interval.end.variances(moved) > 0, self.bounds.reflect(moved)) - moved
+
+    def _reflected(self, y: Tensor, coefficients: Coefficients, push: Tensor | None = None) -> Paths:
         """A wall that pushes along its normal `n` pushes the reversed process along `2 D n / (n D n) - n`.
 
-        Reversal turns round the part of the push that is not along `D n`.
+        Reversal turns round the part of the push that is not along `D n`. By default the push is a mirror's.
         """
         if self.bounds is None:
             return Paths(y)
-        push, noise = self.bounds.reflect(y) - y, coefficients.noise_at(self.bounds.clamp(y))
+        push = self.bounds.reflect(y) - y if push is None else push
+        noise = coefficients.noise_at(self.bounds.clamp(y))
         if noise.ndim > 1:
             variance = noise.square().sum(-1)
             along = (torch.where(variance > 0, push / variance, 0.0)[:, None] @ noise)[:, 0]
@@ -117,4 +130,4 @@ class HeunStep(EulerStep):
     def step(self, paths: Paths, interval: Interval, normal: Tensor, generator: torch.Generator | None) -> Paths:
         start, end, h, y = interval.start, interval.end, interval.h, paths.y
         y = y + h * start.drift(y) if interval.singular else heun(start, end, y, h, normal, generator)
-        return self._reflected(y, end)
+        return self._reflected(y, end, self._push(paths.y, y, interval, generator))

@@ -113,7 +113,13 @@ def _ito_terms(
 
 
 def reflected(
-    bounds: Bounds | None, start: Coefficients, end: Coefficients, y: Tensor, moved: Tensor, h: Length
+    bounds: Bounds | None,
+    start: Coefficients,
+    end: Coefficients,
+    y: Tensor,
+    moved: Tensor,
+    h: Length,
+    generator: torch.Generator | None = None,
 ) -> Tensor:
     """The states `moved`, which one step made of `y`, pushed inward by as much as the path between passed a bound.
 
@@ -127,7 +133,8 @@ def reflected(
         return moved
     low, high = bounds.ends(y)
     variance = h * start.variances(y).sqrt() * end.variances(moved).sqrt()
-    exponential = -torch.rand_like(moved, dtype=torch.float32).clamp_(min=torch.finfo(torch.float32).tiny).log_()
+    uniform = torch.rand(moved.shape, generator=generator, dtype=torch.float32, device=moved.device)
+    exponential = -uniform.clamp_(min=torch.finfo(torch.float32).tiny).log_()
     half_reach, middle = ((moved - y).square() + 2 * variance * exponential).sqrt() / 2, (y + moved) / 2
     return bounds.clamp(moved + (low - middle + half_reach).clamp(min=0) - (middle + half_reach - high).clamp(min=0))
 

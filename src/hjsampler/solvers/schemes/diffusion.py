@@ -22,7 +22,7 @@ MAX_NOISE_ENTRIES = 4096  # past this, torch's matrix products are as fast as C
 # A step times the fastest rate of its own model. At this, Heun's scheme misses a stationary sd by 1.3%.
 MAX_STIFFNESS = 0.3
 MAX_REFINEMENT = 256  # of one model's steps against the batch's, so that the far tail of a prior cannot stall a fit
-PROBES, PROBE_EVERY = 4, 4  # the states of a model at which its rate is measured, and in one of how many segments
+PROBES, PROBE_EVERY = 4, 12  # the states of a model at which its rate is measured, and in one of how many segments
 NUDGE = 1e-2  # of a step's displacement: large against rounding in float32, and small against curvature
 
 
