@@ -14,30 +14,28 @@ from hjsampler import checks
 from hjsampler.errors import InputError, unknown
 from hjsampler.formulas.definitions import Definitions
 from hjsampler.formulas.expressions import Expressions, Values
-from hjsampler.model import validation
+from hjsampler.model.assembly import check_problem, matched_data, measurements_of
 from hjsampler.model.bounds import Bounds
 from hjsampler.model.censored_likelihood import Censored
 from hjsampler.model.context import Context
-from hjsampler.model.data_checks import check_data
 from hjsampler.model.defined import checked_show, formulas_of, reported_names
 from hjsampler.model.events import Events, read_events
 from hjsampler.model.features import COMPLICATIONS, EVENTS, FLOW, STEP
 from hjsampler.model.input_table import InputTable
 from hjsampler.model.jumps import JumpProcess
-from hjsampler.model.learnable import check_networks
 from hjsampler.model.likelihoods import Likelihood, LinearGaussian, as_likelihood
-from hjsampler.model.measurements import GeneralMeasurement, LinearData, LinearMeasurement, Measurement
+from hjsampler.model.measurements import LinearData, LinearMeasurement, Measurement
 from hjsampler.model.names import checked_names
 from hjsampler.model.observations import Observations
 from hjsampler.model.parameters import split_parameters, typical_values
-from hjsampler.model.per_subject import check_effects, checked_effects, read_effects, with_effects
+from hjsampler.model.per_subject import checked_effects, read_effects, with_effects
 from hjsampler.model.priors import as_prior
 from hjsampler.model.priors.parametric import ParametricPrior
 from hjsampler.model.priors.start import FormulaStart, Start
 from hjsampler.model.process import Process
 from hjsampler.model.process_section import build_process
 from hjsampler.model.sde import SDE
-from hjsampler.numerics import seeded, torch_defaults
+from hjsampler.numerics import torch_defaults
 from hjsampler.pickling import Versioned
 
 
@@ -117,26 +115,14 @@ class Problem(Versioned):
         # A known parameter that is a formula keeps its text, which shows that the parameters in it are used.
         numbers = {name: value for name, value in self.known.items() if not isinstance((parameters or {})[name], str)}
         self.stated_parameters = {**(parameters or {}), **numbers}
-        self.data, self.stated_events, self.input_table = self._matched(data), events, inputs
+        self.data, self.stated_events, self.input_table = matched_data(self, data), events, inputs
         self.start, self.end = checks.shaped(self.as_times(t_span, "t_span"), "t_span", 2).tolist()
         if self.start >= self.end:
             raise InputError(f"t_span must be [start, end] with start < end, but is [{self.start:g}, {self.end:g}].")
         prior = FormulaStart(prior, self.start, self.scope) if isinstance(prior, Start) else prior
         self.stated_prior = prior if isinstance(prior, ParametricPrior) else as_prior(prior, self.names)
         self._derive()
-        self._check()
-
-    def _matched(self, data: Observations | None) -> Observations | None:
-        if data is not None and not isinstance(data, Observations):
-            raise InputError(f"data must be an Observations, but is a {type(data).__name__}.")
-        data = data and data.matched(self.names, self.named)
-        if data and data.matrix is not None and data.matrix.shape[1] != self.dim:
-            raise InputError(
-                f"The data measure {data.matrix.shape[1]} coordinates, but the process has {self.dim}. "
-                f"Give data.matrix with shape ({len(data.matrix)}, {self.dim}), "
-                "or give the problem names and call each column after the coordinate that it measures."
-            )
-        return data
+        check_problem(self)
 
     def _derive(self) -> None:
         """Everything that follows from the stated parts, the parameters and the data."""
@@ -155,29 +141,6 @@ class Problem(Versioned):
         self.prior = prior.given(self.context.at(self.start)) if isinstance(prior, ParametricPrior) else prior
         measured = [] if first is None or self.subjects else self.row_times[~first.values.isnan().all(1)].tolist()
         self.edges: list[float] = sorted({self.start, *measured, self.end})
-
-    def _check(self) -> None:
-        if self.prior.dim != self.dim:
-            raise InputError(
-                f"The prior has dimension {self.prior.dim}, but the process has dimension {self.dim}. "
-                "Give the prior one entry for each coordinate."
-            )
-        measured = self.data.times[~self.data.values.isnan().all(1)] if self.data else torch.zeros(0)
-        for time in measured.aminmax() if len(measured) else ():
-            self.checked_time(time, "The measurement time")
-        if self.input_table:
-            self.input_table.check_covers(self.start, self.end)
-        validation.check_statements(self)
-        check_effects(self)
-        check_networks(self)
-        with seeded(0):
-            validation.check_priors(self)
-            # A batch size that no axis is likely to share, so that a transposed result is caught.
-            draws = self.prior.sample(13 if self.dim != 13 else 17)
-            validation.check_start(self)
-            self.process.check(self.confined(draws), self.start)
-            check_data(self, self.confined(draws[:1]))
-            validation.check_parameters(self, self.confined(draws[:1]))
 
     @property
     def t_span(self) -> tuple[float, float]:
@@ -304,19 +267,7 @@ class Problem(Versioned):
     @cached_property
     def measurements(self) -> dict[float, Measurement]:
         """What was measured at each time, in ascending order; empty with no data."""
-        if self.subjects:
-            raise InputError("This needs a single series, and the data hold many subjects. Use problem.subject(i).")
-        if self.data is None:
-            return {}
-        data, values = self.data, self.row_values()
-
-        def measurement(t: float, rows: list[int]) -> Measurement:
-            if self.linear_data:
-                return self.linear_data.measurement(rows)
-            each = [(data.values[k], {name: v[k] if v.ndim else v for name, v in values.items()}) for k in rows]
-            return GeneralMeasurement(self.likelihood, t, each)
-
-        return {t: measurement(t, rows) for t, rows in data.rows_by_time(self.row_times)}
+        return measurements_of(self)
 
     @property
     def linear_measurements(self) -> Mapping[float, LinearMeasurement]:
@@ -372,8 +323,8 @@ class Problem(Versioned):
 
     def with_data(self, data: Observations | None) -> "Problem":
         """The same model with other measurements."""
-        other = self._changed(data=self._matched(data))
-        other._check()
+        other = self._changed(data=matched_data(self, data))
+        check_problem(other)
         return other
 
     def with_parameters(self, values: Mapping[str, Any]) -> "Problem":
@@ -403,7 +354,7 @@ class Problem(Versioned):
     def extended(self, end: float, data: Observations, inputs: InputTable | None) -> "Problem":
         """The same model over a longer span, with data and inputs that reach further."""
         other = self._changed(end=end, data=data, input_table=inputs)
-        other._check()
+        check_problem(other)
         return other
 
     def subject(self, index: int) -> "Problem":
