@@ -28,7 +28,7 @@ test: install
 	CUDA_VISIBLE_DEVICES= $(BIN)/pytest -n 2 --dist worksteal
 
 # About a minute: the formulas, the model, the files, and each feature and exact method once. Nothing is trained for long.
-QUICK := $(addprefix tests/test_,checkpoint.py doubts.py numerics.py old_pickles.py summary.py) tests/formulas tests/model tests/io \
+QUICK := $(addprefix tests/,test_checkpoint.py test_doubts.py test_numerics.py test_old_pickles.py test_summary.py) tests/formulas tests/model tests/io \
 	tests/solvers/test_timetable.py $(addprefix tests/methods/,riccati ensemble test_table.py test_exact_scores.py) \
 	$(addprefix tests/sampling/,test_forecast.py test_reversal.py) $(addprefix tests/project/,test_moved.py test_shipped.py)
 quick: install

@@ -18,6 +18,6 @@ def test_a_generated_problem_is_solved_rightly(number):
 
 def test_the_judge_notices_a_wrong_model():
     story, form = generated(1)
-    problem = hj.load_problem(problem_of(replace(story, amount=2 * story.amount), form))
+    problem = hj.load_problem(problem_of(replace(story, numbers=story.numbers | {"s": 2 * story.numbers["s"]}), form))
     posterior = hj.sample(hj.solve(problem), times=[form.time(story.judged_time)], num_samples=DRAWS)
     assert faults_of(posterior, story, form, answer(story))
