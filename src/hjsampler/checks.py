@@ -17,6 +17,7 @@ from hjsampler.labels import labels_of, positions
 
 MAX_AXES = 5  # no argument has more, so deeper nesting is a mistake
 MAX_DIM = 4096  # a covariance of this size takes 134 MB
+MAX_SITES = 65_536  # of a field, which needs no covariance; a hundred paths at a hundred times take 2.6 GB
 
 
 Missing = bool | Literal["marked"]

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -43,10 +44,11 @@ def positions(labels: Labels, names: Sequence[str], what: str, *, strict: bool =
     The result is None if the labels are about something else, so that the order has to decide; `strict` refuses that.
     The default names y0, y1, ... count only if all are there, because y1 alone may well mean the first coordinate.
     """
-    if repeated := [name for name in names if labels.count(name) > 1]:
+    counts, places, known = Counter(labels), {label: place for place, label in enumerate(labels)}, set(names)
+    if repeated := [name for name in names if counts[name] > 1]:
         raise InputError(f"{what} has the label {repeated[0]!r} more than once.")
-    found = [labels.index(name) if name in labels else None for name in names]
-    strangers = [label for label in labels if label not in names]
+    found = [places.get(name) for name in names]
+    strangers = [label for label in labels if label not in known]
     if None not in found and not (strict and strangers):
         return found
     if not strict and (len(names) == 1 or all(name == f"y{i}" for i, name in enumerate(names))):

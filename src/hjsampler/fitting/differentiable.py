@@ -14,8 +14,8 @@ from hjsampler.filters.cubature import CubatureFilter
 from hjsampler.filters.loop import evidence_by_round, run_filter
 from hjsampler.formulas.breaks import switches_of
 from hjsampler.model import features
+from hjsampler.model.function_likelihood import FunctionColumns
 from hjsampler.model.learnable import networks_of
-from hjsampler.model.likelihoods import FunctionColumns
 from hjsampler.model.live import live_problem
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import torch_defaults

@@ -55,6 +55,13 @@ def read_cells(values: Any, likelihood: Any) -> Cells:
     return Cells(numbers, sides.nan_to_num(0.0).long(), labels)
 
 
+def with_flat_sites(cells: Any) -> Any:
+    """An array `(K, rows, columns)` of a plane as `(K, sites)`, row by row. Anything else is left alone."""
+    if getattr(cells, "ndim", 0) != 3:
+        return cells
+    return (cells.values if hasattr(cells, "dims") else cells).reshape(len(cells), -1)
+
+
 def read_column(column: Any, name: str) -> Tensor:
     """An input `(K,)`, with NaN for a gap. True and False are 1 and 0."""
     numbers = column if _holds_only_numbers(column) else _mapped(column, _truth_as_number)

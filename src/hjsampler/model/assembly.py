@@ -1,16 +1,21 @@
 """Holds the parts of a problem against each other, when it is built or changed."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import torch
 
 from hjsampler.errors import InputError
+from hjsampler.formulas.distributions import DistributionFormula
 from hjsampler.model import validation
 from hjsampler.model.data_checks import check_data
+from hjsampler.model.function_likelihood import FunctionColumns
 from hjsampler.model.learnable import check_networks
+from hjsampler.model.likelihoods import FormulaColumn, IndependentColumns, Likelihood, LinearGaussian
 from hjsampler.model.measurements import GeneralMeasurement, Measurement
 from hjsampler.model.observations import Observations
 from hjsampler.model.per_subject import check_effects
+from hjsampler.model.site_likelihoods import DirectGaussian, SiteFormula, serves_every_site
 from hjsampler.numerics import seeded
 
 if TYPE_CHECKING:
@@ -22,13 +27,46 @@ def matched_data(problem: "Problem", data: Observations | None) -> Observations 
     if data is not None and not isinstance(data, Observations):
         raise InputError(f"data must be an Observations, but is a {type(data).__name__}.")
     data = data and data.matched(problem.names, problem.named)
-    if data and data.matrix is not None and data.matrix.shape[1] != problem.dim:
+    if data is None or data.noise_std is None:
+        return data
+    count = len(data.columns)
+    measured = count if data.is_direct or data.matrix is None else data.matrix.shape[1]
+    if measured != problem.dim:
+        of_field = "Give one column for each site, with NaN where no sensor is. Or give"
         raise InputError(
-            f"The data measure {data.matrix.shape[1]} coordinates, but the process has {problem.dim}. "
-            f"Give data.matrix with shape ({len(data.matrix)}, {problem.dim}), "
+            f"The data measure {measured} coordinates, but the process has {problem.dim}. "
+            f"{of_field if problem.stated_process.shape else 'Give'} data.matrix with shape ({count}, {problem.dim}), "
             "or give the problem names and call each column after the coordinate that it measures."
         )
     return data
+
+
+def likelihood_of(problem: "Problem", data: Observations) -> Likelihood:
+    """From a noise level, a function, a formula for all columns, or a mapping or list with one of those for each."""
+    stated, columns = data.likelihood, data.columns
+    if data.is_large_and_direct:
+        return DirectGaussian(problem.dim)
+    if data.matrix is not None:
+        return LinearGaussian(data.matrix)
+    if isinstance(stated, Likelihood):
+        return stated
+    if callable(stated):
+        return FunctionColumns(stated, len(columns))
+    each = list(stated.values()) if isinstance(stated, Mapping) else stated
+    each = each if isinstance(each, list | tuple) else [each] * len(columns)
+    if len(each) != len(columns):
+        raise InputError(f"data.likelihood lists {len(each)} distributions, but values has {len(columns)} columns.")
+    scope = problem.scope
+    if all(entry == each[0] for entry in each) and serves_every_site(each[0], scope):
+        return SiteFormula(each[0], len(columns), problem.stated_process, scope)
+    return IndependentColumns(
+        [
+            FunctionColumns(entry, 1)
+            if callable(entry)
+            else FormulaColumn(DistributionFormula(entry, label=f"data.likelihood.{name}", **scope))
+            for name, entry in zip(columns, each, strict=True)
+        ]
+    )
 
 
 def check_problem(problem: "Problem") -> None:

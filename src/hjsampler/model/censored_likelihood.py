@@ -22,6 +22,10 @@ class Censored(Likelihood):
     def __init__(self, exact: Likelihood) -> None:
         self.exact, self.formulas = exact, exact.formulas
 
+    @property
+    def is_in_formulas(self) -> bool:  # type: ignore[override]
+        return self.exact.is_in_formulas
+
     def log_prob(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
         if SIDE.format(0) not in values:
             return self.exact.log_prob(measured, y, t, values)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import seeded
@@ -17,12 +18,18 @@ _LEVELS = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)
 
 def _prior_draws(problem: Problem) -> Tensor:
     with seeded(3):
-        return problem.prior.sample(max(2000, _DRAWS // problem.dim))
+        fewest = 2000 * checks.MAX_DIM // max(problem.dim, checks.MAX_DIM)  # a large field gets fewer
+        return problem.prior.sample(max(fewest, _DRAWS // problem.dim))
 
 
 def _views(draws: Tensor) -> Tensor:
     """The coordinates, and the sums of neighbours, which show how they depend on each other."""
     return torch.cat([draws, draws[:, 1:] + draws[:, :-1]], dim=1)
+
+
+def _shares_below(views: Tensor, cuts: Tensor) -> Tensor:
+    """The share `(level, view)` of the draws at or below each cut."""
+    return torch.stack([(views <= cut).sum(0) for cut in cuts]).double() / len(views)
 
 
 def _probe(problem: Problem, points: Tensor) -> Tensor:
@@ -36,6 +43,8 @@ def _data(problem: Problem) -> list[Tensor]:
     if data is None:
         return bounds
     rest = [*data.inputs.values(), *bounds, *data.marks()]
+    if data.noise_std is not None and data.is_large_and_direct:
+        return [data.times, data.values, data.noise_std, *rest]
     if data.noise_std is not None and data.matrix is not None:
         return [data.times, data.values, data.noise_std, data.matrix, *rest]
     y = problem.confined(torch.linspace(0.3, 0.7, 3 * problem.dim, dtype=torch.float64).view(3, -1))
@@ -72,7 +81,7 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
         "points": points,
         "process": _probe(problem, points),
         "cuts": cuts,
-        "shares": (views[:, None] <= cuts).double().mean(0).float(),
+        "shares": _shares_below(views, cuts).float(),
         "data": _data(problem),
         "schedule": _schedule(problem, points),
     }
@@ -94,13 +103,18 @@ def _difference(problem: Problem, trained: dict[str, Any]) -> str | None:
     # The prior may draw from a generator that no seed reaches, so it is compared within sampling error.
     views, shares = _views(_prior_draws(problem)), trained["shares"]
     error = ((shares * (1 - shares)).clamp(min=0.01) * 2 / len(views)).sqrt()
-    if (
-        ((views[:, None] <= trained["cuts"]).double().mean(0) - shares).abs() > (5 + math.log10(problem.dim)) * error
-    ).any():
+    if ((_shares_below(views, trained["cuts"]) - shares).abs() > (5 + math.log10(problem.dim)) * error).any():
         return "prior"
     if not _are_equal(_schedule(problem, trained["points"]), trained.get("schedule", [])):
         return "events, resets, lags, table of inputs or step"
-    return None if _are_equal(_data(problem), trained["data"]) else "data"
+    data = trained["data"]
+    if problem.data and problem.data.is_large_and_direct:  # An earlier release recorded the identity matrix.
+        data = [part for k, part in enumerate(data) if k != 3 or not _is_identity(part)]
+    return None if _are_equal(_data(problem), data) else "data"
+
+
+def _is_identity(part: Tensor) -> bool:
+    return part.ndim == 2 and len(part) == part.shape[1] and torch.equal(part, torch.eye(len(part), dtype=part.dtype))
 
 
 def check_same(problem: Problem, trained: dict[str, Any]) -> None:

@@ -93,8 +93,11 @@ class FormulaSDE(SDE):
         return torch.zeros(1, dim, dtype=torch.float64)
 
     def simplest(self, context: Context, bounds: Bounds | None) -> SDE:
-        """An affine drift with additive noise is a `LinearSDE`, for which exact methods exist."""
-        if bounds or self.step or not self.is_affine:
+        """An affine drift with additive noise is a `LinearSDE`, for which exact methods exist.
+
+        Its matrix is dense, so a large field stays as it is.
+        """
+        if bounds or self.step or not self.is_affine or self.dim > checks.MAX_DIM:
             return self
         drift, origin = Given(self._drift, context), self._origin(self.dim)
 
@@ -159,7 +162,7 @@ def _drift_entries(
     drift = list(drift) if isinstance(drift, list | tuple) else [0 if drift is None else drift]
     if ring and (len(drift) != 1 or isinstance(drift[0], Mapping)):
         raise InputError("process.dim goes with one formula in y[i] for all coordinates. Leave it out for a list.")
-    dim = checks.integer(math.prod(ring) if ring else len(drift), "The process's dimension", high=checks.MAX_DIM)
+    dim = math.prod(ring) if ring else checks.integer(len(drift), "The process's dimension", high=checks.MAX_DIM)
     names = None if scope.get("names") is None else checked_names(scope["names"], dim)
     return drift, None, {**scope, "dim": dim, "names": names}
 

@@ -2,20 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from hjsampler.errors import HJError, InputError
+from hjsampler.errors import InputError
 from hjsampler.formulas.distributions import DistributionFormula
 from hjsampler.formulas.expressions import Values
-from hjsampler.formulas.laws import normal_log_tail, with_tails
-from hjsampler.model.censoring import AT_LEAST, BELOW, EXACT, SIDE, sides_in
-from hjsampler.model.context import arity, rows_of
+from hjsampler.formulas.laws import normal_log_tail
+from hjsampler.model.censoring import AT_LEAST, BELOW, EXACT, SIDE
 
 Time = Tensor | float
 # The key of `values` that holds a column's `noise_std`. It is no identifier, so no parameter can have it.
@@ -30,6 +29,13 @@ class LinearForm(NamedTuple):
     std: Tensor
 
 
+def __getattr__(name: str) -> Any:
+    """A pickle of an earlier release looks for the likelihood of a Python function here."""
+    if name == "FunctionColumns":
+        return import_module("hjsampler.model.function_likelihood").FunctionColumns
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
 class Likelihood(ABC):
     """The law of `p` measured columns. Subclass it, and give an instance as `Observations(likelihood=...)`.
 
@@ -39,10 +45,11 @@ class Likelihood(ABC):
     Attributes:
         formulas: Those that it is written in.
         is_linear: Whether it has a `linear_form`, which exact methods ask for.
+        is_in_formulas: Whether it holds no Python function, and so takes a time for each state.
     """
 
     formulas: Sequence[DistributionFormula] = ()
-    is_linear = False
+    is_linear = is_in_formulas = False
 
     @abstractmethod
     def log_prob(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
@@ -75,6 +82,13 @@ class Likelihood(ABC):
         """The means and the sds `(..., p)` of the columns, if those are independent normals given the state."""
         return None
 
+    def cell_laws(self, y: Tensor, t: Time, values: Values) -> tuple[Distribution, Tensor] | None:
+        """One distribution for all cells, and where it is defined, if the likelihood is stated so.
+
+        States are `(batch, dim)` here, and both results have the shape `(batch, p)`.
+        """
+        return None
+
     def objections(self, measured: Tensor, y: Tensor, t: Tensor, values: Values) -> Iterator[tuple[int, int, str]]:
         """The row, the column and the reason for cells of `measured` `(row, p)` that no state could give."""
         return iter(())
@@ -83,7 +97,7 @@ class Likelihood(ABC):
 class LinearGaussian(Likelihood):
     """`measured = matrix @ y + noise`, with the standard deviations among the row's values."""
 
-    is_linear = True
+    is_linear = is_in_formulas = True
 
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix
@@ -99,12 +113,12 @@ class LinearGaussian(Likelihood):
         std = self.linear_form(y, t, values).std
         # The means are stored coordinate by coordinate, as states are. No NaN of a missing cell may reach a gradient.
         white = (measured.nan_to_num(0.0) - (self.matrix.to(y) @ y.mT).mT) / std
-        return _total(torch.addcmul(-(math.sqrt(2 * math.pi) * std).log(), white, white, value=-0.5), measured, std > 0)
+        return total(torch.addcmul(-(math.sqrt(2 * math.pi) * std).log(), white, white, value=-0.5), measured, std > 0)
 
     def log_tail(self, limits: Tensor, sides: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
         std = self.linear_form(y, t, values).std
         white = (limits.nan_to_num(0.0) - y @ self.matrix.T.to(y)) / std.where(std > 0, 1.0)
-        return _total(normal_log_tail(white, sides > 0), limits, std > 0)
+        return total(normal_log_tail(white, sides > 0), limits, std > 0)
 
     def sample(self, y: Tensor, t: Time, values: Values) -> Tensor:
         mean = y @ self.matrix.T.to(y)
@@ -113,6 +127,8 @@ class LinearGaussian(Likelihood):
 
 class FormulaColumn(Likelihood):
     """One column with a distribution such as `negative_binomial(I, 1/spread)`."""
+
+    is_in_formulas = True
 
     def __init__(self, formula: DistributionFormula) -> None:
         self.formula, self.formulas = formula, [formula]
@@ -128,11 +144,11 @@ class FormulaColumn(Likelihood):
         law, valid = self.formula.distribution(y, t, values)
         # A missing cell gets a value that every distribution can score, so that no NaN reaches a gradient.
         cell = measured[..., 0].nan_to_num(0.5)
-        return _total(law.log_prob(cell)[..., None], measured, (valid & _supports(law, cell))[..., None])
+        return total(law.log_prob(cell)[..., None], measured, (valid & supports(law, cell))[..., None])
 
     def log_tail(self, limits: Tensor, sides: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
         law, valid = self.formula.distribution(y, t, values)
-        return _total(_log_tail(law, limits[..., 0], sides[..., 0])[..., None], limits, valid[..., None])
+        return total(log_chance_of_side(law, limits[..., 0], sides[..., 0])[..., None], limits, valid[..., None])
 
     def fault(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> str | None:
         return self.formula.fault(y, t, values, measured[..., 0])
@@ -149,118 +165,9 @@ class FormulaColumn(Likelihood):
         return LinearForm(slope[..., None, :], mean.detach()[..., None], std.detach()[..., None])
 
     def objections(self, measured: Tensor, y: Tensor, t: Tensor, values: Values) -> Iterator[tuple[int, int, str]]:
-        formula, family, cell = self.formula, self.formula.family, measured[:, 0]
-        # An argument that is not known stands at a value that rules out nothing.
-        largest = torch.finfo(y.dtype).max / 4
-        widest = {"n": largest, "p": 0.5, "low": 1 / largest if "low" in family.positive else -largest, "high": largest}
-        arguments = []
-        for name, term, value in zip(family.arguments, formula.terms, formula.arguments(y, t, values), strict=True):
-            known = not term.degree and term.reads.isdisjoint(formula.scope.variables)
-            if known and name in family.positive:
-                for row in (~(value > 0) & ~cell.isnan()).nonzero().flatten()[:1].tolist():
-                    yield row, 0, f"the {name} of {formula.text} is not positive there"
-            arguments.append(value if known and name in ("n", "low", "high") else y.new_tensor(widest.get(name, 2.0)))
-        law, sides = family.build(*arguments, validate_args=False), values.get(SIDE.format(0))
-        possible = _supports(law, cell) & (law.log_prob(cell).isfinite() | bool(widest.keys() & family.arguments))
-        if sides is not None:
-            possible = possible.where(sides == EXACT, _log_tail(law, cell, sides) > -math.inf)
-        for row in (~possible & ~cell.isnan()).nonzero().flatten()[:1].tolist():
-            yield row, 0, f"{formula.text} gives {family.values}"
-
-
-@contextmanager
-def _unvalidated() -> Iterator[None]:
-    """One particle with a negative rate is merely impossible, and must not stop the others."""
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)
-
-
-class FunctionColumns(Likelihood):
-    """`columns` columns, from a function of `(y)`, `(y, t)` or `(y, t, values)` that gives a torch distribution."""
-
-    def __init__(self, function: Callable[..., Distribution], columns: int) -> None:
-        self.function, self.columns, self.arity = function, columns, min(max(arity(function), 1), 3)
-
-    def _law(self, y: Tensor, t: Time, values: Values) -> Distribution:
-        """For the flattened states. A Python function takes one time, so it gets the first."""
-        states, time = y.reshape(-1, y.shape[-1]), torch.as_tensor(t, dtype=torch.float64).flatten()[0]
-        try:
-            with _unvalidated():
-                law = self.function(*(states.clone(), time, rows_of(y, values))[: self.arity])
-        except HJError:
-            raise
-        except Exception as error:
-            if y.dtype != torch.float32 and isinstance(error, RuntimeError):  # it may hold float32 constants
-                return self._law(y.float(), t, values)
-            raise InputError(f"The likelihood failed: {type(error).__name__}: {error}") from error
-        if not isinstance(law, Distribution):
-            raise InputError(f"The likelihood must return a torch distribution, but gave a {type(law).__name__}.")
-        shape = (*law.batch_shape, *law.event_shape)
-        if shape != (len(states), self.columns) and (self.columns > 1 or shape != (len(states),)):
-            raise InputError(
-                f"The likelihood must give a distribution of shape (batch, {self.columns}), one entry for each "
-                f"column of values, but gave {shape} for y of shape {tuple(states.shape)}."
-            )
-        return law.base_dist if isinstance(law, torch.distributions.Independent) else law
-
-    def normal_form(self, y: Tensor, t: Time, values: Values) -> tuple[Tensor, Tensor] | None:
-        if type(law := self._law(y, t, values)) is not torch.distributions.Normal:
-            return None
-        return law.mean.to(y).reshape(*y.shape[:-1], -1), law.stddev.to(y).reshape(*y.shape[:-1], -1)
-
-    @_unvalidated()
-    def log_prob(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
-        law = self._law(y, t, values)
-        cells = measured.expand(*y.shape[:-1], -1).reshape(*law.batch_shape, *law.event_shape)
-        each, valid = law.log_prob(cells.nan_to_num(0.5)).to(y), _supports(law, cells) & _has_valid_arguments(law)
-        cells = cells[..., 0] if law.event_shape else cells
-        return _total(*(part.reshape(*y.shape[:-1], -1) for part in (each, cells, valid)))
-
-    @_unvalidated()
-    def log_tail(self, limits: Tensor, sides: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
-        law = self._law(y, t, values)
-        if law.event_shape:
-            raise InputError(f"A {type(law).__name__} cannot take censored cells: its columns are not independent.")
-        cells, sides = (part.expand(*y.shape[:-1], -1).reshape(law.batch_shape) for part in (limits, sides))
-        valid = torch.ones_like(cells, dtype=torch.bool) & _has_valid_arguments(law)
-        each = _log_tail(with_tails(law), cells, sides).to(y)
-        return _total(*(part.reshape(*y.shape[:-1], -1) for part in (each, cells, valid)))
-
-    def fault(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> str | None:
-        law = self._law(y, t, values)
-        cells = measured.expand(*y.shape[:-1], -1).reshape(-1, self.columns)
-        counted = (y.isfinite().all(-1).reshape(-1, 1) & ~cells.isnan())[:, : 1 if law.event_shape else None]
-        for name, constraint, valid in _argument_checks(law):
-            wrong = ~valid.expand(law.batch_shape).reshape(counted.shape) & counted
-            if (wrong.sum(0) > counted.sum(0) / 2).any():
-                return f"The likelihood gives a {type(law).__name__} whose {name} is outside its range, {constraint}."
-        return None
-
-    def sample(self, y: Tensor, t: Time, values: Values) -> Tensor:
-        return self._law(y, t, values).sample().to(y).reshape(*y.shape[:-1], -1)
-
-    def objections(self, measured: Tensor, y: Tensor, t: Tensor, values: Values) -> Iterator[tuple[int, int, str]]:
-        law = self._law(y, t, values)
-        if SIDE.format(0) in values:  # A limit need not be a value that the distribution can give.
-            measured = measured.where(sides_in(values, self.columns).to(measured) == EXACT, torch.nan)
-        missing, name = measured.isnan(), type(law).__name__
-        if law.event_shape:
-            for row, column in (missing & ~missing.all(1, keepdim=True)).nonzero()[:1].tolist():
-                yield row, column, f"a {name} cannot leave out part of a row"
-            return
-        # The ends of an interval may depend on the state, and are then left to the filter.
-        support = law.support
-        cells = measured.reshape(law.batch_shape)
-        if any(isinstance(end, Tensor) for end in vars(support).values()):
-            support = torch.distributions.constraints.nonnegative_integer if support and support.is_discrete else None
-        for row, column in (
-            (~support.check(cells).reshape_as(missing) & ~missing).nonzero()[:1].tolist() if support else []
-        ):
-            yield row, column, f"a {name} distribution cannot give it"
+        sides = values.get(SIDE.format(0))
+        for (row,), reason in impossible_cells(self.formula, measured[:, 0], sides, y, t, values):
+            yield row, 0, reason
 
 
 class IndependentColumns(Likelihood):
@@ -269,6 +176,10 @@ class IndependentColumns(Likelihood):
     def __init__(self, columns: Sequence[Likelihood]) -> None:
         self.columns, self.is_linear = columns, all(column.is_linear for column in columns)
         self.formulas = [formula for column in columns for formula in column.formulas]
+
+    @property
+    def is_in_formulas(self) -> bool:  # type: ignore[override]
+        return all(column.is_in_formulas for column in self.columns)
 
     def normal_form(self, y: Tensor, t: Time, values: Values) -> tuple[Tensor, Tensor] | None:
         forms = [form for column in self.columns if (form := column.normal_form(y, t, values))]
@@ -281,11 +192,11 @@ class IndependentColumns(Likelihood):
         return sum(each[1:], each[0])
 
     def log_tail(self, limits: Tensor, sides: Tensor, y: Tensor, t: Time, values: Values) -> Tensor:
-        total = y.new_zeros(y.shape[:-1])
+        summed = y.new_zeros(y.shape[:-1])
         for j, column in enumerate(self.columns):
             if not limits[..., j].isnan().all():
-                total = total + column.log_tail(limits[..., j : j + 1], sides[..., j : j + 1], y, t, values)
-        return total
+                summed = summed + column.log_tail(limits[..., j : j + 1], sides[..., j : j + 1], y, t, values)
+        return summed
 
     def fault(self, measured: Tensor, y: Tensor, t: Time, values: Values) -> str | None:
         each = (column.fault(measured[..., j : j + 1], y, t, values) for j, column in enumerate(self.columns))
@@ -304,27 +215,30 @@ class IndependentColumns(Likelihood):
             yield from ((row, j, why) for row, _, why in column.objections(measured[:, j : j + 1], y, t, own))
 
 
-def as_likelihood(stated: Any, columns: Sequence[str], **scope: Any) -> Likelihood:
-    """From a function, a formula for all columns, or a mapping or list with one of those for each."""
-    if isinstance(stated, Likelihood):
-        return stated
-    if callable(stated):
-        return FunctionColumns(stated, len(columns))
-    each = list(stated.values()) if isinstance(stated, Mapping) else stated
-    each = each if isinstance(each, list | tuple) else [each] * len(columns)
-    if len(each) != len(columns):
-        raise InputError(f"data.likelihood lists {len(each)} distributions, but values has {len(columns)} columns.")
-    return IndependentColumns(
-        [
-            FunctionColumns(entry, 1)
-            if callable(entry)
-            else FormulaColumn(DistributionFormula(entry, label=f"data.likelihood.{name}", **scope))
-            for name, entry in zip(columns, each, strict=True)
-        ]
-    )
+def impossible_cells(
+    formula: DistributionFormula, cells: Tensor, sides: Tensor | None, y: Tensor, t: Tensor, values: Values
+) -> Iterator[tuple[list[int], str]]:
+    """The index and the reason for some of the `cells` that `formula` gives at no state."""
+    family = formula.family
+    # An argument that is not known stands at a value that rules out nothing.
+    largest = torch.finfo(y.dtype).max / 4
+    widest = {"n": largest, "p": 0.5, "low": 1 / largest if "low" in family.positive else -largest, "high": largest}
+    arguments = []
+    for name, term, value in zip(family.arguments, formula.terms, formula.arguments(y, t, values), strict=True):
+        known = not term.degree and term.reads.isdisjoint(formula.scope.variables)
+        if known and name in family.positive:
+            for index in (~(value > 0) & ~cells.isnan()).nonzero()[:1].tolist():
+                yield index, f"the {name} of {formula.text} is not positive there"
+        arguments.append(value if known and name in ("n", "low", "high") else y.new_tensor(widest.get(name, 2.0)))
+    law = family.build(*arguments, validate_args=False)
+    possible = supports(law, cells) & (law.log_prob(cells).isfinite() | bool(widest.keys() & family.arguments))
+    if sides is not None:
+        possible = possible.where(sides == EXACT, log_chance_of_side(law, cells, sides) > -math.inf)
+    for index in (~possible & ~cells.isnan()).nonzero()[:1].tolist():
+        yield index, f"{formula.text} gives {family.values}"
 
 
-def _log_tail(law: Any, limits: Tensor, sides: Tensor) -> Tensor:
+def log_chance_of_side(law: Any, limits: Tensor, sides: Tensor) -> Tensor:
     """The log chance of each cell's side. A cell that is NaN gets a limit that keeps NaN out of gradients."""
     limits, lower = limits.nan_to_num(0.5), sides > 0
     if law.support.is_discrete:  # X < 5 is X <= 4, and X >= 5 is X > 4.
@@ -340,28 +254,19 @@ def _log_tail(law: Any, limits: Tensor, sides: Tensor) -> Tensor:
     return below.where(lower, 1 - below).log()
 
 
-def _total(each: Tensor, measured: Tensor, valid: Tensor) -> Tensor:
-    """The sum over the measured cells. A cell is impossible where its distribution is undefined."""
-    each = each.where(valid, -math.inf).nan_to_num(-math.inf, -math.inf, -math.inf).where(~measured.isnan(), 0.0)
+def by_cell(each: Tensor, measured: Tensor, valid: Tensor) -> Tensor:
+    """The log densities `each`, with 0 for an empty cell. A cell is impossible where its distribution is undefined."""
+    return each.where(valid, -math.inf).nan_to_num(-math.inf, -math.inf, -math.inf).where(~measured.isnan(), 0.0)
+
+
+def total(each: Tensor, measured: Tensor, valid: Tensor) -> Tensor:
+    """The sum of `by_cell` over the columns."""
+    each = by_cell(each, measured, valid)
     return each[..., 0] if each.shape[-1] == 1 else each.sum(-1)
 
 
-def _supports(law: Distribution, cells: Tensor) -> Tensor:
+def supports(law: Distribution, cells: Tensor) -> Tensor:
     try:
         return law.support.check(cells)  # type: ignore[union-attr]
     except NotImplementedError:
         return torch.ones(law.batch_shape, dtype=torch.bool, device=cells.device)
-
-
-def _argument_checks(law: Distribution) -> Iterator[tuple[str, Any, Tensor]]:
-    """Each argument's name, its range, and where it lies in that."""
-    for name, constraint in law.arg_constraints.items():
-        if name in vars(law) and not torch.distributions.constraints.is_dependent(constraint):
-            yield name, constraint, constraint.check(getattr(law, name))
-
-
-def _has_valid_arguments(law: Distribution) -> Tensor | bool:
-    valid: Tensor | bool = True
-    for _, _, in_range in _argument_checks(law):
-        valid = in_range & valid
-    return valid

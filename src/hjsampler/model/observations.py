@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import groupby
 from types import MappingProxyType
 from typing import Any
@@ -11,18 +12,21 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.formulas.parser import names_in
 from hjsampler.labels import positions
-from hjsampler.model.arrays import in_order_of, read_cells, read_column, read_subjects
+from hjsampler.model.arrays import in_order_of, read_cells, read_column, read_subjects, with_flat_sites
 from hjsampler.model.censoring import SIDE, read_sides
 from hjsampler.model.clock import to_times
 from hjsampler.model.doses import NONMEM_COLUMNS, Doses, formulas_by_coordinate, read_doses, resolved
 from hjsampler.model.likelihoods import NOISE
 from hjsampler.model.measurements import LinearData, LinearMeasurement
 from hjsampler.model.originals import Originals
+from hjsampler.model.site_likelihoods import identity
 from hjsampler.numerics import torch_defaults
 from hjsampler.pickling import Versioned
 
 MAX_MEASUREMENTS = 1_000_000  # the Kalman filter takes seconds for as many, and any other method hours
+MAX_WRITTEN_OUT = 256  # columns; the identity matrix of more is formed only if a method asks for it
 # The keys of a `data` section that say how to find things in its file.
 READING_KEYS = ("layout", "time_column", "series_column", "day_first", "std_columns")
 # The keys of a `data` section that holds its own `times` and `values`. They are arguments of `Observations`.
@@ -42,13 +46,13 @@ class Observations(Versioned):
             None takes the index of a pandas `values`.
         values: Shape `(K, p)`, or `(K,)` for `p = 1`. NaN means not measured, and a text such as "<0.5" or ">100"
             is a censored cell. With no `matrix`, the columns of a data frame that are named after coordinates
-            measure those.
+            measure those. A field has one column for each site; a plane may also come as `(K, rows, columns)`.
         noise_std: One number, one for each column, or one for each cell. 0 is an exact measurement.
         matrix: Shape `(p, dim)`; None for the identity.
         time_label: What pictures call the time axis.
         likelihood: Instead of `noise_std` and `matrix`: a function of `(y)`, `(y, t)` or `(y, t, values)` that
             returns a torch distribution, a formula such as "poisson(exp(y))", a mapping from each column to one of
-            those, or a `Likelihood`.
+            those, or a `Likelihood`. One formula in `y[i]` serves every site of a field.
         inputs: Known columns, as a mapping from name to `(K,)` or a data frame.
         series: Shape `(K,)`: the label of the subject that each row belongs to.
         censored: Like `values`, whose cells are then limits: 1 or "<" if the measurement lies below its limit, -1 or
@@ -66,6 +70,7 @@ class Observations(Versioned):
         subjects: The labels in order of first appearance, or None for a single series.
         subject_of_row: Shape `(K,)`. Rows are sorted by subject, and then by time.
         censored: Shape `(K, p)`, with the numbers of `model.censoring`; None if no cell is censored.
+        is_direct: Whether each column is the coordinate at its place plus noise, so that `matrix` is the identity.
         doses: What the rows give, or None.
         is_forecast: Shape `(K,)`: the rows that a forecast table added; None if none did.
     """
@@ -80,6 +85,7 @@ class Observations(Versioned):
     is_forecast: Tensor | None = None
     _dosed: Sequence[int | str] = ()  # the coordinates that take doses, until the problem's names are known
     _stated_rows: int | None = None
+    is_direct = False
     forecast_source = ""
     live = Originals()
 
@@ -109,6 +115,7 @@ class Observations(Versioned):
     ) -> None:
         if (noise_std is None) == (likelihood is None) or (likelihood is not None and matrix is not None):
             raise InputError("data needs either noise_std (with matrix, if you like) or likelihood, and not both.")
+        values, noise_std, censored = map(with_flat_sites, (values, noise_std, censored))
         times = values.index if times is None and hasattr(values, "iloc") else times
         times, self.clock = to_times(times, "data.times", time_unit, time_origin)
         times = checks.shaped(times, "data.times", None)
@@ -138,9 +145,25 @@ class Observations(Versioned):
             raise InputError(f"{self.place(row, self.columns[column])}: the cell is censored, so it needs its limit.")
         self._read_events(reset, doses, lag, bioavailability)
         self.noise_std: Tensor | None = None
-        self.matrix: Tensor | None = None
         if likelihood is None:
             self._read_linear(self._labels)
+
+    @cached_property
+    def matrix(self) -> Tensor | None:
+        """Shape `(p, dim)`; None with a `likelihood`. Code that serves large fields asks `is_direct` first."""
+        return identity(len(self.columns)) if self.is_direct else None
+
+    @property
+    def is_large_and_direct(self) -> bool:
+        return self.is_direct and len(self.columns) > MAX_WRITTEN_OUT
+
+    def _set_matrix(self, matrix: Tensor | None) -> None:
+        """None stands for the identity."""
+        count = len(self.columns)
+        self.is_direct = matrix is None or (matrix.shape == (count, count) and torch.equal(matrix, identity(count)))
+        vars(self).pop("matrix", None)
+        if not self.is_direct:
+            self.matrix = matrix
 
     def _read_values(self, values: Any, censored: Any, columns: Any, count: int) -> tuple[Tensor, Tensor]:
         """The numbers and the sides, in the stated order of the rows."""
@@ -197,8 +220,9 @@ class Observations(Versioned):
         if self.censored is not None:
             for row, column in ((std == 0) & (self.censored != 0)).nonzero()[:1].tolist():
                 raise InputError(f"{self.place(row, self.columns[column])}: a censored cell needs a noise_std above 0.")
-        matrix = torch.eye(count) if matrix is None else matrix
-        self.matrix = checks.shaped(matrix, "data.matrix", count, None, names=coordinates, rows=self._labels)
+        if matrix is not None:
+            matrix = checks.shaped(matrix, "data.matrix", count, None, names=coordinates, rows=self._labels)
+        self._set_matrix(matrix)
 
     def with_live_tensors(self) -> "Observations":
         """The same data, with the user's own `noise_std` and `matrix` where those need gradients."""
@@ -207,7 +231,7 @@ class Observations(Versioned):
             cells = std.reshape(-1, count if std.numel() > 1 else 1).expand(self._stated_rows or len(self.times), count)
             other.noise_std = cells.to("cpu", torch.float64)[self._order]
         if (matrix := self.live.get("matrix")) is not None:
-            other.matrix = matrix.reshape(count, -1).to("cpu", torch.float64)
+            other.matrix, other.is_direct = matrix.reshape(count, -1).to("cpu", torch.float64), False
         return other
 
     def matched(self, names: Sequence[str], named: bool) -> "Observations":
@@ -223,7 +247,7 @@ class Observations(Versioned):
         other, labels, plain = copy.copy(other), self._labels or (), self._stated[1] is None
         other._read_linear(self._labels or (names if plain and len(self.columns) == len(names) else None), names)
         if plain and len(labels) >= (1 if named else len(names)) and set(labels) <= set(names):
-            other.matrix = torch.eye(len(names), dtype=torch.float64)[[names.index(label) for label in labels]]
+            other._set_matrix(None if tuple(labels) == tuple(names) else selection(labels, names))
         elif plain and len(labels) == len(names):
             positions(labels, names, "data.values")  # refuses labels that contradict the order
         other._stated = ()
@@ -291,9 +315,11 @@ class Observations(Versioned):
         each = list(stated.values()) if isinstance(stated, Mapping) else stated
         each = each if isinstance(each, list | tuple) else [each] * len(self.columns)
         in_formulas = all(isinstance(entry, str) for entry in each)
+        by_column = dict(zip(self.columns, each, strict=True)) if in_formulas else None
         return {
-            **{key: getattr(self, key) for key in ("times", "values", "noise_std", "matrix", "time_label")},
-            "likelihood": dict(zip(self.columns, each, strict=True)) if in_formulas else None,
+            **{key: getattr(self, key) for key in ("times", "values", "noise_std", "time_label")},
+            "matrix": None if self.is_large_and_direct else self.matrix,
+            "likelihood": stated if isinstance(stated, str) and {"y", "i"} <= names_in(stated) else by_column,
             "inputs": self.inputs or None,
             "series": self.subjects and [self.subjects[i] for i in self.subject_of_row.tolist()],
             **(self.clock.spec() if self.clock else {}),
@@ -312,6 +338,13 @@ class Observations(Versioned):
         coordinates = self.doses.coordinates
         stated = [self._dosed[k] for k in coordinates.tolist()] if self._dosed else coordinates
         return {**self.doses._asdict(), "coordinates": stated}
+
+
+def selection(labels: Sequence[str], names: Sequence[str]) -> Tensor:
+    """The matrix `(label, name)` that picks out the coordinates with these labels."""
+    place = {name: index for index, name in enumerate(names)}
+    checks.fits_in_memory(8 * len(labels) * len(names), "data.matrix", "Give one column for each site, in order.")
+    return torch.nn.functional.one_hot(torch.tensor([place[label] for label in labels]), len(names)).double()
 
 
 def _names_of(inputs: Any) -> list[Any]:

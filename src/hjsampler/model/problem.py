@@ -14,7 +14,7 @@ from hjsampler import checks
 from hjsampler.errors import InputError, unknown
 from hjsampler.formulas.definitions import Definitions
 from hjsampler.formulas.expressions import Expressions, Values
-from hjsampler.model.assembly import check_problem, matched_data, measurements_of
+from hjsampler.model.assembly import check_problem, likelihood_of, matched_data, measurements_of
 from hjsampler.model.bounds import Bounds
 from hjsampler.model.censored_likelihood import Censored
 from hjsampler.model.context import Context
@@ -23,7 +23,7 @@ from hjsampler.model.events import Events, read_events
 from hjsampler.model.features import COMPLICATIONS, EVENTS, FLOW, STEP
 from hjsampler.model.input_table import InputTable
 from hjsampler.model.jumps import JumpProcess
-from hjsampler.model.likelihoods import Likelihood, LinearGaussian, as_likelihood
+from hjsampler.model.likelihoods import Likelihood
 from hjsampler.model.measurements import LinearData, LinearMeasurement, Measurement
 from hjsampler.model.names import checked_names
 from hjsampler.model.observations import Observations
@@ -35,6 +35,7 @@ from hjsampler.model.priors.start import FormulaStart, Start
 from hjsampler.model.process import Process
 from hjsampler.model.process_section import build_process
 from hjsampler.model.sde import SDE
+from hjsampler.model.sensors import Sensors, sensors_of
 from hjsampler.numerics import torch_defaults
 from hjsampler.pickling import Versioned
 
@@ -126,7 +127,7 @@ class Problem(Versioned):
 
     def _derive(self) -> None:
         """Everything that follows from the stated parts, the parameters and the data."""
-        for name in ("likelihood", "events", "_reported", "breaks", "measurements", "linear_data"):
+        for name in ("likelihood", "events", "_reported", "breaks", "measurements", "linear_data", "sensors"):
             vars(self).pop(name, None)
         first = self.data.of_subject(0) if self.data and self.data.subjects else self.data
         if self.per_subject:
@@ -170,12 +171,13 @@ class Problem(Versioned):
         """The law of a row of the data."""
         if self.data is None:
             raise InputError("This problem has no data, and so no likelihood.")
-        data = self.data
-        if data.matrix is None:
-            exact = as_likelihood(data.likelihood, data.columns, **self.scope)
-        else:
-            exact = LinearGaussian(data.matrix)
-        return exact if data.censored is None else Censored(exact)
+        exact = likelihood_of(self, self.data)
+        return exact if self.data.censored is None else Censored(exact)
+
+    @cached_property
+    def sensors(self) -> Sensors | None:
+        """The data site by site, with no matrix; None unless they have one independent column for each coordinate."""
+        return sensors_of(self)
 
     @property
     def scope(self) -> dict[str, Any]:
@@ -221,9 +223,7 @@ class Problem(Versioned):
     @property
     def is_in_formulas(self) -> bool:
         """Whether the process and the likelihood are all formulas, which take a time for each state."""
-        data = self.data
-        measured = data is None or data.matrix is not None or len(self.likelihood.formulas) == len(data.columns)
-        return measured and self.varied_process.takes_many_times
+        return (self.data is None or self.likelihood.is_in_formulas) and self.varied_process.takes_many_times
 
     @property
     def needs_timetable(self) -> bool:

@@ -56,7 +56,7 @@ class SDE(Process):
         self.learn_drift, self.live = checks.flag(learn_drift, "learn_drift"), Originals.among(eps=eps, sigma=sigma)
         self.step = None if step is None else checks.positive(step, "step")
         self.shape = field_shape(dim) if isinstance(dim, list | tuple) else None
-        self.dim = checks.integer(math.prod(self.shape) if self.shape else dim, "dim", high=checks.MAX_DIM)
+        self.dim = math.prod(self.shape) if self.shape else checks.integer(dim, "dim", high=checks.MAX_DIM)
         self.periodic, self.diagonal = checks.flag(periodic, "periodic"), checks.flag(diagonal, "diagonal")
         if self.periodic and not self.shape:
             raise InputError(f"periodic is for a field. Give its shape, as in dim=[{self.dim}].")
@@ -267,7 +267,10 @@ class SDE(Process):
 def field_shape(sides: Sequence[Any]) -> tuple[int, ...]:
     if len(sides) not in (1, 2):
         raise InputError(f"The shape of a field is [n] or [rows, columns], but dim has {len(sides)} entries.")
-    return tuple(checks.integer(side, "dim", high=checks.MAX_DIM) for side in sides)
+    shape = tuple(checks.integer(side, "dim", high=checks.MAX_SITES) for side in sides)
+    if math.prod(shape) > checks.MAX_SITES:
+        raise InputError(f"The field has {math.prod(shape):,} sites; the limit is {checks.MAX_SITES:,}.")
+    return shape
 
 
 def is_diagonal(matrix: Tensor) -> bool:

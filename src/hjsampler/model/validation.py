@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 # A prior may put this share outside the bounds, as the far tail of a Gaussian does. Those starts are reflected.
 MAX_OUTSIDE = 0.002
 DRAWS = 20_000  # enough to see that share
+MAX_VALUES = 5_000_000  # in the states that a check draws; a large field gets fewer draws
 MAX_STEPS = 10_000_000  # of a process that is its Euler steps; a thousand particles then take minutes
 
 
@@ -78,19 +79,24 @@ def check_priors(problem: "Problem") -> None:
             )
 
 
+def _draws_of_states(problem: "Problem") -> int:
+    return min(DRAWS, MAX_VALUES // problem.dim)
+
+
 def start_draws(problem: "Problem") -> Tensor:
     """States `(n, dim)` at the start, under the priors of the parameters and at the first inputs of all subjects."""
+    count = _draws_of_states(problem)
     if not isinstance(stated := problem.stated_prior, ParametricPrior):
-        return problem.prior.sample(DRAWS)
-    values = {name: value.expand(DRAWS) for name, value in problem.context.at(problem.start).items()}
+        return problem.prior.sample(count)
+    values = {name: value.expand(count) for name, value in problem.context.at(problem.start).items()}
     if (data := problem.data) and data.subjects:
-        first = torch.searchsorted(data.subject_of_row, torch.arange(DRAWS) % len(data.subjects))
+        first = torch.searchsorted(data.subject_of_row, torch.arange(count) % len(data.subjects))
         values |= {name: column[first] for name, column in data.inputs.items()}
-    values |= draw_parameters(problem.parameters, DRAWS)
+    values |= draw_parameters(problem.parameters, count)
     with suppress(ValueError, RuntimeError):  # a law that rare values make invalid is for `check_parameters`
         if values:
-            return stated.distribution(values).sample().double().reshape(DRAWS, -1)
-    return problem.prior.sample(DRAWS)
+            return stated.distribution(values).sample().double().reshape(count, -1)
+    return problem.prior.sample(count)
 
 
 def check_start(problem: "Problem") -> None:
@@ -102,7 +108,7 @@ def check_start(problem: "Problem") -> None:
     draws = start_draws(problem)
     if problem.bounds:
         shares = ((draws < problem.bounds.low) | (draws > problem.bounds.high)).double().mean(0)
-        if shares.max() > MAX_OUTSIDE:
+        if shares.max() > MAX_OUTSIDE * DRAWS / len(draws) or shares.mean() > MAX_OUTSIDE:
             name = problem.names[int(shares.argmax())]
             raise InputError(
                 f"The prior puts {shares.max():.1%} of {name!r} outside its bounds {problem.bounds.limits[name]}. "
@@ -124,10 +130,11 @@ def check_parameters(problem: "Problem", state: Tensor) -> None:
         return
     for name in unused(problem).intersection(problem.parameters):
         raise InputError(f"The parameter {name!r} has a prior, but no formula uses it. Use it, or remove it.")
-    draws, typical = draw_parameters(problem.parameters, DRAWS), problem.context.at(problem.start)
+    count = _draws_of_states(problem)
+    draws, typical = draw_parameters(problem.parameters, count), problem.context.at(problem.start)
     for name in problem.parameters:
-        for what, scales in _scales(problem, state.expand(DRAWS, -1), {**typical, name: draws[name]}):
-            if (scales < 0).any() and scales.std() > 0:
+        for what, scales in _scales(problem, state.expand(count, -1), {**typical, name: draws[name]}):
+            if (scales < 0).any() and scales.max() > scales.min():
                 raise InputError(
                     f"The prior of {name!r} allows a negative {what}, in {(scales < 0).double().mean():.1%} of its "
                     "draws. Give it a prior on positive values, such as positive_normal, lognormal or exponential."
@@ -137,9 +144,7 @@ def check_parameters(problem: "Problem", state: Tensor) -> None:
 def unused(problem: "Problem") -> set[str]:
     """The parameters and inputs that no formula names. Python code may use any, so then there are none."""
     written = [each.formulas for each in problem.stated_process.coefficients if each.takes_values]
-    in_python = (
-        problem.data and problem.data.matrix is None and len(problem.likelihood.formulas) < len(problem.data.columns)
-    )
+    in_python = problem.data and not problem.likelihood.is_in_formulas
     start = problem.stated_prior
     start_in_python = isinstance(start, ParametricPrior) and not isinstance(start, FormulaPrior | FormulaStart)
     if None in written or in_python or start_in_python:
@@ -158,15 +163,16 @@ def _scales(problem: "Problem", y: Tensor, values: Values) -> Iterator[tuple[str
     prior = problem.stated_prior
     of_start = prior.random.values() if isinstance(prior, FormulaStart) else ()
     for formula in (*(problem.likelihood.formulas if problem.data else ()), *of_start):
-        for name, argument in zip(formula.family.arguments, formula(y, t, values).T, strict=True):
+        for name, argument in zip(formula.family.arguments, formula.arguments(y, t, values), strict=True):
             if name in formula.family.positive:
                 yield f"{name} in {formula.text}", argument
     if isinstance(prior, FormulaPrior) and "std" in prior.arguments:
         yield from (("std in the prior of the start", std) for std in prior.numbers(values)["std"].T)
     if isinstance(process := problem.varied_process, SDE) and not (process.is_deterministic or process.eps_range):
-        noise = process.varied(t, {k: v.expand(len(y))[:, None] for k, v in values.items()}, y).noise_at(y[:, None])[
-            :, 0
-        ]
+        varied = process.varied(t, {k: v.expand(len(y))[:, None] for k, v in values.items()}, y)
+        noise = (varied.packed_noise if process.shape else varied.noise_at)(y[:, None])[:, 0]
+        if process.shape and process.diagonal:  # one formula serves every site, so the first stands for all
+            noise = noise[:, :1]
         # An entry that shares its column with others sets a correlation, which may have either sign.
         for column in noise.unbind(-1):
             if int(column.any(0).sum()) == 1 and (column > 0).any():
