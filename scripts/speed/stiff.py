@@ -8,6 +8,7 @@ import torch
 
 import hjsampler as hj
 from hjsampler.fitting.evidence import Evidence
+from hjsampler.solvers.timetable import Timetable
 from scripts.accuracy.stiff import boehm_log_likelihood
 from scripts.common.harness import Row, Workspace
 from scripts.common.timing import timed
@@ -26,7 +27,7 @@ nBB' = r * in_homo * BB - out_homo * nBB
 
 
 def stiff_solves(work: Workspace) -> Iterator[Row]:
-    """Over posterior draws. Our time includes the likelihood, and the peer's does not.
+    """Over posterior draws, each side gives the states at the measured times.
 
     The error is the mean one of the log likelihood. The peer gets the loosest tolerance that matches ours.
     """
@@ -64,10 +65,13 @@ def stiff_solves(work: Workspace) -> Iterator[Row]:
 
     exact, threads = log_likelihoods(solves(1e-11)), torch.get_num_threads()
     torch.set_num_threads(1)
-    seconds, ours = timed(partial(evidence, u), 5)
+    table, subjects = Timetable(problem, problem.end, times, measured=False), torch.zeros(OUR_DRAWS, dtype=torch.long)
+    seconds, ours = timed(lambda: evidence.models(table, subjects, u).paths(), 7)
+    with_likelihood = timed(partial(evidence, u), 7)[0]
     torch.set_num_threads(threads)
-    error = abs(ours[:PEER_DRAWS].sum(1).numpy() - exact).mean()
+    error = abs(log_likelihoods(list(ours[:PEER_DRAWS].numpy())) - exact).mean()
     yield from (Row("ours: solves each second", OUR_DRAWS / seconds), Row("its error", error))
+    yield Row("ours, with the likelihood: solves each second", OUR_DRAWS / with_likelihood)
     for tolerance in np.logspace(-4, -10, 13):
         theirs, states = timed(partial(solves, tolerance), 3)
         if (their_error := abs(log_likelihoods(states) - exact).mean()) <= error:

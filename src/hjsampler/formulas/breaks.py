@@ -27,6 +27,7 @@ SHARP_SHARE = 0.02
 # Where each model has its own search, a smooth function whose argument spans less than this, as that of a seasonal
 # rate does, is left to step control too.
 MIN_SHARP_RANGE = 12
+SLIVER = 1e-15  # of the largest time: a few floats
 TERNARY_STEPS = 70  # (2/3)^70 of a cell is below the spacing of floats
 GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread the samples unevenly, so that no period hides between them
 
@@ -147,11 +148,12 @@ def _samples(argument: Argument, known: Times, found: Times, count: int, min_ran
         slopes = value.diff(dim=1).sign()
         turning = (slopes[:, 1:] * slopes[:, :-1] < 0).double().mean(1).amax(1)
         is_coarse = (turning > MAX_TURNING) & is_wanted[searched] & (size < SAMPLES)
-        parts.append(grid.select(~is_coarse.repeat_interleave(len(t))))
+        is_done = is_wanted[searched] & ~is_coarse
+        parts.append(Times(searched[is_done].repeat_interleave(len(t)), t.repeat(int(is_done.sum()))))
         size, searched = 4 * size, searched[is_coarse]
+    known, found = (each.select(is_wanted[each.owners]) for each in (known, found))
     sides = [Times(each.owners, each.t.nextafter(end)) for each in (known, found) for end in (first, last)]
-    samples = parts[0].joined(*parts[1:], *sides, found)
-    return samples.select(is_wanted[samples.owners])
+    return parts[0].joined(*parts[1:], *sides, found)
 
 
 def _piece(value: Tensor, levels: Tensor) -> Tensor:
@@ -161,15 +163,18 @@ def _piece(value: Tensor, levels: Tensor) -> Tensor:
 
 def _with_peaks(argument: Argument, levels: Tensor, samples: Times) -> Times:
     """`samples`, and the local extremes that they bracket, by ternary search."""
-    value = argument(*samples)
+    value, is_new = argument(*samples), torch.ones_like(samples.t, dtype=torch.bool)
+    # Neighbouring floats with one value are no plateau.
+    is_new[1:] = (value.diff(dim=0) != 0).any(1) | (samples.t.diff().abs() > SLIVER * samples.t.abs().max())
+    value, looked = value[is_new], samples.select(is_new)
     slopes = value.diff(dim=0).sign()
-    turns = (slopes[:-1] != 0) & (slopes[:-1] != slopes[1:]) & (samples.owners[:-2] == samples.owners[2:])[:, None]
+    turns = (slopes[:-1] != 0) & (slopes[:-1] != slopes[1:]) & (looked.owners[:-2] == looked.owners[2:])[:, None]
     if len(levels):  # An extreme that is past all levels already can cross no more.
         turns &= _piece(value[1:-1], levels) != len(levels) * (slopes[:-1] > 0)
     cell, site = turns.nonzero().T
     if not len(cell):
         return samples
-    owners, low, high = samples.owners[cell], samples.t[cell], samples.t[cell + 2]
+    owners, low, high = looked.owners[cell], looked.t[cell], looked.t[cell + 2]
     sign, each = slopes[cell, site], torch.arange(len(cell))
     for _ in range(TERNARY_STEPS):
         left, right = low + (high - low) / 3, high - (high - low) / 3

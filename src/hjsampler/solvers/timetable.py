@@ -11,7 +11,7 @@ from hjsampler import checks
 from hjsampler.formulas.breaks import Times, find_breaks, find_own_breaks, switches_of
 from hjsampler.formulas.expressions import Expressions
 from hjsampler.model.problem import Problem
-from hjsampler.model.schedule import Schedule
+from hjsampler.model.schedule import Happenings, Schedule
 from hjsampler.numerics import counted, lexical_order, padded
 from hjsampler.solvers.route import Route, Stops, route_through
 
@@ -120,14 +120,20 @@ class Timetable:
         is_lost = happenings.times.isnan().any(1)
         times = schedule.snapped(subjects, happenings.times.nan_to_num(math.inf, math.inf, -math.inf), marks)
         happenings = happenings._replace(times=times)
-        times, orders = self.times[subjects[:, 0]], self._orders[subjects[:, 0]]
         if problem.varied_process.step:
             # Such a process stands still between two steps, so a stop sees the state that the last one left.
             plain = self._euler_steps(subjects, happenings.times, problem.varied_process.step)
-            reached = plain.gather(1, torch.searchsorted(plain, times + schedule.tolerance, right=True) - 1)
         else:
             plain, is_too_many = self._breaks(subjects, parameters)
-            reached, is_lost = times, is_lost | is_too_many
+            is_lost = is_lost | is_too_many
+        # Parameters that could move a break often do not, as in a slow `exp(-k * t)`. One row then serves all models.
+        if all(bool((part == part[:1]).all()) for part in (subjects, plain, is_lost, *happenings)):
+            subjects, plain, is_lost = subjects[:1], plain[:1], is_lost[:1]
+            happenings = Happenings(*(part[:1] for part in happenings))
+        reached = times = self.times[subjects[:, 0]]
+        if problem.varied_process.step:
+            reached = plain.gather(1, torch.searchsorted(plain, times + schedule.tolerance, right=True) - 1)
+        orders = self._orders[subjects[:, 0]]
         return route_through(schedule, subjects, Stops(times, orders, reached), happenings, plain, is_lost)
 
     def _euler_steps(self, subjects: Tensor, event_times: Tensor, step: float) -> Tensor:

@@ -1,25 +1,42 @@
-/* The error control of `schemes.adaptive`. Its `Control` follows the bounds in the constants. The settings of a path
-   are its notes: the peaks of its coordinates, its next step, and whether it is stiff. */
+/* What the schemes of `schemes.adaptive` share. Their `Control` follows the bounds in the constants. The settings of a
+   path are its notes: the peaks of its coordinates, its next step, and whether it is stiff. */
 
 typedef struct {
     double tolerance, negligible, shift, rounding, longest, lasting, spare, shortest, gross, excused, costly, patience;
 } Control;
 #define NEXT_STEP DIM
 #define IS_STIFF (DIM + 1)
-#define LEAST_SHARE 1e-14
-#define HUGE_ERROR 1e9
+
+/* Each lane holds the path of a model of its own, at its own time `t` and with its own step `h`. A scheme's `try_step`
+   fills `next`, `errors` and `stiffness`, which are those of a `Trial`. */
+typedef struct {
+    Row y[DIM], next[DIM], errors[DIM], peaks[DIM], inside[BOUNDED ? DIM : 1], is_free[BOUNDED ? DIM : 1];
+    Row values[NAMES + 1], rises[NAMES + 1], now[NAMES + 1], inflow[INFUSED ? DIM : 1];
+    Row start, first, last, left, elapsed, t, h, stiffness, wanted, allowance, excuses, stiff_steps, is_stiff;
+    int64_t model[LANES], interval[LANES];
+} Block;
 
 static inline double larger(double a, double b) { return a > b ? a : b; }
 static inline double smaller(double a, double b) { return a < b ? a : b; }
 
-/* A state rests at a bound while its drift points outward. */
-static inline int rests(double y, double slope, int i, const double *c) {
-    return BOUNDED && (((y <= c[i]) & (slope < 0)) | ((y >= c[DIM + i]) & (slope > 0)));
+static __attribute__((noinline)) void drift(Row *restrict out, Row *restrict y, const double *restrict t, Row *restrict v, const double *restrict c) {
+    DRIFT
 }
 
-/* One coordinate's error, as a multiple of what it is allowed. `pace` is `shift` over the step. */
-static inline double relative_error(const Control *m, double error, double y, double next, double peak, double largest, double pace) {
-    const double floor = m->negligible * peak + smaller(fabs(next - y) * pace, m->negligible * largest);
-    const double ratio = error / (m->tolerance * (larger(fabs(y), fabs(next)) + floor) + 1e-300);
-    return ratio < HUGE_ERROR ? ratio : HUGE_ERROR;
+static inline Row *values_now(Block *restrict b, const double *t) {
+    if (!SLOPED) return b->values;
+    ALL(NAMES) b->now[i][k] = b->values[i][k] + b->rises[i][k] * (t[k] - b->start[k]);
+    return b->now;
+}
+
+/* The slopes at `y`, a share `node` of the step ahead. A state rests at a bound while its drift points outward. */
+static inline void slopes_at(Block *b, Row *out, Row *y, double node, const double *c) {
+    Row t;
+    EACH t[k] = smaller(b->t[k] + node * b->h[k], b->last[k]);
+    drift(out, inside(b->inside, y, c), t, values_now(b, t), c);
+    if (INFUSED) ALL(DIM) out[i][k] += b->inflow[i][k];
+    if (BOUNDED) ALL(DIM) {
+        const int rests = ((y[i][k] <= c[i]) & (out[i][k] < 0)) | ((y[i][k] >= c[DIM + i]) & (out[i][k] > 0));
+        b->is_free[i][k] = rests ? 0 : 1, out[i][k] = rests ? 0 : out[i][k];
+    }
 }

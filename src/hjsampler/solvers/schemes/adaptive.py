@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from hjsampler.formulas.c_source import Translator
 from hjsampler.model.context import Coefficient
 from hjsampler.model.problem import Problem
 from hjsampler.solvers.schemes.base import Transition
@@ -24,6 +25,9 @@ HUGE_ERROR = 1e9  # stands for one that is not a number
 LEAST_SHARE = 1e-14  # of the time since an interval began: a shorter step would be lost in rounding
 # A path's notes are the peaks of its coordinates, and then these two.
 NEXT_STEP, IS_STIFF = -2, -1
+# Paths that are stepped together in C: two of the widest vectors, so that one need not wait for the other. Beyond so
+# many coordinates their stages would leave the cache, so an explicit scheme takes one path at a time.
+LANES, MAX_SHARED_DIM = 16, 128
 
 
 class Control(NamedTuple):
@@ -97,6 +101,7 @@ class AdaptiveScheme(Transition):
     control = Control()
     step_cost = 20  # a step of a segment is a whole interval
     is_implicit = False
+    mixes_models = True
     notes: Tensor | None = None
 
     def __init__(self, problem: Problem, *arguments: Any) -> None:
@@ -121,6 +126,25 @@ class AdaptiveScheme(Transition):
         for interval in segment.intervals():
             y = self.step(y, interval)
         return y
+
+    def lanes(self, paths: int) -> int:
+        return LANES if self.is_implicit or self.problem.dim <= MAX_SHARED_DIM else 1
+
+    def c_macros(self, translator: Translator) -> dict[str, Any] | None:
+        """A subclass puts its `Control` and its tableau among the constants first."""
+        drift = self.coefficients[0].formulas
+        if not drift or self.like.dtype != torch.float64:
+            return None
+        return {
+            "DRIFT": translator.statements(drift),
+            "ORDER": self.order,
+            "IMPLICIT": int(self.is_implicit),
+            "SAFETY": SAFETY,
+            "LEAST_GROWTH": LEAST_GROWTH,
+            "MOST_GROWTH": MOST_GROWTH,
+            "HUGE_ERROR": HUGE_ERROR,
+            "LEAST_SHARE": LEAST_SHARE,
+        }
 
     def c_settings(self, y: Tensor, segment: Segment) -> Tensor:
         assert self.notes is not None

@@ -25,10 +25,7 @@ class DormandPrince(AdaptiveScheme):
     """Its last two stages share a time, so their slopes differ by about the fastest rate times their distance."""
 
     order = 5
-    c_files = ("control.h", "dormand_prince.c", "walk.c")
-
-    def lanes(self, paths: int) -> int:
-        return 1
+    c_files = ("control.h", "dormand_prince.c", "adaptive.c")
 
     def trial(self, y: Tensor, slopes: Tensor, t: Tensor, h: Tensor, step: Segment) -> Trial:
         length, stages, end, new = h.to(y.dtype)[..., None], [slopes], step.last, y
@@ -42,5 +39,4 @@ class DormandPrince(AdaptiveScheme):
 
     def c_macros(self, translator: Translator) -> dict[str, Any] | None:
         translator.slots([*self.control, *NODES, *as_square(STAGES), *ERROR])
-        drift = self.coefficients[0].formulas
-        return {"DRIFT": translator.statements(drift)} if drift and self.like.dtype == torch.float64 else None
+        return super().c_macros(translator)

@@ -1,4 +1,4 @@
-"""The linearly implicit method RODAS of order 4 (Hairer and Wanner, 1996, section VI.4), for stiff ODEs.
+"""The linearly implicit method Rodas5P of order 5 (Steinebach, 2023), for stiff ODEs.
 
 Each of its stages solves one linear system with the Jacobian `J` of the drift `f`:
 
@@ -22,26 +22,40 @@ from hjsampler.solvers.kernel.sparse import elimination
 from hjsampler.solvers.schemes.adaptive import AdaptiveScheme, Control, Trial, as_square, combined
 from hjsampler.solvers.segment import Segment
 
-GAMMAS = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
-NODES = (0.386, 0.21, 0.63, 1.0, 1.0)
-_LAST = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
+GAMMAS = (
+    0.21193756319429014,
+    -0.42387512638858027,
+    -0.3384627126235924,
+    1.8046452872882734,
+    2.325825639765069,
+    0,
+    0,
+    0,
+)
+NODES = (0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1.0, 1.0, 1.0)
+_LAST = (-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946)
 STAGES = (
-    (1.544,),
-    (0.9466785280815826, 0.2557011698983284),
-    (3.314825187068521, 2.896124015972201, 0.9986419139977817),
+    (3.0,),
+    (2.849394379747939, 0.45842242204463923),
+    (-6.954028509809101, 2.489845061869568, -10.358996098473584),
+    (2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641),
     _LAST,
     (*_LAST, 1.0),
+    (*_LAST, 1.0, 1.0),
 )
 COUPLINGS = (
-    (-5.6688,),
-    (-2.430093356833875, -0.2063599157091915),
-    (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
-    (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
-    (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
-)
-TIME_NUDGE = 1e-4  # of a step, for the slope in time, whose error is then far below the step's own
+    (-14.155112264123755,),
+    (-17.97296035885952, -2.859693295451294),
+    (147.12150275711716, -1.41221402718213, 71.68940251302358),
+    (165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306),
+    (24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125, -0.6610691825249471),
+    (30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783, -19.097331116725623,
+     -28.087943162872662),
+    (37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047, -40.06618937091002,
+     -54.66780262877968, -9.48861652309627),
+)  # fmt: skip
+TIME_NUDGE = 1e-7  # of a step, for the slope in time: the errors of the secant and of rounding are then about alike
 STATE_NUDGE = 1e-8  # of a coordinate, where autograd cannot follow a function: the root of float64's rounding
-LANES = 8  # paths that are stepped together in C. All wait for the slowest, so they are few.
 MAX_ENTRIES = 4000  # of the factors. With more, compiling takes longer than torch needs.
 
 
@@ -62,16 +76,12 @@ def jacobian_at(field: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
 
 
 class Rosenbrock(AdaptiveScheme):
-    """Its estimate of the error is that of a solution of order 3, so it is given a wider tolerance."""
+    """Its estimate of the error is that of a solution of order 4, and is cautious. So it is given a wider tolerance."""
 
-    order = 4
+    order = 5
     is_implicit = True
     control = Control(tolerance=1e-5, lasting=1 / 20_000, spare=2000, shortest=1e-25)
-    c_files = ("control.h", "rosenbrock.c")
-    mixes_models = True
-
-    def lanes(self, paths: int) -> int:
-        return LANES
+    c_files = ("control.h", "rosenbrock.c", "adaptive.c")
 
     def trial(self, y: Tensor, slopes: Tensor, t: Tensor, h: Tensor, step: Segment) -> Trial:
         length, end, dim = h.to(y.dtype)[..., None], step.last, y.shape[2]
@@ -102,17 +112,17 @@ class Rosenbrock(AdaptiveScheme):
         return Trial(new, self.slopes(new, when, step), errors, stiffness)
 
     def c_macros(self, translator: Translator) -> dict[str, Any] | None:
-        drift = self.coefficients[0].formulas
-        if not drift or drift.scope.ring or self.like.dtype != torch.float64:
-            return None
         translator.slots([*self.control, *GAMMAS, *NODES, *as_square(STAGES), *as_square(COUPLINGS), TIME_NUDGE])
+        drift = self.coefficients[0].formulas
+        if not drift or drift.scope.ring or not (macros := super().c_macros(translator)):
+            return None
         places, slopes = jacobian(drift)
-        macros: dict[str, Any] = elimination(places, drift.dim)
+        macros |= elimination(places, drift.dim)
         if macros["ENTRIES"] > MAX_ENTRIES or slopes.operations > 10 * MAX_OPERATIONS:
             return None
         return macros | {
+            "STAGES": len(GAMMAS),
             "SLOPES": len(places),
             "ROWS": ", ".join(str(row) for row, _ in places),
-            "DRIFT": translator.statements(drift),
             "JACOBIAN": translator.statements(slopes),
         }
