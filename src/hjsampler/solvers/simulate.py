@@ -41,6 +41,9 @@ REFLECTED_FACTOR = 4  # reflection at a bound is of first order only
 PILOT_PATHS = 256  # give a spread to 5%
 UNPILOTED_STEPS = 512  # over the span, for a jump process whose rates vary in time
 MAX_TELLING_SUBJECTS = 4  # each costs a pilot run
+QUANTILES = 2**23  # of a normal law, as many as float32 tells apart below 1
+# One for each source of noise. Fractions approximate these numbers badly, so their multiples spread evenly.
+STRIDES = tuple(int(QUANTILES * share) | 1 for share in ((5**0.5 - 1) / 2, 2**0.5 - 1, 3**0.5 - 1))
 
 
 def forward_factor(pilot: Pilot, solver: str = "heun") -> float:
@@ -183,9 +186,19 @@ class Simulator:
         return divergence(max(1, lost[-1]), len(y), when, "prior paths")
 
     def _normal(self, like: Tensor, size: int) -> Tensor:
-        """Drawn in float32, which is several times faster."""
+        """Drawn in float32, which is several times faster.
+
+        Arranged states get pairs of opposite values, whose quantiles `offset + i stride mod 1` cover the law evenly in
+        any run of neighbours. The random offset gives each its exact law (L'Ecuyer, Lecot and Tuffin, 2008).
+        """
         count = len(like) if self.arrange is None else (len(like) + 1) // 2
-        normal = torch.randn(size, count, dtype=torch.float32, device=like.device).to(like.dtype)
+        if self.arrange is None or size > len(STRIDES):
+            normal = torch.randn(size, count, dtype=torch.float32, device=like.device)
+        else:
+            offsets = torch.randint(QUANTILES, (size, 1), device=like.device)
+            places = torch.stack([stride * torch.arange(count, device=like.device) for stride in STRIDES[:size]])
+            normal = torch.special.ndtri((((places + offsets) & (QUANTILES - 1)).float() + 0.5) / QUANTILES)
+        normal = normal.to(like.dtype)
         return (normal if self.arrange is None else torch.stack([normal, -normal], 2).flatten(1)[:, : len(like)]).T
 
 

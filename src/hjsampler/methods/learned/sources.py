@@ -12,8 +12,9 @@ from hjsampler.errors import InputError
 from hjsampler.filters.forward import ForwardPass
 from hjsampler.methods.learned.batches import working_like
 from hjsampler.methods.learned.settings import TrainerSettings
-from hjsampler.methods.learned.stratification import SURPLUS, arranged, even_draws
+from hjsampler.methods.learned.stratification import SURPLUS, arranged, even_draws, stratified_subsample
 from hjsampler.methods.learned.whitening import DenseWhitening, Frame, LinearWhitening, noise_levels
+from hjsampler.model.coefficients import Field
 from hjsampler.model.priors import Prior
 from hjsampler.numerics import inverse, inverse_root, is_singular, root, seeded
 from hjsampler.solvers.steppers import add_noise
@@ -53,6 +54,11 @@ class Source(ABC):
     @abstractmethod
     def draw(self, prior: Prior, nodes: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
         """`mean`, `noise` and `kernel_score` at the given nodes, each `(nodes, n, size)`."""
+
+    def stratified(self, prior: Prior, nodes: Tensor, n: int) -> tuple[Tensor, Tensor]:
+        """Inputs `(nodes, n, size)` that stand for many more, and their weights `(nodes, n)`."""
+        mean, noise, _ = self.draw(prior, nodes, n * SURPLUS.get(self.whitening.size, 1))
+        return stratified_subsample(mean + noise, n)
 
 
 class ExactSource(Source):
@@ -107,6 +113,8 @@ class ExactSource(Source):
 class PoolSource(Source):
     """Picks at random from simulated or filtered paths, because the points of one path are correlated."""
 
+    most_paths = POOL_PATHS
+
     def __init__(self, whitening: DenseWhitening, loss: str, settings: TrainerSettings, like: Tensor) -> None:
         problem, levels = whitening.problem, whitening.levels
         super().__init__(whitening, levels, loss, like)
@@ -122,9 +130,8 @@ class PoolSource(Source):
             means, precisions = zip(*((f.mean, f.precision.diagonal()) for f in self.frames.values()), strict=True)
             self.like = like = working_like(like, torch.stack(means), torch.stack(precisions).rsqrt())
         self.frames = {node: Frame(*(x.to(like) for x in vars(frame).values())) for node, frame in self.frames.items()}
-        arrange = arranged if problem.dim in SURPLUS else None
         self.simulators = {
-            eps: ForwardPass(problem.with_eps(eps), settings.solver, settings.dt, arrange, settings.compile)
+            eps: ForwardPass(problem.with_eps(eps), settings.solver, settings.dt, self._arranger(eps), settings.compile)
             for eps in levels
         }
         knots = whitening.knots
@@ -136,8 +143,12 @@ class PoolSource(Source):
             # This also fixes the simulators' steps, so that they do not depend on which pool comes first.
             self._simulate(problem.prior, 4096)
 
+    def _arranger(self, eps: float) -> Field | None:
+        """What the simulator of one noise level does to its states before each step."""
+        return arranged if self.problem.dim in SURPLUS else None
+
     def refresh(self, prior: Prior) -> None:
-        paths = POOL_PATHS // math.isqrt(len(self.simulators)) // max(1, self.problem.dim // 16)
+        paths = self.most_paths // math.isqrt(len(self.simulators)) // max(1, self.problem.dim // 16)
         self._simulate(prior, max(paths // 1024, 1) * 1024)  # a round number divides into even slabs
 
     def _simulate(self, prior: Prior, paths: int) -> None:

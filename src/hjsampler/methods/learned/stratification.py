@@ -56,11 +56,21 @@ def stratified_subsample(points: Tensor, n: int) -> tuple[Tensor, Tensor]:
     return ordered.take_along_dim(picked[:, :, None], 1), running[:, -1:] / total / ratio.gather(1, picked)
 
 
+def ordering(points: Tensor, cells: int) -> Tensor:
+    """The indices that sort `points` `(n, size)` into slabs, one axis after another, for about this many `cells`."""
+    order, size = _argsort(points[:, 0]), points.shape[1]
+    for axis in range(1, size):
+        slabs = _slabs(cells, size - axis + 1)
+        order, cells = order.view(-1, order.shape[-1] // slabs), cells // slabs
+        order = order.gather(1, _argsort(points[:, axis][order]))
+    return order.flatten()
+
+
 def arranged(y: Tensor) -> Tensor:
     """States `(n, dim)` in an order in which neighbours are close."""
     if y.shape[1] == 1 and y.is_cpu:
         return torch.from_numpy(np.sort(y.numpy(), 0))
-    return _ordered(y[None], len(y))[0][0]
+    return y[ordering(y, len(y))]
 
 
 def even_draws(prior: Prior, n: int, like: Tensor | None = None) -> Tensor:

@@ -9,7 +9,8 @@ from hjsampler.methods.learned.batches import HOST, Batches
 from hjsampler.methods.learned.losses import LOSSES, Batch, kernel
 from hjsampler.methods.learned.settings import LossSettings, TrainerSettings
 from hjsampler.methods.learned.sources import ExactSource, PoolSource, Source
-from hjsampler.methods.learned.stratification import SURPLUS, stratified_subsample
+from hjsampler.methods.learned.splitting import SplitSource
+from hjsampler.methods.learned.stratification import SURPLUS
 from hjsampler.methods.learned.targets import TargetSource, smooth_draws
 from hjsampler.methods.learned.whitening import DenseWhitening, LinearWhitening
 from hjsampler.model.priors import Prior
@@ -30,11 +31,11 @@ def _source(whitening: DenseWhitening, loss: str | None, settings: TrainerSettin
             "smooth everywhere and can be differentiated by torch. Use loss=implicit or sliced."
         )
     loss = loss or ("implicit" if whitening.size <= 4 else "sliced")
-    return (
-        ExactSource(linear, loss, like)
-        if linear and loss != "transition"
-        else PoolSource(whitening, loss, settings, like)
-    )
+    if linear and loss != "transition":
+        return ExactSource(linear, loss, like)
+    # A filter's updates take equally weighted particles, and the kernel losses draw points of their own.
+    can_split = whitening.problem.dim in SURPLUS and not whitening.problem.data and LOSSES[loss] is not kernel
+    return (SplitSource if can_split else PoolSource)(whitening, loss, settings, like)
 
 
 class Stream(Batches[Batch]):
@@ -75,8 +76,7 @@ class Stream(Batches[Batch]):
     def draw(self, prior: Prior) -> Batch:
         nodes = resample(self.log_weights, self.times)
         if LOSSES[self.kind] is not kernel:
-            mean, noise, kernel_score = self.source.draw(prior, nodes, self.points * SURPLUS.get(self.size, 1))
-            points, weight = stratified_subsample(mean + noise, self.points)
+            (points, weight), kernel_score = self.source.stratified(prior, nodes, self.points), self.source.zero
         elif self.kind == "target":
             points, _, kernel_score = self.source.draw(prior, nodes, self.points)
             weight = points.new_ones(points.shape[:2])
