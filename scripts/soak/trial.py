@@ -4,16 +4,21 @@ import math
 import os
 import time
 import warnings
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
+from torch import Tensor
 
 import hjsampler as hj
+from scripts.soak import kalman, warp
 from scripts.soak.disguise import Disguise, draw_disguise, problem_of
 from scripts.soak.reference import Answer, add_data, answer
 from scripts.soak.story import Story, draw_story
+from scripts.soak.system import System, draw_system
 
+FIRST_SYSTEM = 10_000  # lower numbers seed a `Story`, and the others a `System`
 DRAWS = 2000
 # A fit may rest on 400 effective draws without a warning. Each tolerance is about four of their standard errors.
 MEAN_TOLERANCE, SD_TOLERANCE, CDF_TOLERANCE, EVIDENCE_TOLERANCE = 0.2, 0.2, 0.1, 0.3
@@ -21,7 +26,10 @@ LEAST_SD = 5e-3  # of a state, whose size is about 1. The reference's difference
 
 
 class Verdict(NamedTuple):
-    """`outcome` is "right", "wrong", "refused", "warned" (and right) or "caught" (warned, and wrong)."""
+    """`outcome` is "right", "wrong", "refused", "warned" (and right) or "caught" (warned, and wrong).
+
+    The `seconds` are the CPU's, without the reference's.
+    """
 
     number: int
     outcome: str
@@ -36,45 +44,138 @@ def generated(number: int) -> tuple[Story, Disguise]:
     return story, draw_disguise(story, random)
 
 
-def trial(number: int) -> Verdict:
+def generated_system(number: int) -> tuple[System, warp.Form]:
+    random = np.random.default_rng(number)
+    system = draw_system(random)
+    kalman.add_data(system, random)
+    return system, warp.draw_form(system, random)
+
+
+class Case(NamedTuple):
+    """A generated problem of either family.
+
+    Attributes:
+        sections: Of its problem file.
+        request: The arguments of `sample` that choose what is kept.
+        method: Tried in place of "auto", if the problem has nothing that only `auto`'s choice takes.
+        faults: Says how a posterior differs from the right answer.
+    """
+
+    label: str
+    sections: dict[str, Any]
+    request: dict[str, Any]
+    method: str
+    has_compiler: bool
+    seed: int
+    faults: Callable[[hj.Posterior], list[str]]
+
+
+def _story_case(number: int) -> Case:
     story, form = generated(number)
-    times = sorted({form.time(t) for t in (story.judged_time, *form.other_times)})
-    label = f"{story.kind} {story.shape}, {story.treatment}, {story.law}, unknown {story.unknown}"
-    compiler, began = {} if form.has_compiler else {"CC": ""}, time.perf_counter()
+    return Case(
+        f"{story.kind} {story.shape}, {story.treatment}, {story.law}, unknown {story.unknown}",
+        problem_of(story, form),
+        {"times": sorted({form.time(t) for t in (story.judged_time, *form.other_times)})},
+        form.method if _suits(form.method, story) else "auto",
+        form.has_compiler,
+        form.seed,
+        lambda posterior: faults_of(posterior, story, form, answer(story)),
+    )
+
+
+def _system_case(number: int) -> Case:
+    system, form = generated_system(number)
+    size = f"{len(system.subjects)} x {len(system.subjects[0].ticks)} rows +- {system.numbers['s']}"
+    features = {
+        "no noise": not system.numbers["noise"],
+        "effects": system.numbers["w"],
+        f"{system.interpolate} input": len(system.knots),
+        "forecast": system.has_forecast,
+        "no compiler": not form.has_compiler,
+    }
+    unknowns = f"unknown {' and '.join(system.priors) or None}"
+    return Case(
+        ", ".join([system.structure, f"warp {system.warp}", size, *filter(features.get, features), unknowns]),
+        warp.problem_of(system, form),
+        warp.request_of(system, form),
+        form.method,
+        form.has_compiler,
+        form.seed,
+        lambda posterior: system_faults(posterior, system, kalman.answer(system)),
+    )
+
+
+def case_of(number: int) -> Case:
+    return (_story_case if number < FIRST_SYSTEM else _system_case)(number)
+
+
+def trial(number: int) -> Verdict:
+    case = case_of(number)
+    compiler, began = {} if case.has_compiler else {"CC": ""}, time.process_time()
     with warnings.catch_warnings(action="ignore", category=hj.HJWarning), mock.patch.dict(os.environ, compiler):
         try:
-            problem = hj.load_problem(problem_of(story, form))
+            problem = hj.load_problem(case.sections)
             is_plain = not (problem.needs_timetable or problem.per_subject)
-            method = form.method if is_plain and _suits(form.method, story) else "auto"
-            score = hj.solve(problem, method, seed=form.seed)
-            posterior = hj.sample(score, times=times, num_samples=DRAWS, seed=form.seed, progress=False)
+            score = hj.solve(problem, case.method if is_plain else "auto", seed=case.seed)
+            posterior = hj.sample(score, **case.request, num_samples=DRAWS, seed=case.seed, progress=False)
         except hj.HJError as error:
-            return Verdict(number, "refused", time.perf_counter() - began, f"{label}: {error}")
-    seconds, faults = time.perf_counter() - began, faults_of(posterior, story, form, answer(story))
+            return Verdict(number, "refused", time.process_time() - began, f"{case.label}: {error}")
+    seconds, faults = time.process_time() - began, case.faults(posterior)
     outcome = ("caught" if faults else "warned") if posterior.doubts else "wrong" if faults else "right"
-    return Verdict(number, outcome, seconds, "; ".join([f"{label}, by {score.method}", *faults, *posterior.doubts]))
+    return Verdict(
+        number, outcome, seconds, "; ".join([f"{case.label}, by {score.method}", *faults, *posterior.doubts])
+    )
 
 
 def _suits(method: str, story: Story) -> bool:
     return story.kind != {"grid": "ode", "ensemble": "counts"}.get(method)
 
 
-def faults_of(posterior: hj.Posterior, story: Story, form: Disguise, right: Answer) -> list[str]:
-    """How `posterior` differs from the right answer by more than Monte Carlo error."""
-    faults, subject = [], posterior.subjects.index("s0") if posterior.subjects else 0
-    slot = int((posterior.times - form.time(story.judged_time)).abs().argmin())
-    x, scale = posterior.samples[subject, :, slot, 0].double().numpy() / form.unit, max(right.sd, LEAST_SD)
-    if abs(x.mean() - right.mean) > MEAN_TOLERANCE * scale:
-        faults.append(f"the state's mean is {x.mean():.4g}, not {right.mean:.4g} +- {right.sd:.2g}")
+def _moment_faults(name: str, x: np.ndarray, mean: float, sd: float) -> Iterator[str]:
+    scale = max(sd, LEAST_SD)
+    if not abs(x.mean() - mean) <= MEAN_TOLERANCE * scale:
+        yield f"the mean of {name} is {x.mean():.4g}, not {mean:.4g} +- {sd:.2g}"
     # The sd of a law with heavy tails is less certain.
     kurtosis = np.mean((x - x.mean()) ** 4) / x.var() ** 2 if x.std() > LEAST_SD else 3
-    if abs(x.std() - right.sd) > SD_TOLERANCE * scale * math.sqrt(max(kurtosis - 1, 2) / 2):
-        faults.append(f"the state's sd is {x.std():.3g}, not {right.sd:.3g}")
-    if story.unknown:
-        draws = np.sort(posterior.parameters[story.unknown][0].numpy())
-        if (distance := abs(draws.searchsorted(right.points) / DRAWS - right.cdf).max()) > CDF_TOLERANCE:
-            faults.append(f"the distribution function of {story.unknown} is off by {distance:.2f}")
+    if abs(x.std() - sd) > SD_TOLERANCE * scale * math.sqrt(max(kurtosis - 1, 2) / 2):
+        yield f"the sd of {name} is {x.std():.3g}, not {sd:.3g}"
+
+
+def _law_faults(name: str, draws: Tensor, points: np.ndarray, cdf: np.ndarray) -> Iterator[str]:
+    if (distance := abs(np.sort(draws.numpy()).searchsorted(points) / len(draws) - cdf).max()) > CDF_TOLERANCE:
+        yield f"the distribution function of {name} is off by {distance:.2f}"
+
+
+def _evidence_faults(posterior: hj.Posterior, right: float) -> Iterator[str]:
     log_evidence = float(posterior.log_evidence[0] if posterior.parameters else posterior.log_evidence.sum())
-    if not abs(log_evidence - right.log_evidence) < EVIDENCE_TOLERANCE:
-        faults.append(f"the log evidence is {log_evidence:.2f}, not {right.log_evidence:.2f}")
-    return faults
+    if not abs(log_evidence - right) < EVIDENCE_TOLERANCE:
+        yield f"the log evidence is {log_evidence:.2f}, not {right:.2f}"
+
+
+def _first_subject(posterior: hj.Posterior) -> int:
+    return posterior.subjects.index("s0") if posterior.subjects else 0
+
+
+def faults_of(posterior: hj.Posterior, story: Story, form: Disguise, right: Answer) -> list[str]:
+    """How `posterior` differs from the right answer by more than Monte Carlo error."""
+    slot = int((posterior.times - form.time(story.judged_time)).abs().argmin())
+    x = posterior.samples[_first_subject(posterior), :, slot, 0].double().numpy() / form.unit
+    faults = list(_moment_faults("the state", x, right.mean, right.sd))
+    if story.unknown:
+        faults += _law_faults(story.unknown, posterior.parameters[story.unknown][0], right.points, right.cdf)
+    return [*faults, *_evidence_faults(posterior, right.log_evidence)]
+
+
+def system_faults(posterior: hj.Posterior, system: System, right: kalman.SystemAnswer) -> list[str]:
+    """The same for a `System`, whose states are judged through the definitions that undo its warp."""
+    faults, subject = list[str](), _first_subject(posterior)
+    for slot, when in enumerate(["", " in the forecast"][: 1 + system.has_forecast]):
+        for i in range(system.dim):
+            z = posterior.defined[subject, :, slot, posterior.defined_names.index(f"z{i}")].double().numpy()
+            faults += _moment_faults(f"z{i}{when}", z, right.means[slot, i], right.sds[slot, i])
+    if system.has_forecast:
+        predicted = posterior.predicted[subject, :, -1, 0].double().numpy()
+        faults += _moment_faults("the predicted measurement", predicted, right.means[1, 0], right.predicted_sd)
+    for name, law in right.laws.items():
+        faults += _law_faults(name, posterior.parameters[name][subject], *law)
+    return [*faults, *_evidence_faults(posterior, right.log_evidence)]

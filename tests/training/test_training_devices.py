@@ -23,6 +23,7 @@ CASES = {
     "exact": (hj.load_problem("ou2d"), {}),
     "target": (hj.load_problem("ou2d"), {"loss": "target"}),
     "simulated": (SERIES, {}),
+    "split": (WELL, {}),
     "backward": (SERIES, {"loss": "backward"}),
 }
 
