@@ -206,10 +206,12 @@ class LookUp:
             site = torch.arange(y.shape[-1], device=y.device)
             return (site // math.prod(ring[1:]) if key == INDICES[0] else site % ring[1]).to(y.dtype)
         if isinstance(key, str) and key[0] in "+-":
-            shifted = y.unflatten(-1, ring)
-            for axis, shift in enumerate(map(int, key.split(",")), -len(ring)):
-                shifted = shifted.roll(-shift, axis) if shift else shifted
-            return shifted.flatten(-len(ring))
+            if key not in self._computed:
+                shifted = y.unflatten(-1, ring)
+                for axis, shift in enumerate(map(int, key.split(",")), -len(ring)):
+                    shifted = shifted.roll(-shift, axis) if shift else shifted
+                self._computed[key] = shifted.flatten(-len(ring))
+            return self._computed[key]
         value = self._plain(key)
         return value[..., None] if value.ndim else value
 

@@ -15,6 +15,7 @@ from hjsampler.methods.amortized.score import AmortizedScore
 from hjsampler.methods.analytic import AnalyticScore
 from hjsampler.methods.chain import ChainScore
 from hjsampler.methods.ensemble import EnsembleScore
+from hjsampler.methods.ensemble.local.solution import suits_sensors
 from hjsampler.methods.functions import FittedFunctions
 from hjsampler.methods.grid import GridScore
 from hjsampler.methods.learned.score import LearnedScore
@@ -35,6 +36,7 @@ MAX_EFFORT = 100  # more would take hours, and gigabytes
 # Up to this many subjects are solved one by one, which is the most accurate; more share one batch of filters.
 MAX_SINGLY, MAX_LINEAR_SINGLY = 8, 200
 MAX_BATCHED_ROUNDS = 60  # measurements of a subject; the genealogies of a longer series are too few
+MAX_EXACT_WORK = 3e10  # sites cubed times rows, up to which the exact smoother of a linear field takes under a minute
 
 _SOLVED = (
     AnalyticScore,
@@ -101,7 +103,10 @@ def _candidates(problem: Problem) -> list[type[Solution]]:
     if problem.per_subject:
         order = ["population"]
     elif problem.subjects:
-        order = ["particles"] * _suits_batch(problem) + order
+        order = ["particles"] * (_suits_batch(problem) and not suits_sensors(problem.subject(0))) + order
+    elif suits_sensors(problem) and _misfit(EnsembleScore, problem) is None:
+        is_cheap = problem.dim**3 * len(problem.edges) <= MAX_EXACT_WORK
+        order = [*["riccati"] * is_cheap, "ensemble"]
     elif problem.process.is_deterministic and problem.data and Unknowns(problem).holds_start:
         order = ["riccati", "particles", *order]
     return [METHODS[name] for name in dict.fromkeys(order) if _misfit(METHODS[name], problem) is None]

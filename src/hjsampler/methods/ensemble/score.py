@@ -25,6 +25,7 @@ from hjsampler.filters.loop import run_filter
 from hjsampler.filters.mixture import Mixture
 from hjsampler.filters.updates import Update, limits_of
 from hjsampler.methods.ensemble.knots import intervals, uses_drift, working
+from hjsampler.methods.ensemble.local.solution import LocalEnsemble, suits_sensors
 from hjsampler.methods.ensemble.slopes import Slope
 from hjsampler.model.coefficients import Field
 from hjsampler.model.problem import Problem
@@ -99,12 +100,20 @@ class EnsembleScore(Score):
     def misfit(cls, problem: Problem) -> str | None:
         if not isinstance(problem.process, SDE):
             return "it needs an SDE"
-        if problem.dim > MAX_DIM:
-            return f"it takes at most {MAX_DIM} coordinates, and this problem has {problem.dim:,}"
+        if problem.dim > MAX_DIM and not (problem.stated_process.shape and suits_sensors(problem)):
+            return (
+                f"it takes at most {MAX_DIM} coordinates, and this problem has {problem.dim:,}. More must form a field "
+                "whose data have one column for each site, with a likelihood that acts site by site"
+            )
         return None
 
     @classmethod
-    def solve(cls, problem: Problem, effort: float, device: torch.device) -> "EnsembleScore":
+    def solve(cls, problem: Problem, effort: float, device: torch.device) -> Score:
+        """Mixtures, or for a field with sensors the localised ensemble."""
+        return (LocalEnsemble.solve if suits_sensors(problem) else cls.of_mixtures)(problem, effort, device)
+
+    @classmethod
+    def of_mixtures(cls, problem: Problem, effort: float, device: torch.device) -> "EnsembleScore":
         forward = CheckedPass(problem)
         self = cls(problem, effort, device, [], forward.log_evidence)
         each = 8 * (2 * problem.dim) ** 2 * min(self.components, self.particles // (60 * problem.dim) + 1)
@@ -139,7 +148,9 @@ class EnsembleScore(Score):
         }
 
     @classmethod
-    def restore(cls, problem: Problem, state: dict[str, Any]) -> "EnsembleScore":
+    def restore(cls, problem: Problem, state: dict[str, Any]) -> Score:
+        if "members" in state:
+            return LocalEnsemble.restore(problem, state)
         return cls._on(problem, state, torch.device("cpu"))
 
     @classmethod

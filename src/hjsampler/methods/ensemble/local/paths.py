@@ -1,0 +1,111 @@
+"""Posterior paths of a field: each member of the filter is carried back, and changed by what later sensors told.
+
+    y_first = first + G (y_last - last)
+
+`first` and `last` are the member's own states at the ends of a leg, and `G` is a local regression. So a path keeps the
+member's own noise and bends, and where the sensors tell nothing it is an exact path of the model.
+"""
+
+import bisect
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hjsampler.errors import warn
+from hjsampler.methods.ensemble.local.filter import LocalFilter
+from hjsampler.methods.ensemble.local.health import CURES
+from hjsampler.methods.ensemble.local.legs import Leg
+from hjsampler.methods.ensemble.local.regression import Regression, Stencil, held
+from hjsampler.methods.ensemble.local.solution import LocalEnsemble
+from hjsampler.numerics import mix_seed
+from hjsampler.progress import progress_bar
+from hjsampler.sampling import samplers
+from hjsampler.sampling.query import Query
+from hjsampler.sampling.weights import PathWeights
+from hjsampler.solvers.backward import BackwardStep, Paths, walk
+
+MARGIN = 0.25  # of the members' range at a site, by which a path may pass it; for a Gaussian that ends near 4.3 sds
+MAX_STRAYS = 0.05  # the share of the values at one time that may lie further out
+
+
+class _Move(NamedTuple):
+    """One leg, and the kept times strictly inside it."""
+
+    leg: Leg
+    stencil: Stencil
+    inside: Sequence[float]
+
+
+class RegressionStep(BackwardStep[_Move]):
+    """Steps over one leg. The memory of the paths is their states at the kept times inside that leg.
+
+    Attributes:
+        strays: The largest share of the values at one time that have left the filter's range.
+    """
+
+    noise_dim = 0
+
+    def __init__(self, run: LocalFilter, kept: Sequence[float]) -> None:
+        self.run, self.strays = run, torch.zeros((), device=run.like.device)
+        self.intervals = [
+            _Move(leg, stencil, kept[bisect.bisect_right(kept, leg.start) : bisect.bisect_left(kept, leg.end)])
+            for leg, stencil in zip(reversed(run.legs), reversed(run.stencils), strict=True)
+            if leg.end > kept[0]
+        ]
+        self.times = [run.legs[-1].end, *(move.leg.start for move in self.intervals)]
+
+    def step(self, paths: Paths, move: _Move, normal: Tensor, generator: torch.Generator | None) -> Paths:
+        leg, count = move.leg, len(paths.y)
+        regression = Regression(leg.last, paths.y - leg.last[:count], move.stencil)
+
+        def changed(x: Tensor) -> Tensor:
+            return self.run.problem.confined(self._held(x[:count] + regression.change_of(x), x))
+
+        inside = self.run.mover.states_at(leg, move.inside) if move.inside else ()
+        return Paths(changed(leg.first), tuple(map(changed, inside)))
+
+    def _held(self, y: Tensor, members: Tensor) -> Tensor:
+        """`y`, kept near the filter's `members`, unless all is linear."""
+        near = held(y, members, MARGIN)
+        self.strays = self.strays.maximum(((near != y) & (members[0] != members[1])).float().mean())
+        return y if self.run.mover.sde.is_affine else near
+
+
+def draw_paths(solution: LocalEnsemble, query: Query) -> tuple[Tensor, Tensor | PathWeights | None]:
+    """Paths `(1, draw, time, sites)`. More of them than the filter has members come from further runs of it."""
+    if not query.y_obs.isnan().all():
+        return samplers.draw_paths(solution.mixtures("y_obs", "Add it to the data, as one more row."), query)
+    if query.reweight:
+        return samplers.draw_paths(solution.mixtures("reweight", "Leave it out."), query)
+    query.refuse_steps("score=ensemble", "it chooses its own steps. Raise effort for more accuracy")
+    problem, run = solution.problem, solution.run
+    query.check_memory(run.like.element_size())
+    samples = torch.empty(query.num_samples, len(query.times), problem.dim, dtype=run.like.dtype)
+    is_doubted = bool(run.health.doubts())
+    for number, part in enumerate(samples.split(solution.members)):
+        if number or query.t_obs < problem.end or query.device != run.like.device:
+            run = solution.filtered(mix_seed(query.seed, number), query.t_obs, query.device)
+        for doubt in () if is_doubted else run.health.doubts():
+            is_doubted = True
+            warn(doubt)
+        _fill(part, run, query)
+    return samples[None], None
+
+
+def _fill(samples: Tensor, run: LocalFilter, query: Query) -> None:
+    """Fills `samples` `(path, time, sites)` from the first members of `run`."""
+    method, slots = RegressionStep(run, query.times), {t: slot for slot, t in enumerate(query.times)}
+    passed = [(), *(move.inside for move in method.intervals)]
+    with progress_bar(len(method.times), query.progress, desc="Sampling", unit=" legs") as bar:
+        for t, inside, paths in zip(method.times, passed, walk(method, Paths(run.last[: len(samples)])), strict=True):
+            for time, y in zip((t, *inside), (paths.y, *paths.memory), strict=True):
+                if time in slots:
+                    samples[:, slots[time]] = y
+            bar.update()
+    if float(method.strays) > MAX_STRAYS:
+        warn(
+            "On the way back in time, the ensemble's paths left the range of its filter, so the early ones may be "
+            f"wrong. {CURES}"
+        )
