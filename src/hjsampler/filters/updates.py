@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from hjsampler.filters.em import Limits, fit_mixture
+from hjsampler.filters.em import PARTICLES_PER_COLUMN, Limits, fit_mixture
 from hjsampler.filters.kalman import kalman_update
 from hjsampler.filters.mixture import Mixture
 from hjsampler.model.measurements import LinearMeasurement, Measurement
@@ -20,6 +20,8 @@ MIN_SHARE = 0.05
 PARTICLES_PER_COORDINATE = 200  # in effect, for a covariance that is right to about 10%
 # Beyond this many coordinates, weights do not help to zoom in on a measurement: they only waste particles.
 MAX_ZOOMED_DIM = 8
+# The share of the particles that such weights leave in effect is what the mixture needs, within these limits.
+MIN_ZOOM_SHARE, MAX_ZOOM_SHARE = 0.05, 0.2
 COMPONENTS = 16  # at most; held-out particles choose how many are used
 MOVES = 6  # Metropolis steps after each rise of the temperature
 MAX_STAGES = 200  # of tempering; a likelihood that needs more is out of reach
@@ -198,7 +200,9 @@ def _zoomed(
     fit = log_likelihoods(problem, particles, measurement)
     if problem.dim > MAX_ZOOMED_DIM or fit.max() == -math.inf:
         return 0.0, fit_mixture(particles, COMPONENTS, None, limits), 0.0
-    power = largest_power(fit, 4 * MIN_SHARE, 0.5)
+    # The closer the weights come to the measurement, the less of the way is left to the tails of Gaussians.
+    needed = COMPONENTS * PARTICLES_PER_COLUMN * particles.shape[1] / len(particles)
+    power = largest_power(fit, min(max(needed, MIN_ZOOM_SHARE), MAX_ZOOM_SHARE), 0.5)
     return power, fit_mixture(particles, COMPONENTS, power * fit, limits), log_mean(power * fit)
 
 

@@ -1,23 +1,20 @@
 """Posterior paths from the ensemble score: one draw from a fitted mixture for each interval, backward.
 
-A time inside an interval is drawn from a bridge: the regression of that state on the interval's first state and
-on the next kept one, in each component. It is fitted to new particles, and leaves the states at the knots alone.
+A time inside an interval is drawn from a bridge, which leaves the states at the knots alone.
 """
 
 import bisect
 import math
 from collections.abc import Iterator
-from itertools import chain
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from hjsampler.devices import halving, paths_that_fit, pool_values
-from hjsampler.filters.em import mixture_of_groups
-from hjsampler.filters.mixture import Mixture
+from hjsampler.devices import halving, paths_that_fit
+from hjsampler.methods.ensemble.bridges import bridges, drawn_given, first_states, suited_to
 from hjsampler.methods.ensemble.proposal import ProposalScore
-from hjsampler.methods.ensemble.score import EnsembleScore, FittedInterval, limits_around_drift
+from hjsampler.methods.ensemble.score import EnsembleScore, FittedInterval
 from hjsampler.model.spread import check_spread
 from hjsampler.numerics import mean_and_covariance
 from hjsampler.progress import progress_bar
@@ -30,8 +27,6 @@ from hjsampler.solvers.backward import BackwardStep, Paths, walk
 from hjsampler.solvers.step_control import float32_too_coarse
 
 PATH_COPIES = 32  # of its state, that a path holds while it is regressed on up to three others
-BLOCK_VALUES = 2**22  # in the paths that are drawn at once
-REDRAWS = 20  # of a start outside the prior's support; each leaves at most about half of those
 
 
 def draw_paths(score: EnsembleScore, query: Query) -> tuple[Tensor, Tensor | PathWeights | None]:
@@ -61,14 +56,14 @@ class _Move(NamedTuple):
     """One step back, from the time `later` to the time `earlier`, within the interval of this `number`.
 
     Attributes:
-        bridge: The mixture for a time inside the interval; None for the step to its start.
+        inside: The kept times that lie inside the interval.
     """
 
     number: int
     interval: FittedInterval
     later: float
     earlier: float
-    bridge: Mixture | None
+    inside: list[float]
 
 
 class MixtureStep(BackwardStep[_Move]):
@@ -93,9 +88,9 @@ class MixtureStep(BackwardStep[_Move]):
             if index == self.last and (not self.query.y_obs.isnan().all() or t < interval.steps[-1]):
                 interval = score.interval_until(t)
             start = interval.steps[0]
-            between = times[bisect.bisect_right(times, start) : bisect.bisect_left(times, t)]
-            for time, bridge in chain(_bridges(score, index, interval, [*between, t]), [(start, None)]):
-                yield _Move(index, interval, t, time, bridge)
+            inside = times[bisect.bisect_right(times, start) : bisect.bisect_left(times, t)]
+            for time in reversed([start, *inside]):
+                yield _Move(index, interval, t, time, inside)
                 t = time
 
     def step(self, paths: Paths, move: _Move, normal: Tensor, generator: torch.Generator | None) -> Paths:
@@ -103,12 +98,13 @@ class MixtureStep(BackwardStep[_Move]):
         if paths.memory:
             (first,) = paths.memory
         else:
-            given = interval.predictors(score.problem, paths.y, move.later, interval.steps[0])
-            first = _earlier(score, interval.pairs, given, move.number == 0)
-        if move.bridge is None:
+            suited = suited_to(score, move.number, interval, paths.y)
+            first = first_states(score, suited, paths.y, move.later)
+            self._bridges = bridges(score, move.number, suited, [*move.inside, move.later], paths.y)
+        if move.earlier == interval.steps[0]:
             return Paths(first)
         given = torch.cat([interval.predictors(score.problem, paths.y, move.later, move.earlier), first], 1)
-        return Paths(_drawn(score, move.bridge, given), (first,))
+        return Paths(drawn_given(score, next(self._bridges), given), (first,))
 
 
 def _fill(samples: Tensor, score: EnsembleScore, query: Query, y: Tensor) -> None:
@@ -130,40 +126,3 @@ def _precision(score: EnsembleScore, query: Query) -> torch.dtype:
     )
     query.check_memory(dtype.itemsize)
     return dtype
-
-
-def _drawn(score: EnsembleScore, mixture: Mixture, given: Tensor) -> Tensor:
-    blocks = given.split(BLOCK_VALUES // given.shape[1])
-    return score.problem.confined(torch.cat([mixture.rest_given(block) for block in blocks]))
-
-
-def _earlier(score: EnsembleScore, pairs: Mixture, y: Tensor, at_start: bool) -> Tensor:
-    """The states at the start of an interval. At the very start, the mixture is cut to the prior's support."""
-    earlier, rows = _drawn(score, pairs, y), torch.arange(len(y), device=y.device)
-    for _ in range(REDRAWS * at_start):
-        inside = score.problem.prior.in_support(earlier[rows].cpu())
-        if inside is None or inside.all():
-            break
-        rows = rows[~inside.to(y.device)]
-        earlier[rows] = _drawn(score, pairs, y[rows])
-    return earlier
-
-
-def _bridges(
-    score: EnsembleScore, index: int, interval: FittedInterval, times: list[float]
-) -> Iterator[tuple[float, Mixture]]:
-    """For each of rising `times` but the last, backward: the mixture of (next state, first state, this state)."""
-    problem, dim, pairs = score.problem, score.problem.dim, interval.pairs
-    n = max(score.particles // 2, 50 * dim)
-    most = max(pool_values(score.device) // (n * dim), 2)
-    for stop in range(len(times) - 1, 0, -most):
-        some = times[max(stop - most, 0) : stop + 1]
-        first = problem.confined(pairs.sample(n)[:, -dim:])
-        states = score.simulated(index, first, sorted({*some, times[-1]}))
-        last = interval.predictors(problem, states[-1], times[-1], interval.steps[0])
-        groups = pairs.components_of(torch.cat([last, first], 1))
-        for k in reversed(range(len(some) - 1)):
-            triples = torch.cat(
-                [interval.predictors(problem, states[k + 1], some[k + 1], some[k]), first, states[k]], 1
-            )
-            yield some[k], mixture_of_groups(triples, groups, limits_around_drift(problem, triples))
