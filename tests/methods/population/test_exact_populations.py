@@ -102,9 +102,7 @@ def linear_answer(values, covariate, noise_of_path=0.0):
     information, pull = 1 / 4 + count * along @ precision @ along, along @ precision @ misses.sum(0)
     squares = np.einsum("ia,...ab,ib->...", misses, precision, misses) - pull**2 / information
     log_weights = -(squares + count * np.linalg.slogdet(2 * np.pi * within)[1] + np.log(4 * information)) / 2
-    log_weights += (
-        stats.norm.logpdf(log_w, -3, 2.5) + stats.norm.logpdf(log_s, -1.5, 0.25) + math.log(17 / 119 * 5 / 79)
-    )
+    log_weights += stats.norm.logpdf(log_w, -3, 2.5) + stats.norm.logpdf(log_s, -1.5, 0.7) + math.log(17 / 119 * 5 / 79)
     m, shared = pull / information, 0.5 * along + w[..., 0] ** 2 * TIMES
     gain = np.einsum("...a,...ab->...b", shared, precision)
     b = 0.3 * covariate[0] + gain @ misses[0] + (0.5 - gain @ along) * m
@@ -137,10 +135,12 @@ def test_correlated_effects_with_a_covariate(form, count, spread, noise_of_path)
         data={"likelihood": "normal(x, s)", "inputs": {"c": np.repeat(covariate, 2)}},
         process={"drift": {"x": "b"}} | ({"sigma": {"x": noise_of_path}} if noise_of_path else {}),
         start={"x": "a"},
-        parameters={"m": "normal(0, 2)", "w": "lognormal(-3, 2.5)", "s": "lognormal(-1.5, 0.25)"},
+        parameters={"m": "normal(0, 2)", "w": "lognormal(-3, 2.5)", "s": "lognormal(-1.5, 0.7)"},
         **form,
     )
     weights = special.softmax(log_weights)
+    # With many subjects, log w has a far tail with under 1% of the mass, and most of the variance.
+    assert_weighted(posterior.parameters["w"][0].log(), log_w, weights)
     assert_weighted(posterior.parameters["w"][0], np.exp(log_w), weights)
     assert_weighted(posterior.parameters["s"][0], np.exp(log_s), weights)
     slopes = posterior.parameters["b"][0] if form is CENTRED else posterior.draws("b")[0, :, 0]

@@ -14,6 +14,7 @@ from hjsampler.errors import HJNotice
 from hjsampler.io.problems import read_experiment
 from hjsampler.methods.population.chains import Chains
 from hjsampler.methods.population.mixing import Mixing
+from hjsampler.methods.population.run import Run
 
 EFFECTS = {"k": "lognormal(log(k_pop) + log(WT / 70), 0.3)"}
 
@@ -118,6 +119,19 @@ def test_weights_catch_chains_that_are_wrong(monkeypatch):
     monkeypatch.setattr(Chains, "sweep", flattened)
     with pytest.warns(hj.HJWarning, match="Importance sampling puts 'k_pop'"):
         hj.solve(hj.load_problem(sections(parameters={"k_pop": "lognormal(0.5, 0.5)"})))
+
+
+def test_under_a_particle_filter_a_shift_of_one_sd_is_said(monkeypatch):
+    draws = Run.draws
+
+    def shifted(run):
+        u, x = draws(run)
+        return u + 1.1 * u.std(0), x
+
+    monkeypatch.setattr(Run, "draws", shifted)
+    process = {"drift": {"x": "-k * x"}, "sigma": {"x": "0.02 * x"}}
+    with pytest.warns(hj.HJWarning, match="Importance sampling puts 'k_pop'"):
+        hj.solve(hj.load_problem(sections(2, process=process)))
 
 
 def test_mixing_sees_slow_chains_and_a_shared_drift():

@@ -1,7 +1,8 @@
 """Parameters that vary between subjects: Markov chains over the population's parameters and all effects.
 
 `hierarchy` is the density, `guide` approximates each subject's part of it, `chains` moves by that, `warmup` finds the
-posterior, `fit` runs until `mixing` is content, and `marginal` gives the evidence and a second opinion.
+posterior, and `run` goes on until `mixing` is content. `marginal` weighs independent values, which gives the evidence
+and a second answer. `fit` takes the cheaper answer, and `doubts` compares the two.
 """
 
 from hjsampler.methods.population import paths

@@ -7,8 +7,10 @@ moves, the effects go along: each keeps its place `e` in the guide's normal law,
 
 Were the guide exact, this would be a move of `u` with the effects integrated out. It lies between the centred and the
 non-centred form, subject by subject (Papaspiliopoulos, Roberts and Skold, 2007), so neither rich data nor a spread near
-0 slows it, and the sweeps that it needs do not grow with the number of subjects. A chain keeps a particle filter's
-estimate until it moves, which leaves the target exact (Andrieu and Roberts, 2009).
+0 slows it, and the sweeps that it needs do not grow with the number of subjects. The move is judged on the sum of
+the densities at `e` and at its mirror image, in which the guide's odd errors cancel, and each subject then takes one of
+the two by its density. A chain keeps a particle filter's estimate until it moves, which leaves the target exact
+(Andrieu and Roberts, 2009).
 """
 
 import math
@@ -16,24 +18,24 @@ import math
 import torch
 from torch import Tensor
 
+from hjsampler.fitting.evidence import as_impossible
 from hjsampler.methods.population.guide import Guide, Normals, times
 from hjsampler.methods.population.hierarchy import Hierarchy, Point
-from hjsampler.methods.population.proposals import Blend, Student
+from hjsampler.methods.population.proposals import PRIOR_DRAWS, Blend, Student
 
 WANTED_ACCEPTANCE = 0.3  # of the moves of `u`; the best rate is flat around this
 FIRST_STEP, LONGEST_STEP, STEP_SCATTER = 0.3, 2.0, 0.5  # a step of 1 is a fresh draw; the scatter is of its log
-SHORT_SHARE, SHORT_STEP = (
-    0.15,
-    0.4,
-)  # some steps are shortened, since long ones all fail in a tail that the guide misses
+# Some steps are shortened, since long ones all fail in a tail that the proposal misses.
+SHORT_SHARE, SHORT_STEP = 0.3, 0.5
 # When `u` moves, the effects follow the guide, follow the population alone, or stay. The last two serve where the
 # guide is poor. Each kind keeps this share of the moves, and the rest goes by how far each has carried the chains.
 GUIDED, NON_CENTRED, CENTRED, LEAST_SHARE = 0, 1, 2, 0.04
 # The share of a subject's moves that is drawn afresh follows their acceptance, within these limits.
 LEAST_FRESH, MOST_FRESH = 0.3, 0.85
 LEAP_SHARE = 0.2  # of the moves by a difference of two draws, those that take all of it and so can change modes
+# A proposal that is fitted to the chains lets them spread only slowly. So it is wider by this share in one dimension.
+WIDENING = 0.4
 MEMORY = 0.6  # of the tallies of acceptance, after each adaptation
-PRIOR_DRAWS = 1000  # which give the sds of the priors, for proposals that reach across them
 LEAST_TRIES = 10  # with fewer, a rate of acceptance changes a step only in part
 
 
@@ -85,7 +87,7 @@ class Chains:
         balance = here.log_proposal(old.x, old.log_effects) - there.log_proposal(new.x, new.log_effects)
         gain = new.of_subjects(self.power) - old.of_subjects(self.power) + balance.where(is_fresh, 0.0)
         is_taken = torch.rand_like(gain).log() < gain
-        self.point = Point(old.u, *(_chosen(is_taken, a, b) for a, b in zip(new[1:], old[1:], strict=True)))
+        self.point = new.where(is_taken, old)
         self._fresh_tallies += torch.stack([is_fresh, is_fresh & is_taken]).sum(1)
         is_near = here.standard(new.x).square().sum(-1) < size + 2 * math.sqrt(2 * size)  # two sds of that sum
         self.lost, self.tried = self.lost + int((new.is_lost & is_near).sum()), self.tried + int(is_near.sum())
@@ -97,24 +99,40 @@ class Chains:
         steps = steps.where(torch.rand(len(self)) > SHORT_SHARE, SHORT_STEP * steps)
         is_fresh = steps == 1
         u = self.blend.sample(len(self)).where(is_fresh[:, None], self.student.near(old.u, steps[:, None]))
-        power, stays = self.power * (kinds == GUIDED).double()[:, None], kinds == CENTRED
-        here, there = self.guide.given(old.u, old.x, power), self.guide.given(u, old.x, power)
-        new = self.hierarchy.at(u, _chosen(stays, old.x, there.placed(here.standard(old.x), old.x)))
-
+        found, log_weights = self._with_mirrors(u, kinds)
         both = torch.cat([u, old.u])
         proposal = self.blend.log_density(both).where(is_fresh.repeat(2), self.student.log_density(both))
         against_proposal = (shared.log_prior(both) - proposal).view(2, -1)
-        gain = (new.of_subjects(self.power) - old.of_subjects(self.power)).sum(1) - against_proposal.diff(dim=0)[0]
-        gain += (there.log_volume - here.log_volume).sum(1).where(~stays, 0.0)
+        gain = log_weights.logsumexp(1).diff(dim=0)[0].sum(1) - against_proposal.diff(dim=0)[0]
         is_taken = torch.rand_like(gain).log() < gain
-        self.point = Point(*(_chosen(is_taken, a, b) for a, b in zip(new, old, strict=True)))
+        own, mirror = log_weights[1].where(is_taken[:, None], log_weights[0])
+        is_mirrored = torch.rand_like(own) < (mirror - own).sigmoid()
+        stayed, moved = (found.select(k + 1).where(is_mirrored, found.select(k)) for k in (0, 2))
+        self.point = moved.where(is_taken, stayed)
         chance = gain.clamp(max=0).exp().nan_to_num(0.0)
         distance = (self.student.frame.standard(u) - self.student.frame.standard(old.u)).square().sum(1)
         self._tallies.index_add_(1, kinds, torch.stack([torch.ones_like(chance), chance, chance * distance]))
 
+    def _with_mirrors(self, u: Tensor, kinds: Tensor) -> tuple[Point, Tensor]:
+        """The chains' effects and their mirror images, under the old parameters and then under `u`.
+
+        Returns:
+            Those four, `(4, chain, ...)`, and the log densities of their `e`, `(2, 2, chain, subject)`.
+        """
+        old, ends = self.point, torch.stack([self.point.u, u])[:, None]
+        framed = ends.where((kinds != CENTRED)[:, None], self.student.frame.mean)
+        power = self.power * (kinds != NON_CENTRED).double()[:, None]
+        frames = self.guide.given(framed, old.x.expand(2, 1, -1, -1, -1), power)
+        e = Normals(*(part[0] for part in frames)).standard(old.x)
+        e = torch.cat([e, 2 * self.guide.calibration.mean - e]).expand(2, -1, -1, -1, -1)
+        x = frames.placed(e, old.x.expand(2, 2, -1, -1, -1)).flatten(0, 1)
+        others = self.hierarchy.at(ends.expand(-1, 2, -1, -1).flatten(0, 1)[1:], x[1:])
+        found = Point(*(torch.cat([first[None], rest]) for first, rest in zip(old, others, strict=True)))
+        return found, as_impossible(found.of_subjects(self.power).unflatten(0, (2, 2)) + frames.log_volume)
+
     def adapt(self, u: Tensor, with_mixture: bool = False) -> None:
         """Fit the proposals to the draws `u` and to the moves that were accepted. This solves nothing."""
-        self.student = Student(Normals.of_points(u))
+        self.student = Student(Normals.of_points(u + WIDENING / math.sqrt(max(u.shape[1], 1)) * (u - u.mean(0))))
         self.blend = Blend(self.student)
         if with_mixture and u.shape[1]:
             self.blend = Blend.fitted(self.student, u, self.hierarchy.shared.draw(PRIOR_DRAWS).std(0))
@@ -135,13 +153,18 @@ class Chains:
         guide = self.guide.refitted(u[:points], self.archive[:points], self.power, is_careful)
         self.guide = guide.calibrated(u, self.archive, self.power)
 
+    def shifted(self, shifts: Tensor) -> tuple[Point, Tensor]:
+        """The chains with `u` moved by each of `shifts` `(shift, chain, parameter)`, and how their `scores` change."""
+        old, u = self.point, self.point.u + shifts
+        x, here = old.x.expand(len(u), -1, -1, -1), self.guide.given(old.u, old.x, self.power)
+        there = self.guide.given(u, x, self.power)
+        new = self.hierarchy.at(u, there.placed(here.standard(old.x).expand(len(u), -1, -1, -1), x))
+        return new, as_impossible(self._scores(new, there) - self._scores(old, here))
+
     def scores(self) -> Tensor:
         """The log density `(chain,)` of `u` and `e`. Unlike that of `x`, it does not rise where a spread is small."""
-        point = self.point
-        volumes = self.guide.given(point.u, point.x, self.power).log_volume
-        return self.hierarchy.shared.log_prior(point.u) + (point.of_subjects(self.power) + volumes).sum(1)
+        return self._scores(self.point, self.guide.given(self.point.u, self.point.x, self.power))
 
-
-def _chosen(mask: Tensor, new: Tensor, old: Tensor) -> Tensor:
-    """`new` where `mask`, which covers the first axes, and else `old`."""
-    return new.where(mask.view(*mask.shape, *[1] * (new.ndim - mask.ndim)), old)
+    def _scores(self, point: Point, frames: Normals) -> Tensor:
+        priors = self.hierarchy.shared.log_prior(point.u.flatten(0, -2)).view(point.u.shape[:-1])
+        return priors + (point.of_subjects(self.power) + frames.log_volume).sum(-1)

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hjsampler.fitting.evidence import as_impossible
 from hjsampler.methods.population.hierarchy import Hierarchy
-from hjsampler.model.supports import standard_log_density
 
 # A proposal is a mixture: the guide in these widths with these shares, and for the rest the population itself, which
 # bounds every importance weight (Hesterberg, 1995).
@@ -83,11 +83,11 @@ class Normals(NamedTuple):
     def log_proposal(self, x: Tensor, log_effects: Tensor) -> Tensor:
         """The log density `(..., subject)` of the mixture at `x`, whose density in the population is `log_effects`."""
         e = self.standard(x)
-        counts, size = x.shape[-1] - e.shape[-1], e.shape[-1]
+        counts, size, squares = x.shape[-1] - e.shape[-1], e.shape[-1], e.square().sum(-1)
         total = log_effects[..., counts:].sum(-1) + math.log(POPULATION_SHARE)
         for width, share in WIDTHS:
-            own = standard_log_density(e / width).sum(-1) - self.log_volume + math.log(share / width**size)
-            total = total.logaddexp(own.nan_to_num(-math.inf, -math.inf, -math.inf))
+            constant = math.log(share) - size * math.log(width * math.sqrt(2 * math.pi))
+            total = total.logaddexp(as_impossible(constant - self.log_volume - squares / (2 * width**2)))
         return total + log_effects[..., :counts].sum(-1)
 
 
@@ -109,7 +109,7 @@ class Guide:
     slope: Tensor
     pull: Tensor
     growth: Tensor
-    calibration: Normals | None = None
+    calibration: Normals
 
     @classmethod
     def blank(cls, hierarchy: Hierarchy, x: Tensor) -> "Guide":
@@ -117,7 +117,11 @@ class Guide:
         (count, size), direct = x.shape[1:], len(hierarchy.direct)
         curvature, pull = x.new_zeros(count, size, size), x.new_zeros(count, size, direct)
         centre, scale = x.median(0).values, x.std(0)
-        return cls(hierarchy, x.new_zeros(direct), centre, scale, curvature, torch.zeros_like(centre), pull, pull[:, 0])
+        eye = torch.eye(size - hierarchy.effects.counts, dtype=torch.float64)
+        terms = curvature, torch.zeros_like(centre), pull, pull[:, 0]
+        return cls(
+            hierarchy, x.new_zeros(direct), centre, scale, *terms, Normals(0 * eye.sum(0), eye, eye, x.new_zeros(()))
+        )
 
     def given(self, u: Tensor, x: Tensor, power: Tensor | float) -> Normals:
         """The law of the continuous effects under `u` and the counts in `x`, with the likelihood to a `power`."""
@@ -152,8 +156,7 @@ class Guide:
 
     def proposal(self, u: Tensor, x: Tensor, power: float) -> Normals:
         """`given`, corrected by the calibration."""
-        normals = self.given(u, x, power)
-        return normals.then(self.calibration) if self.calibration else normals
+        return self.given(u, x, power).then(self.calibration)
 
     def calibrated(self, u: Tensor, x: Tensor, power: float) -> "Guide":
         """With the moments that `e` has at these draws of the target."""
@@ -168,8 +171,10 @@ class Guide:
         hierarchy, direct, counts = self.hierarchy, self.hierarchy.direct, self.hierarchy.effects.counts
         reference, steps, fixed = u.median(0).values[direct], u.std(0)[direct] if direct else u[0, :0], u.clone()
         fixed[:, direct] = reference
-        moved = self.given(fixed, x, power).placed(self.given(u, x, power).standard(x), x)
-        x = moved.where(moved.isfinite(), x)
+        if direct:  # A wrong guide carries the draws far off, and one that is fitted there would stay wrong.
+            moved = self.given(fixed, x, power).placed(self.given(u, x, power).standard(x), x)
+            gains = hierarchy.at(fixed.expand(2, -1, -1), torch.stack([x, moved])).of_subjects(power).diff(dim=0)[0]
+            x = moved.where((gains > -x.shape[2])[..., None], x)
         steps = steps.clamp(min=JITTER)
         signs = (1, -1) if is_careful else (1,)
         moves = [(k, sign * step) for k, step in enumerate(steps.tolist()) for sign in signs]
@@ -192,7 +197,7 @@ class Guide:
             pull[..., k] += ((slope + fitted[:, 1:-1]) / sharper - slope) / (step * len(signs))
         back = frame.whiten.mT / power
         in_x = back @ curvature @ frame.whiten, times(back, slope), back @ pull
-        return Guide(hierarchy, reference, frame.mean, x.std(0), *in_x, growth)
+        return Guide(hierarchy, reference, frame.mean, x.std(0), *in_x, growth, self.calibration)
 
 
 def _regression(terms: Tensor, values: Tensor, weights: Tensor, ridge: Tensor) -> Tensor:

@@ -23,6 +23,9 @@ from hjsampler.model.problem import Problem
 from hjsampler.solvers.batch import Models
 from hjsampler.solvers.timetable import Timetable
 
+# A subject with this many solves gets a batch of its own, in which all share one route. With kept times fewer suffice.
+OWN_SOLVES, OWN_PATHS = 3000, 1000
+
 
 class SharedUnknowns(Unknowns):
     """The population's parameters alone."""
@@ -51,8 +54,9 @@ class SubjectEvidence(Evidence):
         size = max((most or evidence.CHUNK_VALUES * factor) // (self.particles * self.problem.dim), 1)
         if table.timing_names & self.problem.parameters.keys():
             size = min(size, evidence.MAX_OWN_ROUTES)
+        least = (OWN_PATHS if table.kept else OWN_SOLVES) * factor
         # A Python function takes one time, so it gets one subject at once. So does a subject that fills a batch well.
-        is_mixed = self.problem.is_in_formulas and len(u) < max(size / 2, 2) and not (table.kept and len(u) > 1000)
+        is_mixed = self.problem.is_in_formulas and len(u) * self.particles < least
         first, total = 0, self.count * len(u)
         while first < total:
             stop = min(first + size, total if is_mixed else (first // len(u) + 1) * len(u))
@@ -81,8 +85,16 @@ class Point(NamedTuple):
         """Each subject's factor `(..., subject)`, with its likelihood raised to `power`."""
         return self.log_effects.sum(-1) + power * self.log_likelihood
 
-    def select(self, which: Tensor | slice) -> "Point":
+    def select(self, which: Tensor | int) -> "Point":
         return Point(*(part[which] for part in self))
+
+    def where(self, mask: Tensor, other: "Point") -> "Point":
+        """`other` outside `mask`, which is `(value,)`, or else `(value, subject)` if both have the same `u`."""
+
+        def chosen(own: Tensor, theirs: Tensor) -> Tensor:
+            return own.where(mask.view(*mask.shape, *[1] * (own.ndim - mask.ndim)), theirs)
+
+        return Point(chosen(self.u, other.u) if mask.ndim == 1 else self.u, *map(chosen, self[1:], other[1:]))
 
 
 class Hierarchy:

@@ -8,12 +8,17 @@ from torch import Tensor
 from torch.distributions import Chi2
 
 from hjsampler.filters.mixture import Mixture
+from hjsampler.fitting.evidence import as_impossible
 from hjsampler.fitting.proposals import COMPONENTS, log_density, proposal_like
 from hjsampler.methods.population.guide import Normals, times
 
 DEGREES = 8  # of the Student law: heavy tails, which cost a quarter of a normal's efficiency in ten dimensions
 FITTED_DRAWS = 3000  # of the mixture; more of the chains' draws would be near copies of these
+PRIOR_DRAWS = 1000  # which give the sds of the priors, for proposals that reach across them
 STUDENT_SHARE = 0.25  # of a blend, whose weights it bounds where the mixture has gaps
+# A tail's kernels stand at values picked by their weight, times this power of their distance beyond so many sds.
+TAIL_KERNELS, TAIL_POWER, TAIL_START, FAR_BELOW = 4, 4, 1.5, 1e3  # a nearer value counts as this many times nearer
+TAIL_REACH = 0.4  # of a kernel, as a share of its distance from the centre
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,7 @@ class Blend:
     def log_density(self, u: Tensor) -> Tensor:
         if self.mixture is None:
             return self.student.log_density(u)
-        of_mixture = log_density(self.mixture, u).nan_to_num(-math.inf, None, -math.inf) + math.log(1 - STUDENT_SHARE)
+        of_mixture = as_impossible(log_density(self.mixture, u)) + math.log(1 - STUDENT_SHARE)
         return of_mixture.logaddexp(self.student.log_density(u) + math.log(STUDENT_SHARE))
 
     def sample(self, n: int) -> Tensor:
@@ -60,3 +65,35 @@ class Blend:
         if self.mixture is None:
             return u
         return u.where(torch.rand(n, 1) < STUDENT_SHARE, self.mixture.sample(n)[torch.randperm(n)])
+
+
+@dataclass(frozen=True)
+class Tails:
+    """Normal laws that reach outward from the farthest likely values of each parameter, on each side.
+
+    Refitted to what they find, they follow a long thin tail to its end. A spread that may be 0 has one: it holds next
+    to no mass, and yet can double the sd of its logarithm.
+    """
+
+    mixture: Mixture
+
+    @classmethod
+    def fitted(cls, body: Normals, u: Tensor, log_weights: Tensor) -> "Tails":
+        """From weighted values `u` `(value, parameter)`. `body` has the moments of all but the far ones."""
+        covariance, offsets = body.root @ body.root.T, u - body.mean
+        z = offsets / covariance.diagonal().sqrt()
+        emphasis = log_weights + TAIL_POWER * (torch.cat([z, -z], 1).T - TAIL_START).clamp(min=1 / FAR_BELOW).log()
+        picked = torch.multinomial(emphasis.softmax(1), TAIL_KERNELS, replacement=True)
+        # Each reaches away from the centre, and also along its own parameter alone, since a tail may bend.
+        outward, axes = offsets[picked], torch.eye(u.shape[1]).repeat(2, 1)[:, None]
+        reaches = TAIL_REACH * torch.stack([outward, outward * axes], -1).flatten(0, 1)
+        factors = torch.linalg.qr(torch.cat([body.root.expand(len(reaches), -1, -1), reaches], 2).mT).R.mT
+        factors = factors * factors.diagonal(dim1=1, dim2=2).sign()[:, None]
+        shares = (emphasis.logsumexp(1) / 2).repeat_interleave(TAIL_KERNELS).log_softmax(0)
+        return cls(Mixture.of_states(shares, u[picked.flatten()] + reaches.mean(2), factors, u.device))
+
+    def log_density(self, u: Tensor) -> Tensor:
+        return as_impossible(log_density(self.mixture, u))
+
+    def sample(self, n: int) -> Tensor:
+        return self.mixture.sample(n)

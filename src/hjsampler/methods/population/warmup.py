@@ -16,7 +16,6 @@ from hjsampler.errors import InputError
 from hjsampler.fitting import checks, tuning
 from hjsampler.methods.population.chains import Chains
 from hjsampler.methods.population.hierarchy import Hierarchy, Point
-from hjsampler.methods.population.mixing import Mixing
 from hjsampler.solvers.kernel import LANES
 
 FIRST_SUBJECTS, ADMITTED = 64, 4  # the most with which a fit begins, and the factor by which they then grow
@@ -25,11 +24,10 @@ START_TRIES = 40  # draws of a subject's effects, until its data are possible
 RISE, LEAST_RISE, MOST_RISE = 1.3, 1.15, 2.0
 LOWEST_POWER = 1e-12  # forty doublings; chains that are worse than this allows are replaced
 REFIT_EVERY = 4  # sweeps, while the power rises
-# At full power, the chains are looked at after each run of this many sweeps, until they have stopped drifting.
-SETTLING, MAX_SETTLING = 6, 16
-# Chains that drift would only creep after a proposal that is fitted to where they are. So it leads them, by this many
-# times the part of their last sweep's shift that exceeds so many standard errors.
-LEAD, LEAD_ERRORS = 4.0, 1.5
+# At full power, the chains climb after each run of this many sweeps, until that gains less log density than this.
+SETTLING, MAX_SETTLING, SETTLED_GAIN = 4, 24, 0.5
+# In sds of the chains: the differences that give a gradient, and the shifts that are tried along it.
+NUDGE, CLIMBS, MAX_CLIMBS = 0.7, (0.7, 2.0, 5.0), 3
 POINTS_PER_TERM, LEAST_POINTS = 4, 48  # of the guide's regression
 # A chain is stuck if its log density is this far below the better chains', and this many sds of a right one's more.
 STUCK_GAP, STUCK_SDS = 8.0, 3.0
@@ -119,42 +117,67 @@ def _anneal(chains: Chains, effort: float, is_first: bool) -> None:
         chains.sweep() if is_first else chains.move_effects()
         recent.append(chains.point)
         sweeps += 1
-        _learn(chains, recent, effort, is_due=sweeps % REFIT_EVERY == 0 or chains.power == 1, may_cull=is_first)
+        _learn(chains, recent, effort, is_due=sweeps % REFIT_EVERY == 0 or chains.power == 1, moves_u=is_first)
 
 
 def _settle(chains: Chains, effort: float) -> None:
+    """At full power, until a run of sweeps has passed in which the chains had nowhere to climb."""
     recent: deque[Point] = deque(maxlen=max(math.ceil(regression_points(chains.hierarchy) / len(chains)), SETTLING))
     for runs in range(MAX_SETTLING):
         for sweep in range(SETTLING):
             chains.sweep()
             recent.append(chains.point)
-            _learn(chains, recent, effort, is_due=sweep == SETTLING - 1, may_cull=True)
-        if runs and not Mixing.of(torch.stack([each.u for each in recent])).drift.any():
+            climbed = _learn(chains, recent, effort, is_due=sweep == SETTLING - 1, moves_u=True)
+        if runs and climbed < SETTLED_GAIN:
             break
-    chains.adapt(torch.cat([each.u for each in recent]))
 
 
-def _learn(chains: Chains, recent: deque[Point], effort: float, is_due: bool, may_cull: bool) -> None:
-    """Adapt the proposals. When the rest `is_due`, also free what is stuck, tune the solver, and refit the guide."""
+def _learn(chains: Chains, recent: deque[Point], effort: float, is_due: bool, moves_u: bool) -> float:
+    """Adapt the proposals. When the rest `is_due`, also free what is stuck, tune the solver, refit the guide and climb.
+
+    Returns:
+        What the climb gained in log density.
+    """
+    gain = 0.0
     if is_due:
         _rescue_subjects(chains)
-        if may_cull and (is_stuck := _stuck_chains(chains)).any():
+        if moves_u and (is_stuck := _stuck_chains(chains)).any():
             kept = _places(~is_stuck)
             chains.point = chains.point.select(kept)
             recent.extend([each.select(kept) for each in _drained(recent)])
         tune_solver(chains, effort)
         u, x = torch.cat([each.u for each in recent]), torch.cat([each.x for each in recent])
         chains.refit(u, x, regression_points(chains.hierarchy))
-    chains.adapt(_ahead(torch.stack([each.u for each in recent])))
+        for _ in range(MAX_CLIMBS if moves_u and u.shape[1] else 0):
+            gain += (step := _climb(chains))
+            if step < SETTLED_GAIN:
+                break
+        if gain > SETTLED_GAIN:
+            recent.clear()
+            recent.append(chains.point)
+    chains.adapt(torch.cat([each.u for each in recent]))
+    return gain
 
 
-def _ahead(u: Tensor) -> Tensor:
-    """The draws `u` `(sweep, chain, parameter)`, each sweep's moved to where the chains are heading."""
-    shifts = u[-1] - u[max(len(u) - 2, 0)]
-    shift, error = shifts.mean(0), (shifts.square().mean(0) / len(shifts)).sqrt()
-    lead = LEAD * shift.sign() * (shift.abs() - LEAD_ERRORS * error).clamp(min=0)
-    means = u.mean(1, keepdim=True)
-    return (u - means + means[-2:].mean(0) + lead).flatten(0, 1)
+def _climb(chains: Chains) -> float:
+    """Shift all chains by one vector, for as far as their typical log density rises. Returns that rise.
+
+    Chains that drift only creep after a proposal that is fitted to where they are. The direction is the mean gradient,
+    in the metric of the chains' own spread. Each half of them takes its differences to one side.
+    """
+    root = chains.student.frame.root
+    sides = (1 - 2 * (torch.arange(len(chains)) % 2)).double()
+    _, changes = chains.shifted(NUDGE * root.T[:, None] * sides[:, None])
+    slopes = (changes[:, 0::2].median(1).values - changes[:, 1::2].median(1).values).nan_to_num(0.0, 0.0, 0.0) / (
+        2 * NUDGE
+    )
+    direction = root @ slopes / max(float(slopes.norm()), 1)
+    found, changes = chains.shifted(torch.tensor(CLIMBS).double()[:, None, None] * direction)
+    gain, best = changes.median(1).values.max(0)
+    if not gain > 0:
+        return 0.0
+    chains.point = found.select(best).where(changes[best] > -STUCK_GAP, chains.point)
+    return float(gain)
 
 
 def _drained(recent: deque[Point]) -> list[Point]:
@@ -178,10 +201,7 @@ def _rescue_subjects(chains: Chains) -> None:
     donors = torch.multinomial((~is_stuck).T.double(), len(chains), replacement=True).T
     new = chains.hierarchy.at(old.u, old.x[donors, torch.arange(old.x.shape[1])].where(is_stuck[..., None], old.x))
     is_taken = is_stuck & (new.of_subjects(power) > old.of_subjects(power))
-    parts = (
-        a.where(is_taken.view(*is_taken.shape, *[1] * (a.ndim - 2)), b) for a, b in zip(new[1:], old[1:], strict=True)
-    )
-    chains.point = Point(old.u, *parts)
+    chains.point = new.where(is_taken, old)
 
 
 def tune_solver(chains: Chains, effort: float) -> None:
