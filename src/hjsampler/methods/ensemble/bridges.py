@@ -54,7 +54,7 @@ def first_states(score: EnsembleScore, interval: FittedInterval, y: Tensor, t: f
 def _log_nearness(simulated: Tensor, anchors: Tensor) -> Tensor:
     """For each of the states `simulated` `(n, dim)`, the log of how many `anchors` have it among their nearest."""
     mean, unit = simulated.mean(0), simulated.std(0).reciprocal().nan_to_num(posinf=0.0)
-    distances = torch.cdist(*(((x - mean) * unit).float() for x in (anchors, simulated)))
+    distances = torch.cdist(((anchors - mean) * unit).float(), ((simulated - mean) * unit).float())
     some = distances[:, :RANKED]
     radii = some.kthvalue(math.ceil(NEAR_SHARE * some.shape[1]), keepdim=True).values
     return distances.le_(radii.clamp(min=NEAR_SDS * math.sqrt(simulated.shape[1]))).sum(0).double().log()
