@@ -16,6 +16,7 @@ from hjsampler.model.effects import Effects
 from hjsampler.model.likelihoods import NOISE
 from hjsampler.model.observations import Observations
 from hjsampler.model.problem import Problem
+from hjsampler.model.sensors import large_sensors
 from hjsampler.numerics import seeded, torch_defaults
 from hjsampler.pickling import Versioned
 from hjsampler.solvers.forecast import after_doses
@@ -219,10 +220,12 @@ class Result(Versioned):
         """The `kept_rows`, and posterior predictive draws `(draw, row, column)` of them."""
         (problem, data), rows = self.require_data(), self.kept_rows()
         replicated = self.samples.new_empty(self.samples.shape[1], len(rows), len(data.columns))
+        sensors = large_sensors(problem)
         with seeded(0):
             for k, row in enumerate(rows.tolist()):
-                t = float(problem.row_times[row])
-                replicated[:, k] = problem.likelihood.sample(self.states_at_row(row), t, self.values_at_row(row))
+                y, t = self.states_at_row(row), float(problem.row_times[row])
+                drawn = sensors.sample(y, row) if sensors else problem.likelihood.sample(y, t, self.values_at_row(row))
+                replicated[:, k] = drawn
         return rows, replicated
 
     def lacks_log_likelihood(self) -> str | None:
@@ -246,6 +249,14 @@ class Result(Versioned):
         if reason := self.lacks_log_likelihood():
             raise InputError(f"This posterior has no log-likelihood for each measurement: {reason}.")
         (problem, data), rows = self.require_data(), self.used_rows()
+        if sensors := large_sensors(problem):
+            is_measured = ~sensors.values[rows].isnan()
+            each = [
+                sensors.log_prob(self.states_at_row(row), row)[:, seen]
+                for row, seen in zip(rows.tolist(), is_measured, strict=True)
+            ]
+            places, columns = is_measured.nonzero().T
+            return PointwiseLikelihood(rows[places], columns, torch.cat(each, 1))
         of_rows, of_cells = [], []
         for row in rows.tolist():
             given = self.states_at_row(row), float(problem.row_times[row]), self.values_at_row(row)
@@ -267,6 +278,10 @@ class Result(Versioned):
         They are independent standard normals if the model fits. Unknown parameters stand at their posterior medians.
         """
         problem, found = self.require_data()[0], []
+        if large_sensors(problem):
+            raise InputError(
+                "Residuals need a particle filter, which cannot follow this field. See its doubts instead."
+            )
         own = problem.subjects and any((draws != draws[0]).any() for draws in self.parameters.values())
         for row, part in enumerate(map(problem.subject, range(len(self.samples))) if own else [problem]):
             medians = {name: draws[row].median() for name, draws in self.parameters.items()}

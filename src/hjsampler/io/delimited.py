@@ -13,7 +13,7 @@ from hjsampler.errors import InputError, warn
 from hjsampler.io.columns import Table
 from hjsampler.io.layout import HEAD, Row, collect, find_layout, is_datum
 
-MAX_LINE = 1_000_000  # characters, which is 50 for each column of the widest table
+MAX_LINE = 4_000_000  # characters, which is 28 for each column of the widest table
 
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",

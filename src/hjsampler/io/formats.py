@@ -39,29 +39,29 @@ def read_table(path: Any, wanted: Collection[str], dim: int | None, as_text: boo
             size = os.fstat(file.fileno()).st_size
             magic = file.peek(8)
             if magic.startswith(b"\x93NUMPY"):
-                _check_size(source, size, MAX_ARRAY_BYTES)
-                with _damage(source, ".npy"):
+                check_size(source, size, MAX_ARRAY_BYTES)
+                with damage(source, ".npy"):
                     return _from_arrays(source, {"": np.load(file, allow_pickle=False)}, as_text)
             if magic.startswith(b"PK\x03\x04"):
                 return _read_archive(source, file, wanted, as_text)
             if magic.startswith(b"\xd0\xcf\x11\xe0"):
                 raise InputError(f"{source} is an old .xls workbook or has a password. Save it as .xlsx or CSV.")
-            _check_size(source, size, MAX_TEXT_BYTES)
+            check_size(source, size, MAX_TEXT_BYTES)
             content = file.read(size or MAX_TEXT_BYTES + 1)  # A pipe has no size.
-            _check_size(source, len(content), MAX_TEXT_BYTES)
+            check_size(source, len(content), MAX_TEXT_BYTES)
     except OSError as error:
         raise InputError(f"Cannot read {os.path.abspath(path)}: {error.strerror}. Check the path.") from None
     return read_text(source, content, wanted, dim, as_text)
 
 
-def _check_size(source: str, size: int, limit: int) -> None:
+def check_size(source: str, size: int, limit: int) -> None:
     if size > limit:
         cure = "Keep fewer rows" + ", or save it as .npy" * (limit < MAX_ARRAY_BYTES)
         raise InputError(f"{source} holds {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. {cure}.")
 
 
 @contextmanager
-def _damage(source: str, kind: str) -> Iterator[None]:
+def damage(source: str, kind: str) -> Iterator[None]:
     """NumPy, zipfile and openpyxl raise errors of many types for a damaged file."""
     try:
         yield
@@ -74,17 +74,17 @@ def _damage(source: str, kind: str) -> Iterator[None]:
 
 
 def _read_archive(source: str, file: BinaryIO, wanted: Collection[str], as_text: bool) -> Table:
-    with _damage(source, ".npz or .xlsx"):
+    with damage(source, ".npz or .xlsx"):
         with zipfile.ZipFile(file) as archive:
             members, size = archive.namelist(), sum(member.file_size for member in archive.infolist())
         file.seek(0)
         if all(member.endswith(".npy") for member in members):
-            _check_size(source, size, MAX_ARRAY_BYTES)
+            check_size(source, size, MAX_ARRAY_BYTES)
             with np.load(file, allow_pickle=False) as arrays:
                 return _from_arrays(source, dict(arrays), as_text)
         if "xl/workbook.xml" not in members:
             raise InputError(f"{source} is an archive, but not .npz or .xlsx. Save the table as one, or as CSV.")
-        _check_size(source, size, MAX_TEXT_BYTES)
+        check_size(source, size, MAX_TEXT_BYTES)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions.
             sheets = _read_sheets(source, file)

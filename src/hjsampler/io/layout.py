@@ -13,7 +13,7 @@ from hjsampler.io.columns import Table, bare, listing
 from hjsampler.io.dates import is_date
 
 HEAD = 200  # The rows that are searched for the start of the body.
-MAX_COLUMNS = 20_000  # a few for each coordinate of the largest state
+MAX_COLUMNS = 140_000  # two for each site of the largest field
 MAX_CELLS = 20_000_000  # Held as text, each takes about 80 bytes.
 
 _UNIT = re.compile(

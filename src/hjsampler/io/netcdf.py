@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from torch import Tensor
 
+from hjsampler.model.sensors import large_sensors
 from hjsampler.result import Result
 
 # The names that the file uses for its own arrays and axes. A user's name gets underscores until it is free.
@@ -73,6 +74,8 @@ def _measurement_groups(result: Result) -> dict[str, xr.Dataset]:
     data = result.problem.data if result.problem else None
     if data is None or not result.y_obs.isnan().all():  # several observations would each have their own
         return {}
+    if large_sensors(result.require_data()[0]):
+        return _sensor_groups(result)
     (rows, replicated), residuals = result.replicated_data(), result.residuals()
     groups = {name: xr.Dataset() for name in ("observed_data", "posterior_predictive", "residuals")}
     variables = _free_names(data.columns, RESERVED)
@@ -88,6 +91,27 @@ def _measurement_groups(result: Result) -> dict[str, xr.Dataset]:
     if result.lacks_log_likelihood() is None:
         groups["log_likelihood"] = _log_likelihood_group(result, groups["observed_data"])
     return {name: group for name, group in groups.items() if group}
+
+
+def _sensor_groups(result: Result) -> dict[str, xr.Dataset]:
+    """Those of a large field, with one variable for all sensors. There are no residuals."""
+    data, (rows, replicated) = result.require_data()[1], result.replicated_data()
+    places, sites = (~data.values[rows].isnan()).nonzero().T
+    labels = {"row": data.rows[rows[places]], "time": data.times[rows[places]], "site": sites}
+    labels |= {} if data.censored is None else {"censored": data.censored[rows[places], sites]}
+    along = {f"measurement_{name}": ("measurement", label.numpy()) for name, label in labels.items()}
+    if data.subjects:
+        along["measurement_subject"] = (
+            "measurement",
+            np.array(data.subjects)[data.subject_of_row[rows[places]].numpy()],
+        )
+    coordinates = {"measurement": np.arange(len(sites)), **along}
+    drawn = {"posterior_predictive": replicated[:, places, sites]}
+    if result.lacks_log_likelihood() is None:
+        drawn["log_likelihood"] = result.log_likelihood().values
+    variables = {name: (("chain", "draw", "measurement"), _in_chains(draws.numpy())) for name, draws in drawn.items()}
+    observed = {"observed_data": (("measurement",), data.values[rows[places], sites].numpy())}
+    return {name: xr.Dataset({"measured": each}, coordinates) for name, each in (observed | variables).items()}
 
 
 def _log_likelihood_group(result: Result, observed: xr.Dataset) -> xr.Dataset:

@@ -33,10 +33,12 @@ def problem_from_sections(sections: Mapping[str, Any]) -> Problem:
         raise InputError("prior (kind samples) needs the key 'file': a table with one draw a row.")
     if with_files:
         used = _free_names(spec)
-        dim, names = _coordinates(spec, used)
+        dim, names, shape = _coordinates(spec, used)
         if "prior" in with_files:
             spec["prior"] = _read_prior(spec["prior"], dim, names)
-        data = read_data(spec["data"], dim, names, used) if "data" in with_files else build_data(spec.get("data"))
+        data = (
+            read_data(spec["data"], dim, names, used, shape) if "data" in with_files else build_data(spec.get("data"))
+        )
         spec["data"] = data
         if "inputs" in with_files:
             spec["inputs"] = read_inputs(spec["inputs"], data, used)
@@ -77,8 +79,8 @@ def _free_names(spec: Mapping[str, Any]) -> set[str]:
     return words - {spelling(str(name)) for name in (*taken, *_BUILT_IN_NAMES)}
 
 
-def _coordinates(spec: Mapping[str, Any], used: set[str]) -> tuple[int, tuple[str, ...] | None]:
-    """The dimension, and the names by which columns are matched with coordinates."""
+def _coordinates(spec: Mapping[str, Any], used: set[str]) -> tuple[int, tuple[str, ...] | None, tuple[int, ...] | None]:
+    """The dimension, the names by which columns are matched with coordinates, and the shape of a field."""
     process, names = spec["process"], spec.get("names")
     if not isinstance(process, Process):
         # Any name may yet prove to be an input. One that does not is refused when the process is built again.
@@ -87,7 +89,7 @@ def _coordinates(spec: Mapping[str, Any], used: set[str]) -> tuple[int, tuple[st
         unknowns = with_effects(stated_parameters(spec), spec.get("per_subject"), definitions)
         process = build_process(process, names, unknowns, sorted(inputs), definitions)
     is_ring = {"drift", "dim"} <= _section(spec, "process").keys()  # whose y0, y2, ... can mean nothing else
-    return process.dim, checked_names(names, process.dim) if names is not None or is_ring else None
+    return process.dim, checked_names(names, process.dim) if names is not None or is_ring else None, process.shape
 
 
 def _is_samples(kind: Any) -> bool:

@@ -65,6 +65,7 @@ def read_series(
     std_columns: Sequence[str] = (),
     inputs: Sequence[str] = (),
     series_column: str | None = None,
+    has_idle_columns: bool = False,
 ) -> Series:
     """A table with a time column. Most keywords are the user's keys under `data:`.
 
@@ -78,6 +79,7 @@ def read_series(
         std_columns: The names of columns that hold standard deviations, and are not measurements.
         inputs: The columns that are known, not measured.
         series_column: The column that says which series a row belongs to.
+        has_idle_columns: Whether a column with no values is to be expected, as it is for a site with no sensor.
     """
     if isinstance(columns, str | int):
         columns = [columns]
@@ -116,7 +118,8 @@ def read_series(
         message = f"{table.source}: column {table.describe(empty)} has no values. Check data.columns."
         if empty == chosen:
             raise InputError(message)
-        warn(message)
+        if not has_idle_columns:
+            warn(message)
     coordinate = {column: index for index, column in enumerate(table.find(names or ()))}
     order = np.arange(len(times)) if labels else np.argsort(times, kind="stable")
     return Series(

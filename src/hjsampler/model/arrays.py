@@ -9,8 +9,11 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError, unknown
+from hjsampler.formulas.terms import INDICES
 from hjsampler.labels import labels_of, plain_label
 from hjsampler.model.censoring import split_sign
+
+TIME_AXES = ("t", "time", "times", "date", "datetime")  # what an axis of times is usually called
 
 
 class Cells(NamedTuple):
@@ -53,6 +56,27 @@ def read_cells(values: Any, likelihood: Any) -> Cells:
         places = np.argsort(np.argsort(keys)).tolist()
         numbers, sides = numbers[:, places], sides[:, places]
     return Cells(numbers, sides.nan_to_num(0.0).long(), labels)
+
+
+def time_axis_first(array: Any, axis: Any, what: str) -> tuple[np.ndarray, Any]:
+    """The times of an xarray `DataArray`, and the array as `(time, ...)`.
+
+    Args:
+        axis: The name of the time axis, or of a coordinate along it. By default the one named so, or that holds dates.
+    """
+    along = {str(name): each for name, each in array.coords.items() if each.ndim == 1}
+    found = [str(axis)] if axis is not None else [name for name in along if name.lower() in TIME_AXES]
+    found = found or [name for name, each in along.items() if each.dtype.kind in "mM"]
+    if len(found) != 1 or found[0] not in along:
+        raise InputError(
+            f"{what} needs one axis whose coordinate holds the times. Its axes are {list(array.dims)}, and its "
+            f"coordinates {list(along)}. Call that one time, or name it in data.time_column."
+        )
+    sites = [name for name in array.dims if name not in along[found[0]].dims]
+    if len(sites) > 2:
+        raise InputError(f"{what} has the axes {sites} beside the time, but a field has one or two. Select a slice.")
+    sites = list(INDICES) if set(sites) == set(INDICES) else sites
+    return along[found[0]].values, array.transpose(*along[found[0]].dims, *sites)
 
 
 def with_flat_sites(cells: Any) -> Any:

@@ -27,12 +27,17 @@ def matched_data(problem: "Problem", data: Observations | None) -> Observations 
     if data is not None and not isinstance(data, Observations):
         raise InputError(f"data must be an Observations, but is a {type(data).__name__}.")
     data = data and data.matched(problem.names, problem.named)
+    if data and data.plane and len(shape := problem.stated_process.shape or ()) == 2 and data.plane != shape:
+        raise InputError(
+            f"The data have {data.plane[0]} x {data.plane[1]} sites, but the field has {shape[0]} x {shape[1]}. "
+            "Give them as (time, rows, columns), or change process.dim."
+        )
     if data is None or data.noise_std is None:
         return data
     count = len(data.columns)
     measured = count if data.is_direct or data.matrix is None else data.matrix.shape[1]
     if measured != problem.dim:
-        of_field = "Give one column for each site, with NaN where no sensor is. Or give"
+        of_field = "Give one column for each site, with NaN where no sensor is, or name the data.site_columns. Or give"
         raise InputError(
             f"The data measure {measured} coordinates, but the process has {problem.dim}. "
             f"{of_field if problem.stated_process.shape else 'Give'} data.matrix with shape ({count}, {problem.dim}), "

@@ -14,7 +14,7 @@ from hjsampler import checks
 from hjsampler.errors import InputError
 from hjsampler.formulas.parser import names_in
 from hjsampler.labels import positions
-from hjsampler.model.arrays import in_order_of, read_cells, read_column, read_subjects, with_flat_sites
+from hjsampler.model.arrays import in_order_of, read_cells, read_column, read_subjects, time_axis_first, with_flat_sites
 from hjsampler.model.censoring import SIDE, read_sides
 from hjsampler.model.clock import to_times
 from hjsampler.model.doses import NONMEM_COLUMNS, Doses, formulas_by_coordinate, read_doses, resolved
@@ -28,7 +28,7 @@ from hjsampler.pickling import Versioned
 MAX_MEASUREMENTS = 1_000_000  # the Kalman filter takes seconds for as many, and any other method hours
 MAX_WRITTEN_OUT = 256  # columns; the identity matrix of more is formed only if a method asks for it
 # The keys of a `data` section that say how to find things in its file.
-READING_KEYS = ("layout", "time_column", "series_column", "day_first", "std_columns")
+READING_KEYS = ("layout", "time_column", "series_column", "day_first", "std_columns", "site_columns")
 # The keys of a `data` section that holds its own `times` and `values`. They are arguments of `Observations`.
 DATA_KEYS = (
     *("noise_std", "matrix", "time_label", "likelihood", "inputs", "series", "time_unit", "time_origin"),
@@ -43,7 +43,7 @@ class Observations(Versioned):
 
     Args:
         times: Shape `(K,)`, in any order; a time may repeat. Numbers, or dates or durations with a `time_unit`.
-            None takes the index of a pandas `values`.
+            None takes the index of a pandas `values`, or the time axis of an xarray one.
         values: Shape `(K, p)`, or `(K,)` for `p = 1`. NaN means not measured, and a text such as "<0.5" or ">100"
             is a censored cell. With no `matrix`, the columns of a data frame that are named after coordinates
             measure those. A field has one column for each site; a plane may also come as `(K, rows, columns)`.
@@ -71,6 +71,7 @@ class Observations(Versioned):
         subject_of_row: Shape `(K,)`. Rows are sorted by subject, and then by time.
         censored: Shape `(K, p)`, with the numbers of `model.censoring`; None if no cell is censored.
         is_direct: Whether each column is the coordinate at its place plus noise, so that `matrix` is the identity.
+        plane: The rows and columns of the sites, if `values` came with both.
         doses: What the rows give, or None.
         is_forecast: Shape `(K,)`: the rows that a forecast table added; None if none did.
     """
@@ -86,6 +87,7 @@ class Observations(Versioned):
     _dosed: Sequence[int | str] = ()  # the coordinates that take doses, until the problem's names are known
     _stated_rows: int | None = None
     is_direct = False
+    plane: tuple[int, ...] | None = None
     forecast_source = ""
     live = Originals()
 
@@ -115,6 +117,11 @@ class Observations(Versioned):
     ) -> None:
         if (noise_std is None) == (likelihood is None) or (likelihood is not None and matrix is not None):
             raise InputError("data needs either noise_std (with matrix, if you like) or likelihood, and not both.")
+        if times is None and hasattr(values, "dims") and hasattr(values, "transpose"):
+            times, values = time_axis_first(values, None, source)
+            if hasattr(noise_std, "dims"):
+                noise_std = noise_std.broadcast_like(values).transpose(*values.dims).values
+        self.plane = tuple(values.shape[1:]) if getattr(values, "ndim", 0) == 3 else None
         values, noise_std, censored = map(with_flat_sites, (values, noise_std, censored))
         times = values.index if times is None and hasattr(values, "iloc") else times
         times, self.clock = to_times(times, "data.times", time_unit, time_origin)

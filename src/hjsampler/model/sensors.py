@@ -17,6 +17,8 @@ from hjsampler.numerics import seeded
 if TYPE_CHECKING:
     from hjsampler.model.problem import Problem
 
+# A particle filter follows a few sites always, and up to many if the process is noisy and the series is short.
+FEW_SITES, MANY_SITES, FEW_ROWS = 16, 64, 100
 PROBED_SITES = 4  # that are moved, one at a time, to see which cells notice
 
 
@@ -101,6 +103,15 @@ class Sensors:
             gaps = (a - b).abs()
             reach = max([reach, *(gaps.minimum(side - gaps) if process.periodic else gaps).tolist()])
         return reach
+
+
+def large_sensors(problem: "Problem") -> Sensors | None:
+    """The sensors of a field that is too large or too long to be treated column by column, or by a particle filter."""
+    data, process = problem.data, problem.stated_process
+    if data is None or not process.shape or len(data.columns) != problem.dim or problem.parameters:
+        return None
+    is_hard = problem.dim > FEW_SITES and (process.is_deterministic or len(data.times) > FEW_ROWS)
+    return problem.sensors if problem.dim > MANY_SITES or is_hard else None
 
 
 def sensors_of(problem: "Problem") -> Sensors | None:

@@ -117,7 +117,8 @@ class SiteFormula(SiteLikelihood):
         if columns != process.dim:
             raise InputError(
                 f"{LABEL} is a formula in y[i], which serves every site, but the data have {columns:,} columns for "
-                f"{process.dim:,} sites. Give one column for each site, with NaN where no sensor is."
+                f"{process.dim:,} sites. Give one column for each site, with NaN where no sensor is, or "
+                "name the data.site_columns of a long table."
             )
         ring = process.shape or (process.dim,)
         if len(ring) == 2:

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 
 from hjsampler.model.clock import SECONDS
 from hjsampler.plots.style import plain
@@ -41,12 +42,16 @@ class TimeAxis:
     def place(self, t: Any) -> Any:
         return self.origin + self.scale * t
 
-    def dress(self, ax: Axes, labelled: bool = True) -> None:
-        """Give `ax` its ticks and, if it is the lowest of its column, their labels."""
+    def tick(self, axis: Axis) -> None:
+        """Mark dates along `axis`, if the times are dates."""
         if self.is_dated:
             locator = dates.AutoDateLocator(self.zone, minticks=3, maxticks=7)
-            ax.xaxis.set_major_locator(locator)
-            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, self.zone))
+            axis.set_major_locator(locator)
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator, self.zone))
+
+    def dress(self, ax: Axes, labelled: bool = True) -> None:
+        """Give `ax` its ticks and, if it is the lowest of its column, their labels."""
+        self.tick(ax.xaxis)
         ax.tick_params(labelbottom=labelled)
         ax.xaxis.offsetText.set_visible(labelled)
         ax.set_xlabel(plain(self.label, 60) if labelled else "")

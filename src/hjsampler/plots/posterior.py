@@ -14,6 +14,7 @@ from hjsampler.errors import InputError, unknown
 from hjsampler.io.atomic import PathLike
 from hjsampler.plots import panels
 from hjsampler.plots.axes import TimeAxis
+from hjsampler.plots.fields import field_over_time, is_measured_field, size_over_time
 from hjsampler.plots.images import grid_shape, images
 from hjsampler.plots.style import DARK, POSTERIOR, PRIOR, plain, save_figure, styled_figure
 from hjsampler.plots.tracks import (
@@ -61,7 +62,7 @@ def plot_posterior(
         coordinates: The coordinates to show, by name or index, and definitions by name. By default those in the
             problem's `show`, or else a few.
         paths: How many single paths to draw.
-        truth: For a field on a grid, the true states `(observation, time, dim)` to show beside the posterior.
+        truth: For a field on a grid or with sensors, the true states `(observation, time, dim)` to show too.
     """
     count = len(posterior.samples)
     overview = observations is None and count > SHOWN_OBSERVATIONS
@@ -73,14 +74,17 @@ def plot_posterior(
     slot = slot_to_compare(posterior)
     chosen, paths = chosen_quantities(posterior, coordinates), checks.integer(paths, "paths", 0, 1000)
     on_grid = coordinates is None and _is_field(posterior, chosen) and grid_shape(posterior) is not None
+    in_time = coordinates is None and _is_field(posterior, chosen) and is_measured_field(posterior)
     if truth is not None:
-        if not on_grid:
-            raise InputError("truth is shown only for a whole field on a 2-D grid.")
+        if not (on_grid or in_time):
+            raise InputError("truth is shown only for a whole field: on a 2-D grid, or with sensors.")
         truth = checks.shaped(truth, "truth", count, *posterior.samples.shape[2:]).numpy()
     scene = _Scene(posterior, chosen, paths, slot)
 
     is_crowd = bool(overview and posterior.subjects and len(posterior.times) > 1 and not _is_field(posterior, chosen))
     width, height = (11, 6) if on_grid else scene.size(rows[0])
+    if in_time:
+        width, height = size_over_time(posterior, truth is not None)
     if is_crowd:
         rows, width, height = [0], 12, 0.9 + 2 * math.ceil(min(count, MAX_OBSERVATIONS) / SUBJECTS_ACROSS)
         overview = count > MAX_OBSERVATIONS
@@ -94,6 +98,8 @@ def plot_posterior(
             block.suptitle(heading(posterior, row), color=DARK, fontsize=12)
             if is_crowd:
                 scene.crowd(block)
+            elif in_time:
+                field_over_time(block, posterior, row, None if truth is None else truth[row])
             elif on_grid:
                 images(block, posterior, row, slot, None if truth is None else truth[row, slot])
             else:

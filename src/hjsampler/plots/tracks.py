@@ -93,7 +93,10 @@ def _data_columns(posterior: Result, row: int) -> Iterator[tuple[np.ndarray | No
             used = own[~values[own].isnan()]
             rest = (np.zeros(len(used)) if part is None else part[used, j] for part in (data.noise_std, data.censored))
             marks = np.stack([data.times[used], values[used], *rest], axis=1)
-            yield None if data.matrix is None else data.matrix[j].numpy(), marks
+            if data.is_direct:
+                yield np.eye(1, len(data.columns), j)[0], marks
+            else:
+                yield None if data.matrix is None else data.matrix[j].numpy(), marks
 
 
 def _slots(posterior: Result, row: int, of_total: bool) -> np.ndarray:

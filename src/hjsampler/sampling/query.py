@@ -23,6 +23,7 @@ PLAIN_TIMES, SERIES_TIMES = 50, 100
 MAX_ROW_TIMES, MAX_ROW_TIMES_OF_CROWD, CROWD = 400, 100, 100
 # A series of few coordinates may have more: 10,000 draws of this many values take 320 MB.
 MAX_PATH_VALUES, MAX_ROW_TIMES_OF_SERIES = 8000, 2000
+MAX_GRID_VALUES = 409_600  # in one path on the even grid, so that a field of over 4,096 sites keeps fewer times
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ def default_times(problem: Problem, end: float) -> list[float]:
     """A grid fine enough to plot, which holds the times of the rows: they are the kinks of the posterior."""
     stops = sorted({problem.start, *problem.row_times.tolist()})
     edges = [*(stop for stop in stops if stop < end), end]
-    total = PLAIN_TIMES if len(edges) == 2 else SERIES_TIMES
+    total = min(PLAIN_TIMES if len(edges) == 2 else SERIES_TIMES, MAX_GRID_VALUES // problem.dim)
     most = MAX_ROW_TIMES if len(problem.subjects or ()) <= CROWD else MAX_ROW_TIMES_OF_CROWD
     room = most if problem.subjects else min(MAX_PATH_VALUES // problem.dim, MAX_ROW_TIMES_OF_SERIES)
     if len(edges) > max(most, room):
