@@ -155,13 +155,13 @@ def test_only_a_thin_attractor_gets_transitions(problem, method):
 
 
 def test_the_default_is_right_for_an_observation_between_two_wells():
-    """A whole default training. Backward transitions would be 7% and 13% off here."""
+    """A quarter of the default steps is enough. Backward transitions, fully trained, are 7% and 13% off."""
     x, h = np.linspace(-7.5, 7.5, 301, retstep=True)
     middles = x[1:] - h / 2
     tilt = (2 * np.sin(2 * middles) - 0.4 * middles + 0.3) * h / 0.7
     rates = 0.35 / h**2 * (np.diag(np.exp(tilt), 1) + np.diag(np.exp(-tilt), -1))
     joint = np.exp(-(((x - 0.4) / 1.5) ** 2) / 2)[:, None] * expm(2 * (rates - np.diag(rates.sum(1))))
-    score = hj.train(wells(), trainer={"validations": 0}, progress=False)
+    score = hj.train(wells(), max_steps=1000, trainer={"validations": 0}, progress=False)
     starts = hj.sample(score, [0, 0.3], times=[0], num_samples=100_000, seed=0).samples
     for draws, law in zip(starts.flatten(1).sort().values.numpy(), joint.T[[150, 156]], strict=True):
         law = law / law.sum()

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from hjsampler.devices import NETWORK_VALUES, STATE_COPIES, halving, paths_that_fit
 from hjsampler.errors import notify
+from hjsampler.methods.learned.twins import check_at_observations
 from hjsampler.methods.transitions.score import TransitionScore
 from hjsampler.nn.backward import BackwardNetwork, Moment
 from hjsampler.nn.mixture import NetworkMixture
@@ -166,4 +167,10 @@ def draw_paths(score: TransitionScore, query: Query) -> tuple[Tensor, Tensor | P
     warn_of_steps(query)
     if not query.y_obs.isnan().all():
         warn_if_unusual(score.draw_marginal(REFERENCE_DRAWS, query.t_obs), query, "learned")
-    return walk_back(score, draw_starts(score, query), torch.zeros(len(query.y_obs), dtype=torch.long), query), None
+
+    def walk_from(last: Tensor, query: Query) -> Tensor:
+        return walk_back(score, last, torch.zeros(len(last), dtype=torch.long), query)
+
+    samples = walk_from(draw_starts(score, query), query)
+    check_at_observations(score, query, samples, walk_from)
+    return samples, None
