@@ -7,10 +7,11 @@ import pytest
 import hjsampler as hj
 from scripts.soak.disguise import problem_of
 from scripts.soak.reference import answer
-from scripts.soak.trial import DRAWS, faults_of, generated, trial
+from scripts.soak.trial import DRAWS, case_of, faults_of, generated, trial
 
 
-@pytest.mark.parametrize("number", [1, 2, 4, 6, 7, 8, 10, 14, 21, 23])  # quick ones, of every kind and treatment
+# Quick ones, of every kind and treatment, and then with forecasts, effects, linear inputs and long series.
+@pytest.mark.parametrize("number", [1, 2, 4, 6, 7, 8, 10, 14, 21, 23, 10_001, 10_004, 10_008, 10_021])
 def test_a_generated_problem_is_solved_rightly(number):
     verdict = trial(number)
     assert verdict.outcome == "right", verdict.detail
@@ -21,3 +22,10 @@ def test_the_judge_notices_a_wrong_model():
     problem = hj.load_problem(problem_of(replace(story, numbers=story.numbers | {"s": 2 * story.numbers["s"]}), form))
     posterior = hj.sample(hj.solve(problem), times=[form.time(story.judged_time)], num_samples=DRAWS)
     assert faults_of(posterior, story, form, answer(story))
+
+
+def test_the_judge_of_systems_notices_a_wrong_input():
+    case = case_of(10_001)
+    held = case.sections | {"inputs": case.sections["inputs"] | {"interpolate": "hold"}}
+    faults = case.faults(hj.sample(hj.solve(hj.load_problem(held)), **case.request, num_samples=DRAWS))
+    assert all(any(word in fault for fault in faults) for word in ("z0", "forecast", "predicted", "gain", "evidence"))
