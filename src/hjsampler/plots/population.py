@@ -27,6 +27,8 @@ from hjsampler.solvers.forecast import AT_ONCE, simulate_rows
 from hjsampler.summary import spread_indices
 
 ACROSS, PER_PAGE = 5, 20  # panels of subjects
+PAGE_PANEL, PAGE_MARGINS = (2.6, 2.0), (0.85, 0.15, 0.9, 0.65)  # in inches; to the left, the right, below and above
+PAGE_GAPS = (0.3, 0.3)  # between panels, as shares of their width and height
 PANEL_DRAWS = 1000  # enough for the bands of a small panel
 LEVELS = (0.1, 0.5, 0.9)  # the quantiles that a predictive check compares; outer ones would need large bins
 LEAST_IN_BIN, MOST_BINS = 12, 12  # fewer measurements give no outer quantiles, and more bins no clear picture
@@ -55,6 +57,13 @@ def _saved(figure: Figure, path: PathLike | None) -> Figure:
     return figure
 
 
+def _lay_out(figure: Figure, height: float) -> None:
+    """Fixed margins, within the lowest `height` inches. Fitting them to the labels would double the time of a page."""
+    (left, right, bottom, top), (width, whole) = PAGE_MARGINS, figure.get_size_inches()
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(left / width, bottom / whole, 1 - right / width, (height - top) / whole, *PAGE_GAPS)
+
+
 def count_pages(posterior: Result) -> int:
     return math.ceil(len(posterior.samples) / PER_PAGE)
 
@@ -67,7 +76,8 @@ def plot_subjects(posterior: Result, path: PathLike | None = None, page: int = 0
     rows, axis = range(first, min(first + PER_PAGE, len(labels))), TimeAxis.of(posterior)
     few, shape = posterior.thinned(PANEL_DRAWS), (math.ceil(len(rows) / ACROSS), ACROSS)
     quantities = default_quantities(few)[:1]
-    with _panels(posterior, f"Subjects {first + 1} to {rows[-1] + 1} of {len(labels):,}", shape, (2.6, 2.0)) as figure:
+    with _panels(posterior, f"Subjects {first + 1} to {rows[-1] + 1} of {len(labels):,}", shape, PAGE_PANEL) as figure:
+        _lay_out(figure, shape[0] * PAGE_PANEL[1] + 1)
         for k, row in enumerate(rows):
             track = tracks(few, row, quantities)[0]
             ax = figure.add_subplot(*shape, k + 1, title=f"Subject {plain(labels[row], 20)}")

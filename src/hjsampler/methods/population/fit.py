@@ -23,7 +23,7 @@ from hjsampler.progress import progress_bar
 BATCH, LEAST_CHAINS, MOST_CHAINS = 768, 32, 64
 WANTED_SIZE = 800  # effective draws of the worst parameter. They leave 0.035 sd of error in a mean, and 2.5% in an sd.
 SCOUTS = 16  # chains that only find the place for importance sampling, in at most half as many dimensions
-SCOUTING_SIZE = 3  # effective draws for each chain; chains in different modes would give about one
+SCOUTING_SIZE = 2.3  # effective draws for each chain; chains in different modes would give about one
 CHEAP_WORK, CHEAP_FACTOR = 400_000, 2.5  # weights go on to this many times that, while they have solved fewer paths
 KEPT_DRAWS = 4096
 PILOT_SIZE = 30  # effective weights, which tell what more would cost
