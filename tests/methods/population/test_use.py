@@ -11,9 +11,9 @@ import torch
 import hjsampler as hj
 from hjsampler.cli.sample import main
 from hjsampler.errors import HJNotice
+from hjsampler.fitting.mixing import Mixing
 from hjsampler.io.problems import read_experiment
 from hjsampler.methods.population.chains import Chains
-from hjsampler.methods.population.mixing import Mixing
 from hjsampler.methods.population.run import Run
 
 EFFECTS = {"k": "lognormal(log(k_pop) + log(WT / 70), 0.3)"}

@@ -1,7 +1,7 @@
 """Parameters that vary between subjects: Markov chains over the population's parameters and all effects.
 
 `hierarchy` is the density, `guide` approximates each subject's part of it, `chains` moves by that, `warmup` finds the
-posterior, and `run` goes on until `mixing` is content. `marginal` weighs independent values, which gives the evidence
+posterior, and `run` goes on until the chains have mixed. `marginal` weighs independent values, which gives the evidence
 and a second answer. `fit` takes the cheaper answer, and `doubts` compares the two.
 """
 

@@ -11,11 +11,11 @@ from torch import Tensor
 from hjsampler.errors import warn
 from hjsampler.fitting import checks
 from hjsampler.fitting.fit import MAX_REFINEMENTS, MIN_SIZE
+from hjsampler.fitting.mixing import GROUPS, Mixing
 from hjsampler.methods.population import doubts, warmup
 from hjsampler.methods.population.chains import Chains
 from hjsampler.methods.population.hierarchy import Hierarchy
 from hjsampler.methods.population.marginal import Marginal
-from hjsampler.methods.population.mixing import GROUPS, Mixing
 from hjsampler.methods.population.run import Run
 from hjsampler.progress import progress_bar
 

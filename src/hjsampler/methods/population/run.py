@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from hjsampler.fitting.mixing import Mixing
 from hjsampler.methods.population import warmup
 from hjsampler.methods.population.chains import Chains
 from hjsampler.methods.population.marginal import MIXTURE_SIZE
-from hjsampler.methods.population.mixing import Mixing
 
 EFFECT_SHARE = 0.5  # of a wanted size, for the worst of all effects, which looks worse than it is as there are so many
 FIRST_SWEEPS, MAX_SWEEPS = 12, 800
