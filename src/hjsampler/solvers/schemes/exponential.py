@@ -20,7 +20,7 @@ from hjsampler.formulas.c_source import Translator
 from hjsampler.formulas.derivatives import jacobian
 from hjsampler.solvers.kernel.sparse import elimination
 from hjsampler.solvers.schemes.diffusion import PROBES, DiffusionScheme
-from hjsampler.solvers.schemes.linear import TAYLOR_REACH, TERMS
+from hjsampler.solvers.schemes.integrals import TAYLOR_REACH, TERMS, integrals
 from hjsampler.solvers.schemes.rosenbrock import jacobian_at
 from hjsampler.solvers.segment import Segment
 
@@ -80,7 +80,9 @@ class ExponentialStep(DiffusionScheme):
         moved, lengths = h * start.drift(y), h[..., None]
         centre = y + _damped(lengths / 2 * jacobian_at(start.drift, y), moved / 2)
         slope, noise = lengths * jacobian_at(middle.drift, centre), middle.noise_at(y)
-        first, second, covariance = _integrals(slope, (lengths * noise @ noise.mT).expand_as(slope))
+        eye = torch.eye(y.shape[2], dtype=y.dtype, device=y.device)
+        _, first, covariance, second = integrals(slope, eye, lengths * noise @ noise.mT, with_ramp=True)
+        assert second is not None
         drawn = _times(_lower_root(covariance), torch.randn_like(y))
         guess = y + _times(first, moved) + drawn
         correction = _times(second, h * end.drift(guess) - moved - _times(slope, guess - y))
@@ -128,25 +130,6 @@ class ExponentialStep(DiffusionScheme):
             "TAYLOR_REACH": TAYLOR_REACH,
             "LEAST_PIVOT": LEAST_PIVOT,
         }
-
-
-def _integrals(slope: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """`phi_1` and `phi_2` of `slope`, and the covariance that `noise` builds up in unit time, by doubling a step."""
-    doublings = max(math.frexp(float(slope.abs().sum(-1).max()) / TAYLOR_REACH)[1], 0)
-    slope, term = slope / 2**doublings, noise / 2**doublings
-    power = torch.eye(slope.shape[-1], dtype=slope.dtype, device=slope.device).expand_as(slope)
-    first, second, covariance = power, power / 2, term
-    for k in range(2, TERMS + 1):
-        power, term = slope @ power / k, slope @ term / k
-        term = term + term.mT
-        first, second, covariance = first + power, second + power / (k + 1), covariance + term
-    change = slope @ first  # exp(slope) - I, which keeps the digits of a slow coordinate
-    for _ in range(doublings):
-        moved = covariance + change @ covariance
-        covariance = covariance + moved + moved @ change.mT
-        first, second = first + change @ first / 2, (first @ first + 2 * second) / 4
-        change = 2 * change + change @ change
-    return first, second, covariance
 
 
 def _lower_root(covariance: Tensor) -> Tensor:

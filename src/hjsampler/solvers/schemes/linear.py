@@ -1,6 +1,5 @@
 """The exact transition of linear SDEs, for many models at once."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,9 +9,9 @@ from torch import Tensor
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import root
 from hjsampler.solvers.schemes.diffusion import DiffusionScheme
+from hjsampler.solvers.schemes.integrals import integrals
 from hjsampler.solvers.segment import Segment, Which
 
-TERMS, TAYLOR_REACH = 8, 1 / 8  # Taylor's series, on a step with |A| h at most this, errs by less than 1e-10
 PROBE_SIZE = 2.0**100  # so far out that an affine function's offset does not round its slope
 
 
@@ -84,27 +83,5 @@ class Linear(DiffusionScheme):
         slope, offset, _ = GaussianMove.of_map(frozen.drift, count, dim, like)
         sigma = frozen.noise_at(like.new_zeros(count, 1, dim))[:, 0]
         euler = GaussianMove(slope * h, offset * h, (sigma @ sigma.mT * h).expand_as(slope))
-        change, offset, noise = euler if self.process.step else _exponential(*euler)
+        change, offset, noise = euler if self.process.step else integrals(*euler)[:3]
         return GaussianMove(torch.eye(dim, dtype=like.dtype, device=like.device) + change, offset, noise)
-
-
-def _exponential(slope: Tensor, offset: Tensor, noise: Tensor) -> GaussianMove:
-    """Solves `F' = A F`, `c' = A c + beta` and `Q' = A Q + Q A^T + eps D` over unit time, and gives `F - I`, `c`, `Q`.
-
-    Each model takes a step that is short enough for its own `A`, and doubles it. `F - I` keeps the digits of a slow
-    coordinate beside a fast one.
-    """
-    norms = slope.abs().sum(2).amax(1).nan_to_num(0.0, 0.0)
-    doublings = (norms / TAYLOR_REACH).log2().ceil().clamp(min=0)[:, None, None]
-    slope, offset, noise = terms = tuple(part * 2**-doublings for part in (slope, offset, noise))
-    change = slope
-    for k in range(2, TERMS + 1) if slope.any() else ():
-        spread = slope @ terms[2]
-        terms = slope @ terms[0] / k, slope @ terms[1] / k, (spread + spread.mT) / k
-        change, offset, noise = change + terms[0], offset + terms[1], noise + terms[2]
-    for done in range(math.ceil(doublings.max())):
-        moved, is_short = noise + change @ noise, doublings > done
-        noise = (noise + moved + moved @ change.mT).where(is_short, noise)
-        offset = (2 * offset + change @ offset).where(is_short, offset)
-        change = (2 * change + change @ change).where(is_short, change)
-    return GaussianMove(change, offset, noise)
