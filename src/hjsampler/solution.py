@@ -1,5 +1,6 @@
 """The seam between the two stages."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +13,7 @@ from hjsampler.errors import InputError
 from hjsampler.filters.forward import filtered
 from hjsampler.model.coefficients import Field
 from hjsampler.model.problem import Problem
+from hjsampler.model.sde import field_shape
 from hjsampler.numerics import torch_defaults
 from hjsampler.pickling import Versioned
 
@@ -88,6 +90,15 @@ class Solution(Versioned, ABC):
     def given(self, data: Any) -> "Solution":
         """The solution for other series. Only an amortized network can give that without solving again."""
         raise InputError("data needs a network trained with amortize=true. Or put it in the problem, and solve that.")
+
+    def at_size(self, dim: Any, has_data: bool = True) -> "Solution":
+        """The solution whose `given` takes the same field at the size `dim`. Only a field's network has a choice."""
+        if math.prod(field_shape(dim if isinstance(dim, list | tuple) else [dim])) != self.problem.dim:
+            raise InputError(
+                "The size cannot be changed after this score was made. Set process.dim in the problem, or train a "
+                "network on a field with data and amortize=true."
+            )
+        return self
 
     def reaching(self, t: float) -> "Solution":
         """The solution over a span that holds `t`, for a method that can go past its end; else itself."""

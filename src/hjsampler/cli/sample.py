@@ -15,7 +15,7 @@ from hjsampler.errors import InputError
 from hjsampler.io.atomic import check_writable
 from hjsampler.io.data import read_data_like
 from hjsampler.io.results import check_result_path
-from hjsampler.methods.amortized.score import AmortizedScore
+from hjsampler.methods.amortized import AmortizedScore, FieldScore
 from hjsampler.methods.functions import FittedFunctions
 from hjsampler.model.observations import Observations
 from hjsampler.posterior import Posterior
@@ -29,7 +29,8 @@ HELP = """Draw posterior paths, print a summary, and write the draws and a pictu
   {program} ckpt=checkpoints/ou2d.ckpt y_obs=[0.5,-0.5]
   {program} experiment=my.yaml out=paths.nc
 ckpt          a checkpoint; add problem=model.py:name if it came from Python,
-              or, after amortize=true, data.file=new.csv and parameters.k=2
+              or, after amortize=true, data.file=new.csv and parameters.k=2,
+              and for a field of another size process.dim=1024
 experiment    or a name or a YAML file, with score=auto (the default), analytic,
               riccati, chain, grid, ensemble, particles or population
 effort, save  more particles for more accuracy (1); keep the score, for ckpt=
@@ -125,14 +126,21 @@ def _report_effects(posterior: Posterior, run: Run) -> Figures:
     return {f"{name} shrinkage": share for name, share in shrinkage.items()}
 
 
+def _new_size(config: Config) -> Any:
+    """The `process.dim` that stands beside a checkpoint, if any."""
+    return None if config["ckpt"] is None else config.get("process", {}).get("dim")
+
+
 def _new_data(config: Config, score: Solution) -> Observations | None:
     """The series that `data.*` names beside a checkpoint. What it leaves out is as in the checkpoint's own."""
     if config["ckpt"] is None or config.get("data") is None or config["score"] or score.draws_functions:
         return None  # A fitted function has its new series already.
-    if not isinstance(score, AmortizedScore):
+    if not isinstance(score, AmortizedScore | FieldScore):
         raise InputError("data cannot be changed: this checkpoint is for its own series. Train with amortize=true.")
     if score.problem.data is None:
         raise InputError("This network was trained with no data, so it reads none. Train with an example in data.")
+    if isinstance(score, FieldScore) and (dim := _new_size(config)) is not None:
+        return read_data_like(config["data"], score.problem, score.at_size(dim).shape)
     return read_data_like(config["data"], score.problem)
 
 
@@ -180,6 +188,7 @@ def job(config: Config, run: Run) -> Figures:
     levels, query = _levels(config["eps"]), {key: config[key] for key in _QUERY}
     scores = [score.at_eps(eps) for score, eps in zip(scores_of(config, levels), levels, strict=True)]
     several, query["data"] = len(levels) > 1, _new_data(config, scores[0])
+    query["dim"] = _new_size(config)
     if str(config["score"]).lower() == "auto":
         run.say(f"Score: {scores[0].method}")
     if isinstance(scores[0], FittedFunctions):

@@ -75,6 +75,8 @@ def problem_sections(config: Config, experiment: Mapping[str, Any]) -> dict[str,
         # An amortized network takes new data and parameters. Only the loaded score can say whether it is one.
         free = ("parameters", *["data"] * ("y_obs" in config)) if config.get("ckpt") else ()
         data = {key: changes.pop(key) for key in free if key in changes}
+        if "data" in free and isinstance(changes.get("process"), Mapping) and list(changes["process"]) == ["dim"]:
+            data["process"] = changes.pop("process")  # and that of a field takes a new size
         if changes or groups:
             source = next(key for key in ("problem", "ckpt", "resume") if config.get(key) is not None)
             raise InputError(

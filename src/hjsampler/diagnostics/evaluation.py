@@ -13,6 +13,7 @@ from hjsampler import checks
 from hjsampler.devices import pick_device
 from hjsampler.diagnostics.calibration import ranks, unevenness
 from hjsampler.diagnostics.comparison import relative_distances
+from hjsampler.diagnostics.field_trial import by_field_series, is_judged_as_field, quick_figures
 from hjsampler.diagnostics.observed_paths import by_exact_observations, over_series
 from hjsampler.diagnostics.predictive import predictive_checks
 from hjsampler.diagnostics.references import OutOfReach, reference_for
@@ -22,7 +23,8 @@ from hjsampler.diagnostics.series import series_cases
 from hjsampler.diagnostics.trials import Candidate, Window, simulate_windows
 from hjsampler.doubts import collect_doubts
 from hjsampler.errors import DivergenceError, InputError
-from hjsampler.methods.amortized.score import AmortizedScore
+from hjsampler.methods.amortized import AmortizedScore, FieldScore
+from hjsampler.methods.amortized.fields.score import UNTESTED
 from hjsampler.methods.particles import ParticleSolution
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import torch_defaults
@@ -50,6 +52,7 @@ def evaluate(
     """Test the posteriors of `score` on simulated truths, and against the exact answer where there is one.
 
     With unknown parameters, subjects, events or `eps: 0`, data sets are simulated and fitted by the same method.
+    A large field with sensors is tested on simulated series, and its amortized network beside the ensemble.
 
     Args:
         tolerance: The error that is accepted on top of Monte Carlo error, in posterior sds.
@@ -86,12 +89,15 @@ def evaluate(
     base = {"device": pick_device(device), "progress": False}
     candidate = Candidate(score, sampler, base | chosen)
     settings = {"seed": seed, "tolerance": tolerance, "score": score.method, **chosen}
-    if _needs_refits(score):
+    if is_judged_as_field(score):
+        report = by_field_series(replace(candidate, score=score.at_eps(eps)), base, settings, effort)
+    elif _needs_refits(score):
         report = _by_refits(replace(candidate, score=score.at_eps(eps)), base, settings, effort, progress)
     else:
         report = by_exact_observations(candidate, base, settings, effort, eps)
-    report = replace(report, notes=[*(f"Warning: {doubt}" for doubt in score.doubts), *report.notes])
-    if predictive and score.problem.data and not isinstance(score, AmortizedScore):
+    warned = [f"Warning: {doubt}" for doubt in score.doubts if doubt != UNTESTED]
+    report = replace(report, notes=[*warned, *report.notes])
+    if predictive and score.problem.data and not isinstance(score, AmortizedScore | FieldScore):
         report = _with_predictive_checks(report, Candidate(score.at_eps(eps or _middle_eps(score)), sample, base))
     return report
 
@@ -160,10 +166,13 @@ def quick_check(score: Solution, device: Any = "cpu") -> dict[str, float]:
     Returns:
         With a reference, `w1_over_sd` and its Monte Carlo `w1_floor`; else `calibration_error`, the largest
         distance of ranks from uniform. A range of eps is tested at its geometric middle, and data in one gap.
+        For the amortized network of a field, the `error` of its posterior means and the `spread` of its paths.
     """
     level, rng = _middle_eps(score), np.random.default_rng(0)
     candidate = Candidate(score.at_eps(level), sample, {"progress": False, "device": device})
     with collect_doubts(reissue=False):
+        if isinstance(score, FieldScore):
+            return quick_figures(candidate)
         if over_series(score):
             found = ranks([series_cases(candidate, 1000, 7, rng)], rng)
             return {"calibration_error": max(float(unevenness(u).max()) for u in found)}

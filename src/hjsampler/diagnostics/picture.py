@@ -51,6 +51,9 @@ def _rows(report: Report) -> Iterator[list[Panel]]:
             names = {f"{name}_{kind}": panel for name, panel in panels.items()}
             if row := [partial(panel, check=found[name]) for name, panel in names.items() if name in found]:
                 yield list[Panel](row)
+        for kinds, panel in (("field_spread", _field_spread), ("field_error", _field_errors)):
+            if row := [partial(panel, check=check) for name, check in found.items() if name.startswith(kinds)]:
+                yield list[Panel](row)
         if "predictive_scatter" in found:
             yield [
                 partial(_discrepancies, check=found[f"predictive_{name}"], title=title)
@@ -111,6 +114,32 @@ def _by_quantity(axes: Axes, check: Check) -> None:
     axes.set_yticks(range(len(shown)), [plain(check.details["quantities"][k], 24) for k in shown], fontsize=8)
     axes.set(xlim=(0, 1.1 * max(check.high, check.value)), ylim=(len(shown), -1), xlabel=check.title.partition(": ")[2])
     _title(axes, f"{_kind_of_data(check)}, {kind}", [check])
+
+
+def _field_spread(axes: Axes, check: Check) -> None:
+    """The spread over the error of each quantity of a field, within its own limits."""
+    values, limits = (np.array(check.details[key]) for key in ("values", "limits"))
+    places, passed = np.arange(len(values)), (1 / limits <= values) & (values <= limits)
+    axes.barh(places, limits - 1 / limits, 0.6, 1 / limits, color=PRIOR, alpha=0.2, label="allowed")
+    axes.scatter(values, places, s=20, c=np.where(passed, POSTERIOR, OBSERVED), zorder=3)
+    axes.axvline(1, color=PRIOR, lw=1)
+    axes.set_yticks(places, check.details["quantities"], fontsize=8)
+    axes.use_sticky_edges = False
+    axes.set(ylim=(len(values) - 0.4, -1.2), xlabel="spread over error")
+    axes.legend(fontsize=8, loc="upper right")
+    _title(axes, _kind_of_data(check), [check])
+
+
+def _field_errors(axes: Axes, check: Check) -> None:
+    """What training bought: the error and the spread of the network and of the ensemble, on the same series."""
+    for shift, figure, colour in ((-0.2, "error", POSTERIOR), (0.2, "spread", PRIOR)):
+        heights = [figures[figure] for figures in check.details.values()]
+        bars = axes.bar(np.arange(len(heights)) + shift, heights, 0.38, color=colour, alpha=0.7, label=figure)
+        axes.bar_label(bars, fmt="%.3g")
+    axes.set_xticks(range(len(check.details)), list(check.details))
+    axes.set(ylabel="rms over sites and times", ylim=(0, 1.25 * axes.get_ylim()[1]))
+    axes.legend(fontsize=8, ncols=2, loc="upper center")
+    _title(axes, "Beside the ensemble", [check])
 
 
 def _discrepancies(axes: Axes, check: Check, title: str) -> None:

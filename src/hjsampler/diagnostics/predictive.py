@@ -67,8 +67,7 @@ def _surprise(draws: RowStates, both: Tensor) -> Tensor:
 
 def _columns_are_separate(draws: RowStates) -> bool:
     """Python code may give a joint law of a row, which cannot leave out a cell."""
-    data = data_of(draws.problem)
-    return data.matrix is not None or len(draws.problem.likelihood.formulas) == len(data.columns)
+    return draws.problem.likelihood.is_in_formulas
 
 
 def _sides(both: Tensor) -> Tensor:

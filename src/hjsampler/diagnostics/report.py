@@ -86,6 +86,7 @@ class Report:
         notes: What could not be checked, or is in doubt.
         settings: The seed, the tolerance, the kind of score and the sampling options. After fits of simulated data
             sets, `visible_shift` is the shift of all their posteriors, in sds, that would have failed.
+            A field is judged by its spread and its error, and `of_field` says so.
     """
 
     checks: list[Check]
@@ -100,6 +101,8 @@ class Report:
 
     @property
     def verdict(self) -> str:
+        if self.passed and self.settings.get("of_field"):
+            return f"PASSED: no check finds the spread more than about {self.settings['tolerance']:.0%} from the error."
         if self.passed:
             visible = max(self.settings["tolerance"], self.settings.get("visible_shift", 0.0))
             return f"PASSED: no check finds an error above about {visible:.0%} of the posterior sd."

@@ -29,6 +29,7 @@ def sample(
     y_obs: Any = None,
     *,
     data: Any = None,
+    dim: Any = None,
     parameters: Any = None,
     forecast: Any = None,
     t_obs: Any = None,
@@ -52,6 +53,7 @@ def sample(
         y_obs: A number, a vector, a list of vectors or a file. In one dimension a flat list is several
             observations. None marks an unobserved coordinate. Optional when the problem has data.
         data: Another series, or a list of them, for a network that was trained with `amortize=True`.
+        dim: For such a network of a field: the size of `data`, if it is not that of the training.
         parameters: For such a network, maps some of its unknown parameters to the values at which to fix them.
         forecast: Rows after the last measurement, with the data's time and input columns: a file, a data frame, a
             mapping of columns, or just the times. The paths go on through them, with any method and with no new fit,
@@ -78,6 +80,8 @@ def sample(
         warn(doubt)
     with collect_doubts() as doubts_of_request:
         score = score.at_parameters({} if parameters is None else parameters).at_eps(eps)
+        if dim is not None:
+            score = score.at_size(dim, data is not None)
         if data is not None:
             score = score.given(data)
         extended = None if forecast is None else continued(score.problem, forecast)

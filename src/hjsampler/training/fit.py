@@ -198,7 +198,7 @@ def train(
     if score is None:
         with collect_doubts() as doubts:
             score = (_untrained_unless_degenerate if by_default else untrained)(problem, recipe, amortize, place)
-        score.doubts = tuple(doubts)
+        score.doubts = (*score.doubts, *doubts)
     settings.max_steps = settings.max_steps or default_steps(score)
     settings.learning_rate = settings.learning_rate or default_rate(score)
     settings.batch_size = settings.batch_size or default_batch(score, place)

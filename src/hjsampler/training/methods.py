@@ -9,6 +9,9 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.methods.amortized.fields.pilot import check_field, field_design
+from hjsampler.methods.amortized.fields.score import UNTESTED, FieldScore
+from hjsampler.methods.amortized.fields.training import FieldSeriesBatches
 from hjsampler.methods.amortized.training import SeriesBatches, untrained_amortized
 from hjsampler.methods.learned.base import Trained
 from hjsampler.methods.learned.batches import Batches
@@ -42,6 +45,8 @@ MAX_CONTRACTION = 5.0
 MAX_SHARPNESS, MAX_SHARPNESS_OF_LINE = 100.0, 1000.0
 # A batch of fields holds this many sites, each of which is a sample, but at least this many fields at different times.
 BATCH_SITES, MIN_FIELDS = 2560, 4
+# By the number of axes, for the amortized network of a field: the sites of all series in a batch, and the steps.
+SERIES_SITES, SERIES_STEPS = {1: 800, 2: 800}, {1: 1800, 2: 1000}
 # On an accelerator a step of the CPU's size is all launches, so a larger batch and network should come almost free.
 DEVICE_BATCH, DEVICE_WIDTH = 8, 2
 
@@ -59,6 +64,8 @@ def _is_field(score: Any) -> bool:
 def batches_for(
     score: Trained[Any], loss: LossSettings, trainer: TrainerSettings, seed: int, device: torch.device
 ) -> Batches[Any]:
+    if isinstance(score, FieldScore):
+        return FieldSeriesBatches(score, trainer, seed, torch.empty(0, device=device))
     return BATCHES[score.method](score, loss, trainer, seed, states_like(score.problem, device))
 
 
@@ -110,6 +117,28 @@ def _takes_field(problem: Problem, recipe: Recipe) -> bool:
     return bool(suits and not objection and (kind == AUTO or kind not in BUILT_IN))
 
 
+def _amortizes_field(problem: Problem, recipe: Recipe) -> bool:
+    """Unless asked, a few sites are left to the network for a few coordinates, which also takes parameters."""
+    is_measured_field = bool(problem.process.shape and problem.data)
+    return is_measured_field and (problem.dim > MAX_DIM or recipe.network.kind == "convolutional")
+
+
+def _untrained_field(problem: Problem, recipe: Recipe, coverage: Coverage) -> FieldScore:
+    network = replace(recipe.network, kind="convolutional") if recipe.network.kind == AUTO else recipe.network
+    plain = NetworkSettings("convolutional", network.width, network.depth)
+    found = {
+        f"loss={recipe.loss.kind}": recipe.loss.kind not in (None, "backward"),
+        "any setting of the network but width and depth": network != plain,
+        "compile=true, because the length of its series varies": recipe.trainer.compile,
+    }
+    for objection in filter(found.get, found):
+        raise InputError(f"amortize=true on a field does not take {objection}.")
+    check_field(problem, recipe.trainer)
+    score = FieldScore(problem, network, recipe.seed, field_design(problem, coverage, recipe.trainer))
+    score.doubts = (UNTESTED,)
+    return score
+
+
 def _coverage(amortize: Amortize) -> Coverage | None:
     if isinstance(amortize, Mapping):
         return settings_from(Coverage, amortize, "amortize")
@@ -122,6 +151,8 @@ def untrained(problem: Problem, recipe: Recipe, amortize: Amortize, device: torc
     coverage = _coverage(True if amortize is None and problem.parameters and not problem.data else amortize)
     if coverage:
         require_taken("amortized", problem, "amortize=true")
+        if _amortizes_field(problem, recipe):
+            return _untrained_field(problem, recipe, coverage)
     else:
         is_amortizable = problem.subjects or problem.parameters
         require_taken("backward", problem, "Training without amortize=true" if is_amortizable else "A learned score")
@@ -173,17 +204,22 @@ def check_resumable(score: Any, recipe: Recipe, amortize: Amortize) -> None:
 
 def default_batch(score: Any, device: torch.device) -> int:
     size = max(BATCH_SITES // score.problem.dim, MIN_FIELDS) if _is_field(score) else BATCH_SIZE
+    size = SERIES_SITES[len(score.shape)] if isinstance(score, FieldScore) else size
     return size if device.type == "cpu" else DEVICE_BATCH * size
 
 
 def default_rate(score: Any) -> float:
-    """A recurrent unit learns far sooner at twice the usual rate."""
+    """A recurrent unit learns far sooner at twice the usual rate, and those of a field at three times."""
+    if isinstance(score, FieldScore):
+        return 3 * LEARNING_RATE
     return LEARNING_RATE * (1 + (score.method == "amortized"))
 
 
 def default_steps(score: Any) -> int:
     """More steps the more there is to learn."""
     problem = score.problem
+    if isinstance(score, FieldScore):
+        return SERIES_STEPS[len(score.shape)]
     if score.method == "amortized":
         return 5000 if score.scales else 4000
     if score.method != "learned":

@@ -8,6 +8,7 @@ from torch import Tensor
 from hjsampler import checks
 from hjsampler.devices import pick_device
 from hjsampler.errors import InputError, warn
+from hjsampler.methods.amortized.fields.score import FieldScore
 from hjsampler.methods.amortized.score import AmortizedScore, KnotRows
 from hjsampler.methods.amortized.unlike import SURPRISING, contradicting, surprising, warn_of
 from hjsampler.model.observations import Observations
@@ -32,6 +33,8 @@ class Tracker:
     def __init__(self, score: Solution, *, parameters: Any = None, eps: float | None = None) -> None:
         if isinstance(score, Solution):
             score = score.at_parameters({} if parameters is None else parameters).at_eps(eps)
+        if isinstance(score, FieldScore):
+            raise InputError("A Tracker does not take the network of a field. Call sample with the series so far.")
         if not isinstance(score, AmortizedScore) or score.example.data is None:
             raise InputError("A Tracker needs a network that was trained with amortize=true on an example series.")
         if score.problem.process.is_deterministic:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError, unknown
+from hjsampler.methods.amortized.fields.score import FieldScore
 from hjsampler.methods.amortized.inputs import Inputs, input_table
 from hjsampler.methods.amortized.parameters import EPS, ParameterScales
 from hjsampler.methods.amortized.population import Population, typical
@@ -239,7 +240,9 @@ class AmortizedScore(TransitionScore):
         return {**super().state(), **own, "columns": self.example.data and list(self.example.data.columns)}
 
     @classmethod
-    def restore(cls, problem: Problem, state: dict[str, Any]) -> Self:
+    def restore(cls, problem: Problem, state: dict[str, Any]) -> Any:
+        if "field" in state:
+            return FieldScore.restore(problem, state)
         if problem.data and (columns := tuple(map(str, state["columns"]))) != problem.data.columns:
             # A saved problem does not name the columns that a matrix measures, and new series are checked by name.
             if len(columns) != len(problem.data.columns):

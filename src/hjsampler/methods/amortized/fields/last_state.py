@@ -1,0 +1,72 @@
+"""The joint law of a field's last state, as a product of the laws of single sites, each given those before it.
+
+The network learns the law of a site given any set of others (Uria, Murray and Larochelle, 2014), as a mixture of
+Gaussians. So the order is free, and sites that lie far apart are drawn in the same round.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hjsampler.methods.amortized.fields.filtering import Filtered
+from hjsampler.methods.amortized.fields.model import FieldModel
+from hjsampler.nn.field import COMPONENTS, FieldNetwork
+from hjsampler.nn.lattice import Lattice
+
+# By the number of axes: the side of a tile, whose sites are drawn one by one. The network sees no further than this.
+TILE = {1: 16, 2: 6}
+MAX_LOG_SD = 5.0  # either way from the filter's sd; a site of a smooth field is all but fixed by its neighbours
+
+
+class SiteMixtures(NamedTuple):
+    """A mixture for each site, in sds from the filter's mean. All are `(batch, component, site)`."""
+
+    log_weights: Tensor
+    means: Tensor
+    log_sds: Tensor
+
+    def loss(self, z: Tensor) -> Tensor:
+        """Minus the log density `(batch, site)`, up to a constant."""
+        white = (z[:, None] - self.means) / self.log_sds.exp()
+        return -(self.log_weights - self.log_sds - white.square() / 2).logsumexp(1)
+
+    def draw(self) -> Tensor:
+        """From torch's global generator."""
+        passed = self.log_weights.exp().cumsum(1)[:, :-1] < torch.rand_like(self.means[:, :1])
+        picked = passed.sum(1, keepdim=True)
+        mean, sd = self.means.gather(1, picked)[:, 0], self.log_sds.gather(1, picked)[:, 0].exp()
+        return torch.addcmul(mean, sd, torch.randn_like(mean))
+
+
+def site_mixtures(network: FieldNetwork, lattice: Lattice, memory: Tensor, z: Tensor, known: Tensor) -> SiteMixtures:
+    """The law of each site, given the sites of `z` `(batch, site)` that are `known`."""
+    z = (z * known).float()
+    inputs = [2 * (z / 2).asinh(), 2 * known.float() - 1, torch.ones_like(z)]
+    outputs, _ = network.state(lattice, inputs, network.to_state(memory))
+    logits, means, log_sds, weights = outputs.split([*[COMPONENTS] * 3, len(network.near)], 1)
+    means = means + lattice.weighted(weights, z, network.near)[:, None] / 2
+    return SiteMixtures(logits.log_softmax(1), means, MAX_LOG_SD * (log_sds / MAX_LOG_SD).tanh())
+
+
+def places_in_tiles(lattice: Lattice) -> Tensor:
+    """The number `(site,)` of each site within its tile. Tiles are about equal, and none is below the usual side."""
+    places = torch.zeros(1, dtype=torch.long)
+    for side in lattice.shape:
+        tiles = torch.arange(side).tensor_split(max(side // TILE[len(lattice.shape)], 1))
+        along = torch.cat([tile - tile[0] for tile in tiles])
+        places = (places[:, None] * len(tiles[0]) + along).flatten()
+    return places
+
+
+def draw_last(network: FieldNetwork, model: FieldModel, state: Filtered, count: int) -> Tensor:
+    """`count` joint draws `(count, site)` from a filter that has one row, or `count`. Each takes its own order."""
+    assert state.memory is not None
+    places, device = places_in_tiles(model.lattice), state.mean.device
+    rounds = int(places.max()) + 1
+    turn = torch.rand(count, rounds, device=device).argsort(1)[:, places.to(device)]
+    z = torch.zeros(count, math.prod(model.lattice.shape), device=device)
+    for now in range(rounds):
+        z = site_mixtures(network, model.lattice, state.memory, z, turn < now).draw().where(turn == now, z)
+    return model.design.held(state.mean + state.sd * z)

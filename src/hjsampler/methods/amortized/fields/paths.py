@@ -1,0 +1,146 @@
+"""Posterior paths of a field: filter and smooth once, draw the last state jointly, and step back from knot to knot.
+
+Each step is right to within a small error, and the reversed drift of a chaotic field magnifies those errors. So the
+paths go back together, as an ensemble, and at each knot they are shifted and scaled to the smoother's mean and sd,
+which were trained against the truth. The steps give what those leave open: correlations, and the shape of the law.
+"""
+
+import bisect
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hjsampler import checks
+from hjsampler.methods.amortized.fields.filtering import FieldFilter, Filtered
+from hjsampler.methods.amortized.fields.last_state import draw_last
+from hjsampler.methods.amortized.fields.model import FieldModel, Series
+from hjsampler.methods.amortized.fields.smoothing import Smoothed, smoothed
+from hjsampler.methods.amortized.fields.steps import carried_back, step_law
+from hjsampler.nn.field import FieldNetwork
+from hjsampler.nn.lattice import diamond
+from hjsampler.solvers.backward import BackwardStep, Paths, walk
+
+MIN_PATHS = 32  # that go back together, however few are asked for, so that their moments mean something
+# Sites of all paths that go through the network at once: what stays in a core's cache, and what keeps a device busy.
+HOST_SITES, DEVICE_SITES = 2**12, 2**19
+MAX_SDS = 6.0  # of a path from the smoother's mean. Training saw no state beyond, and the drift may run away there.
+
+
+class Pass(NamedTuple):
+    """What the data of some series say, before any path is drawn.
+
+    Attributes:
+        last: The filter at the last knot.
+        anchors: The smoother at each of the others.
+        surprise: Shape `(knot, series, site)`, as in `SiteUpdate`.
+    """
+
+    times: list[float]
+    last: Filtered
+    anchors: list[Smoothed]
+    surprise: Tensor
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The smoother's mean and sd, `(knot, series, site)` each."""
+        states: list[Smoothed | Filtered] = [*self.anchors, self.last]
+        return torch.stack([state.mean for state in states]), torch.stack([state.sd for state in states])
+
+    def of_first(self) -> "Pass":
+        """The first series alone."""
+        mean, sd, memory, surprise, _ = self.last
+        last = Filtered(mean[:1], sd[:1], None if memory is None else memory[:1], surprise[:1], None)
+        anchors = [Smoothed(*(part[:1] for part in anchor)) for anchor in self.anchors]
+        return Pass(self.times, last, anchors, self.surprise[:, :1])
+
+
+def both_passes(network: FieldNetwork, model: FieldModel, series: Series) -> Pass:
+    """Filter and smooth `series`, which are on the network's device."""
+    checks.fits_in_memory(
+        4 * series.values.numel() * (2 * network.correlations.out_features + len(network.near) + 16),
+        f"The smoother of {model.problem.dim:,} sites at {len(series.times):,} knots",
+        "Split the series in time.",
+    )
+    running = FieldFilter(network, model, series)
+    states = [running.advance() for _ in series.times]
+    anchors = list(smoothed(network, model, states, series.times))[::-1]
+    return Pass(series.times, states[-1], anchors, torch.stack([state.surprise for state in states]))
+
+
+def with_moments(model: FieldModel, y: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
+    """The states `y` `(path, site)`, moved to the `mean` and about the `sd` `(1, site)`.
+
+    The scale is judged together with the nearest sites, so that a site keeps the chance that none of its few paths has
+    visited a rare mode.
+    """
+    z = ((y - y.mean(0)) / sd).clamp(-MAX_SDS, MAX_SDS)
+    variance, offsets = z.square().sum(0, keepdim=True) / (len(y) - 1), diamond(len(model.lattice.shape), 1)
+    local, count = (model.lattice.near(x, offsets).sum(1) for x in (variance, torch.ones_like(variance)))
+    return torch.addcmul(mean, z, sd * (count / local.clamp(min=torch.finfo(y.dtype).eps)).sqrt())
+
+
+class FieldSteps(BackwardStep[int]):
+    """The learned steps between the distinct times of one series. An interval is the number of its earlier knot."""
+
+    def __init__(self, network: FieldNetwork, model: FieldModel, run: Pass, earliest: float) -> None:
+        self.network, self.model, self.run, self.noise_dim = network, model, run, model.problem.dim
+        knots = range(len(run.times) - 1)
+        self.intervals = [k for k in reversed(knots) if run.times[k + 1] > max(run.times[k], earliest)]
+        self.times = [run.times[-1], *(run.times[k] for k in self.intervals)]
+        self.at_once = max((HOST_SITES if run.last.mean.is_cpu else DEVICE_SITES) // model.problem.dim, 1)
+
+    def last_states(self, count: int) -> Tensor:
+        last, sizes = self.run.last, map(len, torch.arange(count).split(self.at_once))
+        y = torch.cat([draw_last(self.network, self.model, last, size) for size in sizes])
+        return with_moments(self.model, y, last.mean, last.sd)
+
+    def step(self, paths: Paths, interval: int, normal: Tensor, generator: torch.Generator | None) -> Paths:
+        anchor, ends, parts = self.run.anchors[interval], self.run.times[interval : interval + 2], []
+        for y, own in zip(
+            paths.y.contiguous().split(self.at_once), normal.contiguous().split(self.at_once), strict=True
+        ):
+            parts.append(step_law(self.network, self.model, anchor, carried_back(self.model, y, *ends)).draw(own))
+        y = with_moments(self.model, torch.cat(parts), anchor.mean, anchor.sd)
+        if ends[0] == self.run.times[0]:  # a site with a known start keeps it exactly
+            mean, sd = (moment.to(y) for moment in self.model.first_moments)
+            y = y.where(sd > 0, mean)
+        return Paths(y)
+
+
+def bridged(model: FieldModel, first: Tensor, last: Tensor, times: list[float]) -> Tensor:
+    """States `(time, path, site)` at all but the ends of `times`, given those at both ends of one interval.
+
+    The model runs on from the first end, and what it misses at the last is spread evenly over the interval. That is
+    exact for a Brownian bridge, and an interval is too short for the drift to bend it much.
+    """
+    free = model.simulated(first, times)
+    shares = free.new_tensor([(t - times[0]) / (times[-1] - times[0]) for t in times[1:-1]])
+    return free[1:-1] + shares[:, None, None] * (last - free[-1])
+
+
+def fill_paths(
+    network: FieldNetwork,
+    model: FieldModel,
+    run: Pass,
+    kept: Sequence[float],
+    out: Tensor,
+    tell: Callable[[float], object],
+) -> None:
+    """Draw `out` `(path, time, site)` at the rising times `kept`, for the one series of `run`.
+
+    Args:
+        tell: Is told each share of the work that has been done.
+    """
+    steps = FieldSteps(network, model, run, kept[0])
+    start = Paths(steps.last_states(max(len(out), MIN_PATHS)))
+    near = 1e-6 * model.design.longest  # A kept time that misses a knot by rounding is that knot.
+    later, later_time = start.y[: len(out)], run.times[-1]
+    for t, paths in zip(steps.times, walk(steps, start), strict=True):
+        y = paths.y[: len(out)].contiguous()
+        first, inside = bisect.bisect_left(kept, t - near), bisect.bisect_right(kept, t + near)
+        out[:, first:inside] = y[:, None].to(out)
+        if inside < (end := bisect.bisect_left(kept, later_time - near)):
+            out[:, inside:end] = bridged(model, y, later, [t, *kept[inside:end], later_time]).transpose(0, 1).to(out)
+        later, later_time = y, t
+        tell(1 / len(steps.times))

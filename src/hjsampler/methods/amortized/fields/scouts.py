@@ -1,0 +1,88 @@
+"""A few simulated states around a filter's mean, which show its network how the drift correlates the sites.
+
+A network that must work the covariance out from the drift by itself learns slowly. These *scouts* are far too few to
+filter with, and their correlations are off by about 0.15, but the network learns how far to trust them. Their mean and
+their sd are always the network's, so they neither collapse nor lose the truth. No gradient passes through them.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hjsampler.methods.amortized.fields.design import MIN_SD
+from hjsampler.methods.amortized.fields.model import FieldModel
+from hjsampler.nn.lattice import Offsets
+
+SCOUTS = 48  # More gain little: 128 lower the error on Lorenz 96 by 2 to 3% from that of 32.
+RIDGE = 0.03  # on the correlations in a regression, which so few scouts would else overfit
+
+
+class Report(NamedTuple):
+    """What the scouts found at the end of an interval.
+
+    Attributes:
+        mean, sd: Shape `(series, site)`.
+        white: Shape `(series, scout, site)`: each scout, in sds from the mean.
+        around: Shape `(series, offset, scout, site)`: `white` at each site's neighbours.
+        correlations: Shape `(series, offset, site)`.
+    """
+
+    mean: Tensor
+    sd: Tensor
+    white: Tensor
+    around: Tensor
+    correlations: Tensor
+
+
+def _whitened(x: Tensor, least: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean and the sd over the scouts of `x` `(series, scout, site)`, and `x` in those units."""
+    mean = x.mean(1, keepdim=True)
+    centred = x - mean
+    sd = centred.square().mean(1, keepdim=True).sqrt().clamp(min=least)
+    return mean[:, 0], sd[:, 0], centred / sd
+
+
+@torch.no_grad()
+def first_scouts(model: FieldModel, like: Tensor) -> Tensor:
+    """Whitened draws of the prior, for each series of `like` `(series, site)`."""
+    draws = model.problem.prior.sample_on(len(like) * SCOUTS, like).unflatten(0, (-1, SCOUTS))
+    return _whitened(draws, MIN_SD * model.design.unit)[2]
+
+
+@torch.no_grad()
+def sent_out(model: FieldModel, y: Tensor, first: float, last: float, added: Tensor, offsets: Offsets) -> Report:
+    """Carries the scouts `y` `(series, scout, site)` over an interval in which noise adds the variance `added`."""
+    moved = model.carried(y.flatten(0, 1), first, last).view_as(y)
+    noise = added.sqrt()[:, None] * torch.randn_like(y)
+    mean, sd, white = _whitened(moved + noise, MIN_SD * model.design.unit)
+    around = model.lattice.shifted(white, offsets)
+    return Report(mean, sd, white, around, (around * white[:, None]).mean(2))
+
+
+@torch.no_grad()
+def updated(report: Report, weights: Tensor, cuts: Tensor) -> tuple[Tensor, Tensor]:
+    """The whitened scouts after the update of a square-root filter, and the factor `(series, site)` on their sd.
+
+    Args:
+        weights: Shape `(series, offset, site)`: how a site follows its neighbours.
+        cuts: Like `weights`: the share of its sd that each of those neighbours loses by its own measurement.
+    """
+    _, shrinkage, white = _whitened(report.white - ((weights * cuts)[:, :, None] * report.around).sum(1), MIN_SD)
+    return white, shrinkage
+
+
+@torch.no_grad()
+def regression(report: Report, before: Tensor) -> Tensor:
+    """The weights `(series, offset, site)` that give each site before an interval from its neighbours after it.
+
+    Args:
+        before: The whitened scouts at the start of the interval.
+    """
+    around = report.around.permute(0, 3, 1, 2).flatten(0, 1).contiguous()
+    ridge = RIDGE * SCOUTS * torch.eye(around.shape[1], dtype=around.dtype, device=around.device)
+    # A product in place keeps its precision under autocast, and an inverse needs that.
+    matrices = ridge.repeat(len(around), 1, 1).baddbmm_(around, around.mT)
+    products = (report.around * before[:, None]).sum(2).mT
+    weights = torch.linalg.solve_ex(matrices, products.flatten(0, 1)[..., None]).result
+    return weights.view(products.shape).mT.contiguous()
