@@ -72,7 +72,10 @@ gpu-check: install
 	$(BIN)/python -m scripts.checks.gpu device=$(or $(device),cuda) $(OPTIONS)
 
 # particles pins an old NumPy, though it runs on the new one, so the extra names what it needs.
+# DAPPER has an environment of its own.
 bench: install
 	$(PIP) --constraint constraints.txt --editable '.[bench]'
 	$(PIP) --no-deps particles==0.4
+	test -x $(VENV)/dapper/bin/python || $(PYTHON) -m venv $(VENV)/dapper
+	$(VENV)/dapper/bin/python -m pip install --quiet dapper==1.7.1
 	$(BIN)/python -m scripts.speed.bench device=$(or $(device),cpu)

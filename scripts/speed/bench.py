@@ -25,7 +25,7 @@ from hjsampler.solvers.kernel.perceptron import evaluating
 from scripts.common.harness import PRETRAINED, Part, Row, Workspace, command_line, draws_at, exact, report
 from scripts.common.timing import TURNS, Curve, keep_curves, timed
 from scripts.paper.cells import OU2D, model_draws
-from scripts.speed import alone, latent_sde, peers, series, stiff
+from scripts.speed import alone, latent_sde, lorenz96, peers, series, stiff
 
 PEER_PATHS = 100_000
 JUDGED_PATHS = 500_000  # errors are averaged over seeds up to this many paths, or noise would choose the peer's grid
@@ -176,6 +176,7 @@ PARTS: dict[str, Part] = {
         *(series.lynx_hare, series.well_parameters, stiff.stiff_solves),
         *(alone.simulation, alone.matrix_rate, alone.many_observations),
         latent_sde.learned_lorenz,
+        *(lorenz96.dapper_often, lorenz96.dapper_seldom),
         *(alone.whole_command, alone.more_draws, alone.dimensions, alone.long_series, alone.shortcuts),
     )
 }

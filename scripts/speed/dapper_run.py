@@ -1,21 +1,22 @@
 """Runs DAPPER's smoother on its own Lorenz 96 case, and saves the truth, the measurements and its errors.
 
-DAPPER pins other versions of common packages, so this runs in an environment of its own and imports nothing of ours.
+DAPPER brings Jupyter and much else, so this runs in an environment of its own, and imports nothing of ours.
 
-    python dapper_run.py <steps between measurements: 1 or 4> <seed> <out.npz>
+    python -m scripts.speed.dapper_run <steps between measurements: 1 or 4> <seed> <out.npz>
 """
 
 import sys
 import time
 
-import dapper
-import dapper.da_methods as methods
 import numpy as np
-from dapper.mods import Chronology
-from dapper.mods.Lorenz96.sakov2008 import HMM
 
 
 def main(steps: int, seed: int, out: str) -> None:
+    import dapper
+    import dapper.da_methods as methods
+    from dapper.mods import Chronology
+    from dapper.mods.Lorenz96.sakov2008 import HMM
+
     if steps == 1:
         smoother = methods.EnKS("Sqrt", N=40, Lag=20, infl=1.02)
     else:

@@ -10,7 +10,7 @@ from torch import Tensor
 from hjsampler.errors import InputError, notify, unknown, warn
 from hjsampler.io import nonmem
 from hjsampler.io.cells import is_missing
-from hjsampler.io.columns import Table
+from hjsampler.io.columns import Table, bare
 from hjsampler.io.dates import join_clock
 from hjsampler.io.formats import read_table
 from hjsampler.io.input_file import refuse_gaps
@@ -97,7 +97,10 @@ def _columns(
 ) -> tuple[int, dict[str, int], dict[str, int], list[int], int | None]:
     """The columns of the time, of the data's inputs, of those in a table of their own, of noise_std and of subjects."""
 
+    present = {bare(table.name(column)) for column in range(table.width)}
+
     def found(names: Sequence[str]) -> dict[str, int]:
+        names = [name for name in names if bare(name) in present]  # a field has too many to seek each
         return {name: column for name in names if (column := table.find([name])[0]) is not None}
 
     is_dosed, reading = _takes_doses(data), data.reading

@@ -10,6 +10,7 @@ import torch
 
 from hjsampler import checks
 from hjsampler.errors import HJError, HJWarning
+from hjsampler.methods.ensemble.local.solution import default_paths, members_for, suits_sensors
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import mix_seed
 from hjsampler.posterior import Posterior
@@ -36,6 +37,14 @@ class BySubject(Solution):
         from hjsampler.methods.solve import solve  # which chooses this method, and so imports this module
 
         return solve(self.problem.subject(index), self.inner, effort=self.effort, seed=seed, device=device)
+
+    @property
+    def default_draws(self) -> int:
+        """Each path of a field costs a member of its filter, so it gets fewer."""
+        first = self.problem.subject(0)
+        if suits_sensors(first) and self.inner in ("auto", "ensemble"):
+            return default_paths(first, members_for(first, self.effort))
+        return super().default_draws
 
     def state(self) -> dict[str, Any]:
         return {"inner": self.inner, "effort": self.effort}

@@ -239,7 +239,10 @@ def simulate(problem: Problem, n: int, times: Any, *, device: Any = "cpu", compi
         raise InputError(
             "compile=true takes no jump process, unknown parameters, events or process.step. Leave it out."
         )
-    if problem.parameters or problem.needs_timetable or (problem.process.is_deterministic and problem.bounds):
+    # A pilot run grades thousands of Heun's steps for a chaotic field, where an ODE's own solver takes a hundred.
+    is_plain_field = problem.process.shape and not compile and not isinstance(problem.process, LinearSDE)
+    needs_ode_solver = problem.process.is_deterministic and (problem.bounds or is_plain_field)
+    if problem.parameters or problem.needs_timetable or needs_ode_solver:
         path = _as_batch(problem.subject(0), n, knots, like)
     elif jumps:
         stays_on_host("A jump process is simulated", device)

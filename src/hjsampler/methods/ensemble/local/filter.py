@@ -12,10 +12,11 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from hjsampler import checks
 from hjsampler.errors import DivergenceError
 from hjsampler.methods.ensemble.local.analysis import Analysis, analyse
 from hjsampler.methods.ensemble.local.health import Health
-from hjsampler.methods.ensemble.local.legs import MAX_GROWTH, PROBES, Leg, Mover, peak
+from hjsampler.methods.ensemble.local.legs import LARGE_ENSEMBLE, MAX_GROWTH, PROBES, Leg, Mover, peak
 from hjsampler.methods.ensemble.local.localisation import taper_for
 from hjsampler.methods.ensemble.local.readings import readings_of
 from hjsampler.methods.ensemble.local.regression import Regression, Stencil, held, stencil_for
@@ -26,6 +27,7 @@ from hjsampler.solvers.simulate import prior_starts
 
 BENDINGS = (0.05, 0.7)  # in sds of the ensemble over a gap; each that is passed adds a share
 FARTHEST = 3.0  # sds from the mean, past which a new simulation may not take a member
+WORKING_COPIES = 24  # of the members, that an update holds at once
 MAX_SIGNAL = 1e4  # the ratio of the forecast's variance to a sensor's, beyond which shares do not differ
 
 
@@ -63,6 +65,9 @@ class LocalFilter:
             is_due = self._looks["stencil"].is_due()
             self.stencils.append(stencil_for(self.layout, leg.first, leg.last) if is_due else self.stencils[-1])
             self.legs.append(leg)
+            if y.is_cpu and y.numel() > LARGE_ENSEMBLE:
+                what = f"At t = {leg.end:g}, the next step of the ensemble"
+                checks.fits_in_memory(WORKING_COPIES * y.nbytes, what, "Lower effort, or split the series.")
         self._time = stop
         return self.legs[-1].last
 
@@ -141,10 +146,10 @@ class LocalFilter:
         pushes: dict[int, Tensor | None] = {}
         for k in reversed(numbers):
             leg = self.legs[k]
-            regression, pushes[k] = Regression(leg.last, y - leg.last, self.stencils[k]), None
-            if self.mover.noise != "none":
-                pushes[k] = regression.change_of(self.mover.mean_normals(leg)) + (0 if leg.push is None else leg.push)
-            y = self.problem.confined(held(leg.first + regression.change_of(leg.first), leg.first))
+            normals = [] if self.mover.noise == "none" else [self.mover.mean_normals(leg)]
+            change, *of_noise = Regression(leg.last, y - leg.last, self.stencils[k]).changes_of([leg.first, *normals])
+            pushes[k] = of_noise[0] + (0 if leg.push is None else leg.push) if of_noise else None
+            y = self.problem.confined(held(leg.first + change, leg.first))
         for k in numbers:
             legs.append(self.mover.again(self.legs[k], y, pushes[k]))
             y = legs[-1].last

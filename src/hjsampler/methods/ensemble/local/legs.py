@@ -27,6 +27,8 @@ TOLERANCE = 0.01  # the error of a step's drift, in sds of the ensemble
 MAX_STIFFNESS = {"none": 2.0, "additive": 1.0, "other": 0.3}
 ITERATIONS = 6  # of the power method that finds that rate
 MIN_CORRELATION = 0.9  # a leg ends once the members' anomalies are correlated by less than this with its first ones
+STEADY_GROWTH = 1.3  # of the largest value, up to which a step that was chosen earlier still serves
+LARGE_ENSEMBLE = 1_000_000  # values, beside which it costs little to choose the step anew for each leg
 MAX_GROWTH = 2.0  # of the largest value over one leg, past which an explosion is suspected
 MAX_HALVINGS = 6  # of the step, on a leg whose members explode
 MAX_STEPS = 1_000_000  # between two measurements
@@ -61,7 +63,7 @@ class Mover:
         self.problem, self.sde = problem, sde
         self.noise = "none" if sde.is_deterministic else "other" if sde.state_dependent else "additive"
         self.longest = problem.end - problem.start
-        self._looks = Schedule()
+        self._looks, self._peak_at_look = Schedule(), 0.0
         self._steady: Coefficients | None = None
 
     def legs(self, y: Tensor, start: float, end: float) -> Iterator[Leg]:
@@ -73,13 +75,14 @@ class Mover:
                 yield leg
 
     def _finite_leg(self, y: Tensor, start: float, stop: float) -> Leg:
-        if self._looks.is_due():
-            self.longest = self._step_for(y, start, stop - start)
         first_peak, coarse_peak = peak(y), math.inf
+        has_changed = first_peak > STEADY_GROWTH * self._peak_at_look or start in self.problem.breaks
+        if self._looks.is_due() or has_changed or y.numel() > LARGE_ENSEMBLE:
+            self.longest, self._peak_at_look = self._step_for(y, start, stop - start), first_peak
         for _ in range(MAX_HALVINGS):
             if (stop - start) / self.longest > MAX_STEPS:
                 break
-            leg = self._leg(y, start, stop)
+            leg = self._leg(y, start, stop, first_peak)
             # Members that grow fast may have exploded. They have not, if they grow as much on finer steps.
             last_peak = peak(leg.last)
             if last_peak <= MAX_GROWTH * first_peak:
@@ -93,13 +96,15 @@ class Mover:
             "Check the drift, the prior and the units of the data."
         )
 
-    def _leg(self, y: Tensor, start: float, stop: float) -> Leg:
+    def _leg(self, y: Tensor, start: float, stop: float, first_peak: float) -> Leg:
+        """Until `stop`, or until the members have changed much."""
         count = math.ceil((stop - start) / self.longest - 1e-6)
         whole = Leg(start, stop, max(count, 1), int(torch.randint(2**62, ())), y, y)
         for taken, last in enumerate(self._walk(whole), 1):
             if taken == whole.steps:
                 break
-            if not _correlation(y[:PROBES], last[:PROBES]) > MIN_CORRELATION:
+            has_grown = peak(last[:PROBES]) > STEADY_GROWTH * first_peak
+            if has_grown or not _correlation(y[:PROBES], last[:PROBES]) > MIN_CORRELATION:
                 return replace(whole, end=start + (stop - start) * taken / count, steps=taken, last=last)
         return replace(whole, last=last)
 

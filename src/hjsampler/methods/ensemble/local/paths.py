@@ -8,6 +8,7 @@ member's own noise and bends, and where the sensors tell nothing it is an exact 
 
 import bisect
 from collections.abc import Sequence
+from itertools import chain, islice
 from typing import NamedTuple
 
 import torch
@@ -26,6 +27,7 @@ from hjsampler.sampling.query import Query
 from hjsampler.sampling.weights import PathWeights
 from hjsampler.solvers.backward import BackwardStep, Paths, walk
 
+BLOCK_VALUES = 2**24  # in the members of all the kept times that are regressed at once
 MARGIN = 0.25  # of the members' range at a site, by which a path may pass it; for a Gaussian that ends near 4.3 sds
 MAX_STRAYS = 0.05  # the share of the values at one time that may lie further out
 
@@ -59,12 +61,12 @@ class RegressionStep(BackwardStep[_Move]):
     def step(self, paths: Paths, move: _Move, normal: Tensor, generator: torch.Generator | None) -> Paths:
         leg, count = move.leg, len(paths.y)
         regression = Regression(leg.last, paths.y - leg.last[:count], move.stencil)
-
-        def changed(x: Tensor) -> Tensor:
-            return self.run.problem.confined(self._held(x[:count] + regression.change_of(x), x))
-
-        inside = self.run.mover.states_at(leg, move.inside) if move.inside else ()
-        return Paths(changed(leg.first), tuple(map(changed, inside)))
+        states = chain([leg.first], self.run.mover.states_at(leg, move.inside) if move.inside else ())
+        changed = []
+        while some := list(islice(states, max(BLOCK_VALUES // leg.first.numel(), 1))):
+            for x, change in zip(some, regression.changes_of(some), strict=True):
+                changed.append(self.run.problem.confined(self._held(x[:count] + change, x)))
+        return Paths(changed[0], tuple(changed[1:]))
 
     def _held(self, y: Tensor, members: Tensor) -> Tensor:
         """`y`, kept near the filter's `members`, unless all is linear."""

@@ -6,6 +6,7 @@ Given `y`, the state at the end of a short leg, an earlier state `x` depends on 
 regresses its core on its window. The size of the windows and a ridge are chosen by cross-validation.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -18,6 +19,8 @@ HALOS = (0, 1, 2, 3, 4, 6, 8, 12, 18, 27, 40)
 # Against the unit variance of each predictor. Under a smaller ridge, the errors of a chaotic ODE grow on the way back.
 RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0)
 MAX_SHARE = 0.5  # the most predictors for each member
+BLOCK_VALUES = 2**18  # in the windows that are regressed at once, so that they stay in a core's cache
+DEVICE_BLOCKS = 256  # of those, that an accelerator takes at once
 TRIAL_SITES = 96  # in the cores on which the candidates are tried
 
 
@@ -53,20 +56,31 @@ class Regression:
     """What the change `(path, sites)` of the first members of `y` `(member, sites)` implies for other quantities."""
 
     def __init__(self, y: Tensor, change: Tensor, stencil: Stencil) -> None:
-        self.tiles = stencil.tiles
+        self.tiles, self.ridge = stencil.tiles, stencil.ridge
         self.predictors, units = _standardised(y)
-        self.change = change.T * units
-        self.windows = gathered(self.predictors, self.tiles.windows)
-        gram = self.windows @ self.windows.mT
-        gram.diagonal(dim1=1, dim2=2).add_(stencil.ridge)
-        self.factors = torch.linalg.cholesky_ex(gram).L
+        self.change = (change.T * units).contiguous()
 
-    def change_of(self, x: Tensor) -> Tensor:
-        """Shape `(path, sites)`, for a field `x` `(member, sites)` of the same members."""
-        left, own_slopes = _left_by_own_site(x, self.predictors)
-        slopes = torch.cholesky_solve(self.windows @ gathered(left, self.tiles.cores).mT, self.factors)
-        by_neighbours = self.tiles.joined(slopes.mT @ gathered(self.change, self.tiles.windows))
-        return torch.addcmul(by_neighbours, own_slopes, self.change).T
+    def changes_of(self, fields: Sequence[Tensor]) -> list[Tensor]:
+        """Each `(path, sites)`, for `fields` `(member, sites)` of the same members."""
+        lefts, own_slopes = zip(*(_left_by_own_site(x, self.predictors) for x in fields), strict=True)
+        cores, windows = self.tiles.cores, self.tiles.windows
+        at_once = max(BLOCK_VALUES // (windows.shape[1] * self.predictors.shape[1]), 1)
+        at_once = at_once if self.predictors.is_cpu else DEVICE_BLOCKS * at_once
+        parts = [
+            self._by_neighbours(lefts, *some) for some in zip(cores.split(at_once), windows.split(at_once), strict=True)
+        ]
+        return [
+            self.tiles.joined(torch.cat(of_tiles)).addcmul_(slopes, self.change).T
+            for slopes, of_tiles in zip(own_slopes, zip(*parts, strict=True), strict=True)
+        ]
+
+    def _by_neighbours(self, lefts: Sequence[Tensor], cores: Tensor, windows: Tensor) -> Sequence[Tensor]:
+        """For each of `lefts`, its change `(tile, core, path)` in these tiles."""
+        predictors, targets = gathered(self.predictors, windows), torch.cat([gathered(x, cores) for x in lefts], 1)
+        gram = predictors @ predictors.mT
+        gram.diagonal(dim1=1, dim2=2).add_(self.ridge)
+        slopes = torch.cholesky_solve(predictors @ targets.mT, torch.linalg.cholesky_ex(gram).L)
+        return (slopes.mT @ gathered(self.change, windows)).split(cores.shape[1], 1)
 
 
 def stencil_for(layout: Layout, x: Tensor, y: Tensor) -> Stencil:

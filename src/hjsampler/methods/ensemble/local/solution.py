@@ -13,15 +13,14 @@ from hjsampler.methods.ensemble.local.filter import LocalFilter
 from hjsampler.model.coefficients import Field
 from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
+from hjsampler.model.sensors import FEW_ROWS, FEW_SITES
 from hjsampler.numerics import mix_seed, seeded
 from hjsampler.progress import progress_bar
 from hjsampler.solution import Score
 from hjsampler.solvers.simulate import prior_starts
 from hjsampler.solvers.step_control import float32_too_coarse
 
-FEWEST_SITES = 17  # a mixture follows the bends of fewer coordinates better than one Gaussian does
 MAX_REACH = 8  # sites to each side that a sensor may read
-LONG_SERIES = 100  # rows, past which a mixture is slow for coordinates that form no field
 # Members at effort 1. Past the last, sampling error no longer shows beside that of the linear update.
 FEWEST_MEMBERS, USUAL_MEMBERS, MOST_MEMBERS = 100, 200, 500
 # Members times rows times sites. More than the usual members must fit into the first, and these into the second.
@@ -32,13 +31,16 @@ PATHS_OF_LARGE_FIELD = 100  # by default; a hundred times of 4,096 sites then ta
 
 
 def suits_sensors(problem: Problem) -> bool:
-    """Whether the localised ensemble is the one for `problem`, if that is an SDE of a size that the ensemble takes."""
-    if problem.dim < FEWEST_SITES or not (sensors := problem.sensors) or sensors.reach > MAX_REACH:
+    """Whether the localised ensemble is the one for `problem`, if that is an SDE of a size that the ensemble takes.
+
+    Mixtures follow the bends of a few coordinates better. They also keep a short, noisy series that is no field.
+    """
+    if problem.dim <= FEW_SITES or not (sensors := problem.sensors) or sensors.reach > MAX_REACH:
         return False
     if sensors.reach and sensors.censored is not None:
         return False
     process = problem.stated_process
-    return bool(process.shape) or process.is_deterministic or len(sensors.times) > LONG_SERIES
+    return bool(process.shape) or process.is_deterministic or len(sensors.times) > FEW_ROWS
 
 
 def members_for(problem: Problem, effort: float) -> int:
@@ -49,6 +51,10 @@ def members_for(problem: Problem, effort: float) -> int:
     if not problem.stated_process.shape:
         members = max(members, MEMBERS_A_COORDINATE * problem.dim)
     return max(round(effort * members), FEWEST_MEMBERS // 2)
+
+
+def default_paths(problem: Problem, members: int) -> int:
+    return members if problem.dim <= SMALL_FIELD else min(members, PATHS_OF_LARGE_FIELD)
 
 
 class LocalEnsemble(Score):
@@ -110,7 +116,7 @@ class LocalEnsemble(Score):
 
     @property
     def default_draws(self) -> int:
-        return self.members if self.problem.dim <= SMALL_FIELD else min(self.members, PATHS_OF_LARGE_FIELD)
+        return default_paths(self.problem, self.members)
 
     def log_evidence(self, t: float) -> float:
         return float(sum(each for time, each in self.run.evidence.items() if time <= t))
