@@ -24,6 +24,7 @@ from hjsampler.training.module import ScoreMatching
 from hjsampler.training.optimizer import Muon
 
 SETTINGS = TrainerSettings(max_steps=1)
+NODE = 30  # an early one, at which the modes are still apart
 
 
 @pytest.fixture(scope="module")
@@ -84,24 +85,30 @@ def test_the_sliced_loss_equals_the_implicit_one_in_expectation(whitening, probe
     torch.testing.assert_close(losses.mean(), implicit(network, batch))
 
 
-@pytest.mark.parametrize("loss", LOSSES)
-def test_each_loss_estimates_the_squared_error_of_the_score(whitening, loss):
-    problem, network = whitening.problem, random_network().requires_grad_(False)
-    stream = Stream(whitening, LossSettings(loss), TrainerSettings(batch_size=100_000), 0)
-    stream.log_weights = torch.where(torch.arange(len(stream.contexts)) == 30, 0.0, -torch.inf)
-    t, exact = stream.source.nodes[30][1], hj.solve(problem, "analytic")
-    y, frame = exact.draw_marginal(400_000, t), whitening.frame(*stream.source.nodes[30])
+@pytest.fixture(scope="module")
+def network_and_its_loss(whitening):
+    """A random network, and how much it adds to the squared error of the whitened score at the node `NODE`."""
+    torch.manual_seed(0)
+    network, exact = random_network().requires_grad_(False), hj.solve(whitening.problem, "analytic")
+    t = float(whitening.knots[0, NODE + 1])
+    y, frame = exact.draw_marginal(400_000, t), whitening.frame(0, t, whitening.problem.sde.eps)
+    right = exact(y, t)
 
     def squared_error(score):
-        error = score - exact(y, t)
-        return float((error @ frame.precision.inverse() * error).sum(1).mean())
+        return float(((score - right) @ frame.precision.inverse() * (score - right)).sum(1).mean())
 
-    expected = squared_error(LearnedScore(whitening, network, [])(y, t)) - squared_error(
-        (frame.mean - y) @ frame.precision
-    )
+    learned, gaussian = LearnedScore(whitening, network, [])(y, t), (frame.mean - y) @ frame.precision
+    return network, squared_error(learned) - squared_error(gaussian)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_each_loss_estimates_the_squared_error_of_the_score(whitening, network_and_its_loss, loss):
+    network, expected = network_and_its_loss
+    stream = Stream(whitening, LossSettings(loss), TrainerSettings(batch_size=100_000), 0)
+    stream.log_weights = torch.where(torch.arange(len(stream.contexts)) == NODE, 0.0, -torch.inf)
     assert abs(expected) > 0.1
     # Each rank has its own pool of paths, whose noise a larger batch would not lower.
-    estimates = [float(LOSSES[loss](network, stream.batch(rank, 0)) / stream.fades[30]) for rank in range(4)]
+    estimates = [float(LOSSES[loss](network, stream.batch(rank, 0)) / stream.fades[NODE]) for rank in range(4)]
     assert np.mean(estimates) == pytest.approx(expected, abs=0.02)
 
 
@@ -162,8 +169,7 @@ def test_the_papers_recipe_learns():
 
 
 @pytest.mark.parametrize("linear", [True, False])
-@pytest.mark.parametrize("span", [(0.0, 1e-10), (1871.0, 1970.0)])
-def test_learning_does_not_depend_on_units(linear, span):
+def test_learning_does_not_depend_on_units(linear):
     def start(scale, mean, span):
         eps, sigma = 1 / (span[1] - span[0]), np.diag(scale)
         process = hj.Brownian(2, eps, sigma) if linear else hj.SDE(lambda y, t: 0 * y, 2, eps, sigma)
@@ -172,8 +178,9 @@ def test_learning_does_not_depend_on_units(linear, span):
         draws = hj.sample(score, mean + scale, times=[(span[0] + span[1]) / 2], num_samples=2000, seed=0, steps=20)
         return (draws.samples[0, :, 0].numpy() - mean) / scale
 
-    scaled, plain = start(np.array([1e-3, 1e3]), np.array([1e3, 0.0]), span), start(np.ones(2), np.zeros(2), (0, 1))
-    assert np.abs(scaled - plain).mean() < 0.02
+    plain = start(np.ones(2), np.zeros(2), (0, 1))
+    for span in ((0.0, 1e-10), (1871.0, 1970.0)):
+        assert np.abs(start(np.array([1e-3, 1e3]), np.array([1e3, 0.0]), span) - plain).mean() < 0.02, span
 
 
 def test_a_known_start_is_met_exactly_by_a_linear_process():

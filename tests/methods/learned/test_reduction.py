@@ -10,7 +10,11 @@ from scipy.linalg import block_diag, expm, solve_continuous_lyapunov
 
 import hjsampler as hj
 from hjsampler.methods.learned import paths as learned_paths
+from hjsampler.methods.learned.moments import fit_whitening
 from hjsampler.methods.learned.reduction import _BridgeStep, reduction_of
+from hjsampler.methods.learned.score import LearnedScore
+from hjsampler.methods.learned.settings import TrainerSettings
+from hjsampler.nn.base import NetworkSettings
 from hjsampler.solvers.backward import Paths, walk
 
 DIM = 5
@@ -31,7 +35,8 @@ def splitting(seed, size=2, eps=0.5, shift=0.0, mixing=0.0):
 
 def network_score(problem, size_of_output):
     """With an output of zero, a learned score is exact for a Gaussian prior."""
-    score = quick_train(problem, 1)
+    whitening, evidence = fit_whitening(problem, True, TrainerSettings())
+    score = LearnedScore(whitening, whitening.new_network(NetworkSettings()).eval().requires_grad_(False), evidence)
     for parameter in (*score.network.linears[-1].parameters(), *score.network.head.parameters()):
         parameter.data = size_of_output * torch.randn_like(parameter)
     return score
@@ -84,6 +89,7 @@ def test_the_small_score_is_the_whole_one_along_the_prior(seed, size, t, eps):
     torch.testing.assert_close(small, score(y, t) @ reduction.factor, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Near observation")  # the network is wrong on purpose
 def test_noisy_observations_give_the_same_law_as_a_whole_rollout(monkeypatch):
     score, y = network_score(splitting(1), 0.03), [[0.5, None, 0.0, 1.0, -0.5], [0.0, 0.0, 1.0, None, 0.0]]
 
