@@ -23,7 +23,7 @@ def stationary(dim):
     return hj.Problem(hj.SDE(lambda y, t: -y, dim, 2.0), hj.Gaussian([0.0] * dim, 1), (0, 1))
 
 
-@pytest.mark.parametrize(("dim", "gain"), [(1, 5), (2, 2), (3, 1.3)])
+@pytest.mark.parametrize(("dim", "gain"), [(1, 5), (2, 2)])
 def test_a_tail_keeps_its_chance_and_loses_noise(dim, gain):
     problem, splitter, found = stationary(dim), Splitter(), []
     simulator = ForwardPass(problem, dt=0.02, arrange=splitter)
@@ -34,6 +34,14 @@ def test_a_tail_keeps_its_chance_and_loses_noise(dim, gain):
     chance, errors = 2 * stats.norm.sf(3), np.std(found, 0)
     assert (abs(np.mean(found, 0) - [chance, 1]) < 4 * errors / math.sqrt(RUNS)).all()
     assert gain * errors[0] < math.sqrt(chance / PATHS / dim)
+
+
+def test_paths_with_no_noise_do_not_become_copies_of_a_few():
+    """The law only turns. Some paths are merged to make room for the tails, and then few more."""
+    y, splitter, turn = torch.randn(8192, 2), Splitter(), torch.tensor([[0.8, -0.6], [0.6, 0.8]])
+    for _ in range(100):
+        y = splitter(y @ turn)
+    assert len(y.unique(dim=0)) > 0.5 * len(y)
 
 
 def test_states_with_no_spread_are_left_alone():

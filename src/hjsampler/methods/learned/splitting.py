@@ -13,20 +13,23 @@ from torch import Tensor
 from torch.nn import functional
 
 from hjsampler.methods.learned.settings import TrainerSettings
-from hjsampler.methods.learned.sources import POOL_PATHS, PoolSource
+from hjsampler.methods.learned.sources import PoolSource
 from hjsampler.methods.learned.stratification import ordering
 from hjsampler.methods.learned.whitening import DenseWhitening
 from hjsampler.model.priors import Prior
 
+MAX_DIM = 2  # with three coordinates the weights cost more accuracy in usual places than rare ones gain
 # How many times as dense as plain paths the split ones may lie. Without the upper limit they would follow a heavy tail
 # for ever, and reach drifts that are too stiff for the steps.
 MIN_BOOST, MAX_BOOST = 0.3, 32.0
 # The density is that of a blurred histogram. By the dimension: its bins along an axis, and how many the blur spans.
-HISTOGRAMS = {1: (512, 9), 2: (80, 3), 3: (32, 3)}
+HISTOGRAMS = {1: (512, 9), 2: (80, 3)}
 RANGE = 5.0  # of the histogram on each side, in sds of the split paths. The outermost bins take all that lies beyond.
-# Paths are split anew once the chances `q` have fallen to this effective share. Where there is little noise that is
-# seldom, and so they do not all become copies of a few.
-SPLIT_BELOW, STEPS_PER_LOOK = 0.99, 2
+# Paths are split anew once the chances `q` have fallen to this effective share, by the dimension. In a plane
+# that must be more than the histogram's noise does. Else, where the process has too little noise to part the
+# copies of a path, all would become copies of a few. On a line a merged path is only replaced by its neighbour.
+SPLIT_BELOW = {1: 0.99, 2: 0.85}
+STEPS_PER_LOOK = 2  # at that share, which costs about as much as a step
 CELLS = 256  # that a node's points are sorted into: as many as a batch takes of them
 SORTED_POINTS = 2**22  # of all nodes together, which keeps sorting to a fraction of the training's time
 THINNING = 2  # a node keeps one of this many points, so that few are picked twice
@@ -80,7 +83,7 @@ class Splitter:
         if self._steps % STEPS_PER_LOOK == 0:
             boosts = _boosts(y[order], weights)
             chances = weights * boosts
-            is_uneven = chances.mean().square() < SPLIT_BELOW * chances.square().mean()
+            is_uneven = chances.mean().square() < SPLIT_BELOW[y.shape[1]] * chances.square().mean()
             picked, new_weights = _split(weights, boosts, len(y))
             order, weights = order[picked].where(is_uneven, order), new_weights.where(is_uneven, weights)
         self.weights, self._steps = weights, self._steps + 1
@@ -90,10 +93,10 @@ class Splitter:
 class SplitSource(PoolSource):
     """A pool of split paths. Each node keeps its points in order, so that evenly spaced ones stand for all."""
 
-    most_paths = POOL_PATHS // 2  # which still have several times less noise than twice as many plain ones
-
     def __init__(self, whitening: DenseWhitening, loss: str, settings: TrainerSettings, like: Tensor) -> None:
         self.splitters = {eps: Splitter() for eps in whitening.levels}
+        if whitening.problem.dim == 1:  # there they still have ten times less noise than all the plain ones
+            self.most_paths //= 2
         super().__init__(whitening, loss, settings, like)
 
     def _arranger(self, eps: float) -> Splitter:

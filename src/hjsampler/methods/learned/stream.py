@@ -9,7 +9,7 @@ from hjsampler.methods.learned.batches import HOST, Batches
 from hjsampler.methods.learned.losses import LOSSES, Batch, kernel
 from hjsampler.methods.learned.settings import LossSettings, TrainerSettings
 from hjsampler.methods.learned.sources import ExactSource, PoolSource, Source
-from hjsampler.methods.learned.splitting import SplitSource
+from hjsampler.methods.learned.splitting import MAX_DIM, SplitSource
 from hjsampler.methods.learned.stratification import SURPLUS
 from hjsampler.methods.learned.targets import TargetSource, smooth_draws
 from hjsampler.methods.learned.whitening import DenseWhitening, LinearWhitening
@@ -34,7 +34,7 @@ def _source(whitening: DenseWhitening, loss: str | None, settings: TrainerSettin
     if linear and loss != "transition":
         return ExactSource(linear, loss, like)
     # A filter's updates take equally weighted particles, and the kernel losses draw points of their own.
-    can_split = whitening.problem.dim in SURPLUS and not whitening.problem.data and LOSSES[loss] is not kernel
+    can_split = whitening.problem.dim <= MAX_DIM and not whitening.problem.data and LOSSES[loss] is not kernel
     return (SplitSource if can_split else PoolSource)(whitening, loss, settings, like)
 
 
