@@ -37,10 +37,11 @@ def test_a_tail_keeps_its_chance_and_loses_noise(dim, gain):
 
 
 def test_paths_with_no_noise_do_not_become_copies_of_a_few():
-    """The law only turns. Some paths are merged to make room for the tails, and then few more."""
-    y, splitter, turn = torch.randn(8192, 2), Splitter(), torch.tensor([[0.8, -0.6], [0.6, 0.8]])
-    for _ in range(100):
-        y = splitter(y @ turn)
+    """A whirl mixes the paths and keeps their law. Splitting as often as on a line would leave 30% of them."""
+    y, splitter = torch.randn(8192, 2), Splitter()
+    for _ in range(200):
+        turns = torch.exp(0.05j * y.square().sum(1))
+        y = splitter(torch.view_as_real(turns * torch.view_as_complex(y)))
     assert len(y.unique(dim=0)) > 0.5 * len(y)
 
 

@@ -172,6 +172,5 @@ def draw_paths(score: TransitionScore, query: Query) -> tuple[Tensor, Tensor | P
         return walk_back(score, last, torch.zeros(len(last), dtype=torch.long), query)
 
     samples = walk_from(draw_starts(score, query), query)
-    if score.method != "amortized":
-        check_at_observations(score, query, samples, walk_from)
+    check_at_observations(score, query, samples, walk_from)
     return samples, None
