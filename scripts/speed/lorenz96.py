@@ -6,7 +6,9 @@
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from statistics import fmean, median
 
@@ -39,10 +41,12 @@ def our_paths(run: dict[str, np.ndarray], work: Workspace) -> np.ndarray:
 
 def beside_dapper(work: Workspace, steps: int) -> Iterator[Row]:
     """Errors are DAPPER's: the rms over the sites, averaged over the times after the burn-in."""
-    figures = []
+    figures, cpu_ratios = [], []
     for seed in SEEDS:
         run = dapper_run(work, steps, seed)
-        seconds, paths = timed(lambda run=run: our_paths(run, work))
+        clock = time.process_time()
+        seconds, paths = timed(partial(our_paths, run, work))
+        cpu_ratios.append((time.process_time() - clock) / float(run["cpu"]))
         late = run["times"] > BURN_IN
         squares = np.square(paths.mean(0) - run["truth"])[late]
         spread = np.sqrt(paths.var(0, ddof=1)[late].mean() / squares.mean())
@@ -55,6 +59,7 @@ def beside_dapper(work: Workspace, steps: int) -> Iterator[Row]:
     yield Row("DAPPER: seconds, with its own statistics", median(their_seconds.tolist()))
     yield Row("ours: seconds", median(our_seconds.tolist()))
     yield Row("ours over DAPPER's", median((our_seconds / their_seconds).tolist()), 0.5)
+    yield Row("the same, in CPU seconds", median(cpu_ratios))
 
 
 def dapper_often(work: Workspace) -> Iterator[Row]:

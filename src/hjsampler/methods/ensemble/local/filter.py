@@ -16,7 +16,7 @@ from hjsampler import checks
 from hjsampler.errors import DivergenceError
 from hjsampler.methods.ensemble.local.analysis import Analysis, analyse
 from hjsampler.methods.ensemble.local.health import Health
-from hjsampler.methods.ensemble.local.legs import LARGE_ENSEMBLE, MAX_GROWTH, PROBES, Leg, Mover, peak
+from hjsampler.methods.ensemble.local.legs import LARGE_ENSEMBLE, MAX_GROWTH, Leg, Mover, peak
 from hjsampler.methods.ensemble.local.localisation import taper_for
 from hjsampler.methods.ensemble.local.readings import readings_of
 from hjsampler.methods.ensemble.local.regression import Regression, Stencil, held, stencil_for
@@ -25,7 +25,9 @@ from hjsampler.methods.ensemble.local.tiles import Layout
 from hjsampler.model.problem import Problem
 from hjsampler.solvers.simulate import prior_starts
 
-BENDINGS = (0.05, 0.7)  # in sds of the ensemble over a gap; each that is passed adds a share
+BENDINGS = (0.07, 0.7)  # in sds of the ensemble over a gap; each that is passed adds a share
+BENT_MEMBERS = 32  # on which the bending is measured
+CAUTION = 1.4  # times the inflation, for a nonlinear process that is not simulated again; Lorenz 96 needs that much
 FARTHEST = 3.0  # sds from the mean, past which a new simulation may not take a member
 WORKING_COPIES = 24  # of the members, that an update holds at once
 MAX_SIGNAL = 1e4  # the ratio of the forecast's variance to a sensor's, beyond which shares do not differ
@@ -86,6 +88,7 @@ class LocalFilter:
     def _taken_in(self, forecast: Tensor, rows: list[int], t: float) -> Tensor:
         """The members given the rows at `t`. One whole update comes first, since it alone shows how well they fit."""
         y, widened = forecast, forecast
+        caution = 1.0 if self.mover.sde.is_affine else CAUTION
         for row in rows:
             readings = readings_of(self.sensors, row, y)
             analysis = analyse(y, readings, self.taper)
@@ -93,7 +96,7 @@ class LocalFilter:
             widening = self.health.widening(t, readings, analysis.scores, self.taper)
             if widening is not None and not self.mover.sde.is_affine:  # a linear filter cannot lose the truth
                 widened = self._scaled(widened, widening)
-            y = self._updated(y, analysis)
+            y = self._updated(y, analysis, caution)
         # An exact reading cannot be taken in by shares.
         count = self._share_count(forecast, t) if (readings.variances > 0).all() else 1
         if count == 1 and widened is forecast:
@@ -116,13 +119,13 @@ class LocalFilter:
                 y = self._updated(y, analyse(y, readings_of(self.sensors, row, y, share), self.taper))
         return y
 
-    def _updated(self, y: Tensor, analysis: Analysis) -> Tensor:
+    def _updated(self, y: Tensor, analysis: Analysis, caution: float = 1.0) -> Tensor:
         """The updated members, inflated by what the sampling error of the gain has taken from their spread.
 
         A gain that is fitted to `N` members fits those better than the truth. For each degree of freedom, their
         variance is too small by the share `1 / N`, and the error of their mean is larger by as much.
         """
-        return self._scaled(y + analysis.increments, 1 + analysis.freedom / self.members)
+        return self._scaled(y + analysis.increments, 1 + caution * analysis.freedom / self.members)
 
     def _scaled(self, y: Tensor, factors: Tensor) -> Tensor:
         mean = y.mean(0)
@@ -134,7 +137,7 @@ class LocalFilter:
             return 1
         if self._looks["bending"].is_due():
             # The second difference of the drift, between the mean and each of a few members.
-            mean, some = y.mean(0, keepdim=True), y[:PROBES]
+            mean, some = y.mean(0, keepdim=True), y[:BENT_MEMBERS]
             bend = sde.drift(some, t) - 2 * sde.drift((some + mean) / 2, t) + sde.drift(mean, t)
             self._bending_rate = float((2 * bend / y.std(0)).nan_to_num(0.0, 0.0, 0.0).square().mean().sqrt())
         bending = self._bending_rate * (t - self.legs[self._gap].start)
@@ -149,7 +152,8 @@ class LocalFilter:
             normals = [] if self.mover.noise == "none" else [self.mover.mean_normals(leg)]
             change, *of_noise = Regression(leg.last, y - leg.last, self.stencils[k]).changes_of([leg.first, *normals])
             pushes[k] = of_noise[0] + (0 if leg.push is None else leg.push) if of_noise else None
-            y = self.problem.confined(held(leg.first + change, leg.first))
+            shift = change.mean(0)
+            y = self.problem.confined(held(leg.first + change - shift, leg.first) + shift)
         for k in numbers:
             legs.append(self.mover.again(self.legs[k], y, pushes[k]))
             y = legs[-1].last

@@ -19,7 +19,7 @@ from hjsampler.methods.ensemble.local.filter import LocalFilter
 from hjsampler.methods.ensemble.local.health import CURES
 from hjsampler.methods.ensemble.local.legs import Leg
 from hjsampler.methods.ensemble.local.regression import Regression, Stencil, held
-from hjsampler.methods.ensemble.local.solution import LocalEnsemble
+from hjsampler.methods.ensemble.local.solution import LocalEnsemble, low_overhead
 from hjsampler.numerics import mix_seed
 from hjsampler.progress import progress_bar
 from hjsampler.sampling import samplers
@@ -29,7 +29,7 @@ from hjsampler.solvers.backward import BackwardStep, Paths, walk
 
 BLOCK_VALUES = 2**24  # in the members of all the kept times that are regressed at once
 MARGIN = 0.25  # of the members' range at a site, by which a path may pass it; for a Gaussian that ends near 4.3 sds
-MAX_STRAYS = 0.05  # the share of the values at one time that may lie further out
+MAX_STRAYS, FEWEST_STRAYS = 0.05, 4  # the share of the sites that may lie further out, and a number that always may
 
 
 class _Move(NamedTuple):
@@ -92,7 +92,8 @@ def draw_paths(solution: LocalEnsemble, query: Query) -> tuple[Tensor, Tensor | 
         for doubt in () if is_doubted else run.health.doubts():
             is_doubted = True
             warn(doubt)
-        _fill(part, run, query)
+        with low_overhead(run.last.numel(), query.device):
+            _fill(part, run, query)
     return samples[None], None
 
 
@@ -106,7 +107,7 @@ def _fill(samples: Tensor, run: LocalFilter, query: Query) -> None:
                 if time in slots:
                     samples[:, slots[time]] = y
             bar.update()
-    if float(method.strays) > MAX_STRAYS:
+    if float(method.strays) > max(MAX_STRAYS, FEWEST_STRAYS / samples.shape[2]):
         warn(
             "On the way back in time, the ensemble's paths left the range of its filter, so the early ones may be "
             f"wrong. {CURES}"

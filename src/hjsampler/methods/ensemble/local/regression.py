@@ -17,7 +17,7 @@ from hjsampler.methods.ensemble.local.tiles import Layout, Tiles, gathered, tile
 CORE = {1: 4, 2: 2}  # its side on a line and on a plane; every site of a window adds error, so cores are small
 HALOS = (0, 1, 2, 3, 4, 6, 8, 12, 18, 27, 40)
 # Against the unit variance of each predictor. Under a smaller ridge, the errors of a chaotic ODE grow on the way back.
-RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0)
+RIDGES = (0.02, 0.1, 0.3, 1.0)
 MAX_SHARE = 0.5  # the most predictors for each member
 BLOCK_VALUES = 2**18  # in the windows that are regressed at once, so that they stay in a core's cache
 DEVICE_BLOCKS = 256  # of those, that an accelerator takes at once

@@ -1,5 +1,7 @@
 """Stage 1 for a field with sensors: one run of the localised ensemble filter, kept for the way back."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +29,7 @@ FEWEST_MEMBERS, USUAL_MEMBERS, MOST_MEMBERS = 100, 200, 500
 CHEAP_VALUES, AFFORDABLE_VALUES = 5e7, 2e8
 SMALL_FIELD = 1000  # fewer sites take hardly less time
 MEMBERS_A_COORDINATE = 8  # where there is no field, and so no localisation
+MIN_THREADED_VALUES = 200_000  # members times sites
 PATHS_OF_LARGE_FIELD = 100  # by default; a hundred times of 4,096 sites then take 160 MB
 
 
@@ -51,6 +54,18 @@ def members_for(problem: Problem, effort: float) -> int:
     if not problem.stated_process.shape:
         members = max(members, MEMBERS_A_COORDINATE * problem.dim)
     return max(round(effort * members), FEWEST_MEMBERS // 2)
+
+
+@contextmanager
+def low_overhead(values: int, device: torch.device) -> Iterator[None]:
+    """Keeps no record for gradients, and gives a small ensemble one thread: waking others would take longer."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1 if values < MIN_THREADED_VALUES else before)
+    try:
+        with torch.inference_mode(device.type == "cpu"), torch.no_grad():
+            yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def default_paths(problem: Problem, members: int) -> int:
@@ -90,7 +105,7 @@ class LocalEnsemble(Score):
         """A run of the filter until `end`."""
         problem = self.problem
         stops = [*(t for t in problem.edges if t < end), end]
-        with seeded(seed), torch.no_grad():
+        with seeded(seed), low_overhead(self.members * problem.dim, device):
             like = torch.empty(0, dtype=_precision(problem), device=device)
             checks.fits_in_memory(
                 2 * like.element_size() * self.members * problem.dim * (len(stops) + 8) * like.is_cpu,
