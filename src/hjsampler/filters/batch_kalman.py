@@ -25,14 +25,16 @@ from hjsampler.solvers.segment import Segment
 MAX_DIM = 16  # past this, thousands of covariances cost more than particles do
 
 
-def is_linear_gaussian(problem: Problem) -> bool:
+def has_gaussian_start(problem: Problem) -> bool:
     prior = problem.stated_prior
     if isinstance(prior, ParametricPrior):
-        gaussian = prior.is_gaussian
-    else:
-        gaussian = isinstance(prior, GaussianMixture) and len(prior.weights) == 1
+        return prior.is_gaussian
+    return isinstance(prior, GaussianMixture) and len(prior.weights) == 1
+
+
+def is_linear_gaussian(problem: Problem) -> bool:
     linear = problem.varied_process.is_affine and problem.events.is_affine and problem.has_linear_data
-    return gaussian and linear and not problem.bounds and problem.dim <= MAX_DIM
+    return has_gaussian_start(problem) and linear and not problem.bounds and problem.dim <= MAX_DIM
 
 
 class Moments(NamedTuple):

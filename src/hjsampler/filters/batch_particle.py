@@ -36,6 +36,13 @@ class Particles(NamedTuple):
     last_step: Segment | None = None
 
 
+class Tracing(NamedTuple):
+    """Asks for paths: `out` `(draw, time, dim)` is filled, and `owners` `(draw,)` is the rising model of each."""
+
+    owners: Tensor
+    out: Tensor
+
+
 class ParticleFilter:
     """A `Filter` over the stops of `models`, from the states `starts`. `observed` is the `y_obs`, if there is one."""
 
@@ -56,16 +63,16 @@ class ParticleFilter:
         if stop == self.models.table.observed_stop:
             assert self.observed
             y, log_weights = _conditioned(self.models, law, self.observed)
-            return _resampled(y, ALL, log_weights)
+            return resampled(y, ALL, log_weights)
         if (measured := self.models.measured(stop)) is None:
             return Particles(law.y), None
         which, _, cells, t, values = measured
-        return _resampled(
+        return resampled(
             law.y, which, self.models.problem.likelihood.log_prob(cells, law.y[which].double(), t, values)
         )
 
 
-def _resampled(y: Tensor, which: Which, log_weights: Tensor) -> tuple[Particles, Tensor]:
+def resampled(y: Tensor, which: Which, log_weights: Tensor) -> tuple[Particles, Tensor]:
     """The models `which` are resampled. Their evidence is the mean weight, or NaN if all their particles are lost."""
     count, n, _ = y.shape
     peak = log_weights.amax(1).double()
@@ -131,7 +138,7 @@ class Genealogy(BackwardStep[int]):
         self._parents: list[Tensor | None] = []
 
     def recorded(self, results: Iterable[Filtered[Particles, int]]) -> Iterator[Filtered[Particles, int]]:
-        """Passes on what a `ParticleFilter` finds, and keeps what the way back needs."""
+        """Passes on what a particle filter finds, and keeps what the way back needs."""
         for result in results:
             self._states.append(result.updated.y if self._is_kept[result.stop] else None)
             self._parents.append(result.updated.parents)

@@ -1,5 +1,6 @@
 """Writes formulas as C. Only operations of the allow-list and numbered slots appear there, never a user's text."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -49,17 +50,23 @@ class Translator:
     """
 
     def __init__(self, single: bool, own_values: bool = False) -> None:
-        self.suffix, self.own_values = "f" * single, own_values
+        self.real, self.suffix, self.own_values = "real", "f" * single, own_values
         self.constants: list[float] = []
         self.names: list[str] = []
+
+    def in_double(self) -> "Translator":
+        """One that shares these constants and names, for states in double precision."""
+        other = copy.copy(self)
+        other.real, other.suffix = "double", ""
+        return other
 
     def slots(self, values: Sequence[float]) -> int:
         """Where `values` start among the constants."""
         self.constants.extend(values)
         return len(self.constants) - len(values)
 
-    def statements(self, formulas: Expressions, each: str = "EACH") -> str:
-        """One block of C, in which `each` opens the loop over the paths `k`."""
+    def statements(self, formulas: Expressions, each: str = "EACH", site: str | None = None) -> str:
+        """One block of C, in which `each` opens the loop over the paths `k`. On a ring, `site` may name the only one."""
         ring = formulas.scope.ring
         defined: dict[str, _Operand] = {}
         blocks, at_site = [], []
@@ -68,15 +75,16 @@ class Translator:
             shared, own, value = self._program(definition.term.steps, ring, defined, f"{name}_")
             blocks.append(shared)
             if value.varies and not ring:
-                blocks.append(f"real {name}[LANES]; {each} {{ {own} {name}[k] = {value.text}; }}")
+                blocks.append(f"{self.real} {name}[LANES]; {each} {{ {own} {name}[k] = {value.text}; }}")
                 value = _Operand(f"{name}[k]", True)
             else:  # A ring has one entry, and the loop over its sites takes these in.
                 at_site.append(own)
             defined[definition.label] = value
         sites = f"for (int i = 0; i < {math.prod(ring)}; i++) " if ring else ""
+        sites = f"const int i = {site}; " if site else sites
         for entry, term in enumerate(formulas.terms):
             shared, own, value = self._program(term.steps, ring, defined, "a")
-            body = f"{''.join(at_site)} {own} out[{'i' if ring else entry}][k] = {value.text};"
+            body = f"{''.join(at_site)} {own} out[{'i' if ring and not site else entry}][k] = {value.text};"
             blocks.append(f"{{ {shared} {sites}{each} {{ {body} }} }}")
         return f"{{ {' '.join(blocks)} }}"
 
@@ -90,11 +98,11 @@ class Translator:
             if isinstance(step, tuple):
                 operands, stack = stack[-step[1] :], stack[: -step[1]]
                 varies = any(own for _, own in operands)
-                names = [name if own or not varies else f"(real){name}" for name, own in operands]
+                names = [name if own or not varies else f"({self.real}){name}" for name, own in operands]
                 text = _spelling(_NAMES[step[0]], steps[number - 1]).format(*names, f=self.suffix * varies)
             else:
                 text, varies = defined[step.label] if isinstance(step, Definition) else self._operand(step, ring)
-            lines[varies].append(f"const {'real' if varies else 'double'} {prefix}{number} = {text};")
+            lines[varies].append(f"const {self.real if varies else 'double'} {prefix}{number} = {text};")
             stack.append(_Operand(f"{prefix}{number}", varies))
         return " ".join(lines[False]), " ".join(lines[True]), stack[0]
 

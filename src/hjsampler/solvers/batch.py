@@ -3,8 +3,9 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +13,9 @@ from torch import Tensor
 from hjsampler.errors import InputError
 from hjsampler.model.priors.parametric import ParametricPrior
 from hjsampler.model.schedule import BOLUS, CLEAR, NOTHING, RESET, RULE
+from hjsampler.solvers.backward import BackwardStep, Paths, walk
 from hjsampler.solvers.schemes import transition_for
+from hjsampler.solvers.schemes.diffusion import DiffusionScheme
 from hjsampler.solvers.segment import ALL, Segment, Which
 from hjsampler.solvers.timetable import Timetable
 
@@ -53,6 +56,9 @@ class Models:
         subjects: Shape `(model,)`: each model's place in `table`.
         parameters: The unknown ones, `(model,)` each, on the host.
         recurring: Whether many such batches follow, so that a kernel repays its start however small this one is.
+
+    Attributes:
+        usual_steps: About how many steps a model takes, unless it is fast.
     """
 
     def __init__(
@@ -89,11 +95,30 @@ class Models:
         self._inflow = None if route.inflow is None else route.inflow.to(device)
         self._has_action, self._has_length = (route.actions != NOTHING).any(0).tolist(), self._lengths.any(0).tolist()
         self._longest = torch.full((1, 1), resolution.step, dtype=torch.float64)
-        steps = route.times.shape[1] + (table.end - table.start) / resolution.step
+        self._resolution = resolution
+        self.usual_steps = steps = route.times.shape[1] + (table.end - table.start) / resolution.step
         self.transition = transition_for(problem, like, math.inf if recurring else steps, resolution.precision)
 
     def __len__(self) -> int:
         return len(self.subjects)
+
+    def part(self, chosen: Tensor) -> "Models":
+        """The models with these indices."""
+        parameters = {name: value[chosen] for name, value in self.host_parameters.items()}
+        return Models(self.table, self.subjects[chosen], parameters, self.like, self._resolution, recurring=True)
+
+    @cached_property
+    def noise_dim(self) -> int:
+        """The normals in a step of an SDE."""
+        assert isinstance(self.transition, DiffusionScheme)
+        first = self._segment(slice(0, 1))
+        return self.transition.at(first.starts, first).noise_dim
+
+    def c_settings(self) -> Tensor:
+        """For a filter in C: the longest step, and then what the scheme reads as `own`, which all models share."""
+        first = self._segment(slice(0, 1))
+        longest = self._resolution.step if self.transition.needs_steps else math.inf
+        return torch.cat([torch.tensor([longest], dtype=torch.float64), self.transition.c_settings(self.like, first)[0]])
 
     def start_distribution(self) -> torch.distributions.Distribution | None:
         """The prior of each model, if that depends on the parameters."""
@@ -206,6 +231,13 @@ class Models:
         slots = self.slots[owners, stop]
         if len(draws := (slots >= 0).nonzero()[:, 0]):
             out[draws, slots[draws]] = y[draws].to(out)
+
+    def traced(self, backward: BackwardStep[Any], owners: Tensor, out: Tensor) -> Paths:
+        """Fill `out` as `keep` does, by a step that goes back over the stops. Returns the paths at the start."""
+        way_back = walk(backward, Paths(self.like.new_zeros(len(owners), self.problem.dim)))
+        for stop, paths in zip(backward.times, way_back, strict=True):
+            self.keep(int(stop), paths.y, owners, out)
+        return paths
 
     def paths(self, y: Tensor | None = None) -> Tensor:
         """One path `(model, time, dim)` of each model at the kept times, from `y` `(model, dim)` or from the prior."""

@@ -87,11 +87,20 @@ class Segment:
     def even_steps(self) -> Iterator[tuple[Which, Iterator["Segment"]]]:
         """Runs of steps, each with the models that take it. Each model cuts an interval into its own equal steps."""
         for interval in self.intervals():
-            counts = (interval.lengths / interval.longest - COUNT_SLACK).ceil().clamp(min=1) * (interval.lengths > 0)
+            counts = interval._counts(interval.longest) * (interval.lengths > 0)
             for done, stop in pairwise([0, *counts[counts > 0].unique().long().tolist()]):
                 is_active = counts[:, 0] > done
                 which = ALL if is_active.all() else is_active.nonzero()[:, 0]
                 yield which, interval.part(which)._steps(counts[which], range(done, stop))
+
+    def steps_together(self, longest: Tensor) -> Iterator["Segment"]:
+        """The same steps under the bound `longest`, each for all models. One that is through takes steps of length 0."""
+        for interval in self.intervals():
+            counts = interval._counts(longest)
+            yield from interval._steps(counts, range(int(counts.max())))
+
+    def _counts(self, longest: Tensor) -> Tensor:
+        return (self.lengths / longest - COUNT_SLACK).ceil().clamp(min=1)
 
     def _steps(self, counts: Tensor, numbers: range) -> Iterator["Segment"]:
         if numbers.stop == 1 and bool((counts == 1).all()):
@@ -100,8 +109,8 @@ class Segment:
         placed, lengths = counts.to(self.starts.device), self.lengths / counts
         start = self.starts.lerp(self.ends, numbers.start / placed)
         for number in numbers:
-            end = self.starts.lerp(self.ends, torch.full_like(placed, number + 1) / placed)
-            yield self.between(start, end, lengths)
+            end = self.starts.lerp(self.ends, placed.clamp(max=number + 1) / placed)
+            yield self.between(start, end, lengths * (counts > number))
             start = end
 
 

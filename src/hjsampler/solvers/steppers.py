@@ -70,11 +70,13 @@ def heun(
     h: Length,
     normal: Tensor,
     generator: torch.Generator | None = None,
+    quiet: bool = False,
 ) -> Tensor:
     """Heun's scheme, of weak order 2 for the Ito solution whatever the noise.
 
     With Euler's step as `guess`, it is `y + (b(y) + b(guess)) h / 2 + noise sqrt(h) normal` for additive noise
-    (Kloeden and Platen, Numerical Solution of Stochastic Differential Equations, section 15.1).
+    (Kloeden and Platen, Numerical Solution of Stochastic Differential Equations, section 15.1). If `quiet`, it draws
+    nothing beside `normal`, and so is a smooth function of that.
     """
     drift = start.drift(y)
     if start.additive or isinstance(start.noise, Tensor):
@@ -84,12 +86,12 @@ def heun(
     drifted = y + h * drift
     guess = add_noise(drifted, noise, normal, h**0.5)
     stepped = add_noise(drifted, noise + end.packed_noise(drifted), normal, h**0.5 / 2)
-    stepped += _ito_terms(start.packed_noise, noise, y, h, normal, generator)
+    stepped += _ito_terms(start.packed_noise, noise, y, h, normal, generator, quiet)
     return _add_(stepped, end.drift(guess) - drift, h / 2)
 
 
 def _ito_terms(
-    noise_at: Field, noise: Tensor, y: Tensor, h: Length, normal: Tensor, generator: torch.Generator | None
+    noise_at: Field, noise: Tensor, y: Tensor, h: Length, normal: Tensor, generator: torch.Generator | None, quiet: bool
 ) -> Tensor:
     """What state-dependent noise adds at order 2, by central differences along each column (after Platen).
 
@@ -100,8 +102,10 @@ def _ito_terms(
     if m == 1:
         above, below = (noise_at(y + sign * h**0.5 * noise[..., 0]) for sign in (1, -1))
         return ((above + below - 2 * noise)[..., 0] * normal + (above - below)[..., 0] * (normal**2 - 1)) * h**0.5 / 4
-    signs = torch.randint(2, (*y.shape[:-1], m, m), generator=generator, device=y.device).to(y).mul_(2).sub_(1).tril(-1)
-    iterated = normal[..., :, None] * normal[..., None, :] + signs - signs.mT
+    iterated = normal[..., :, None] * normal[..., None, :]
+    if not quiet:
+        signs = torch.randint(2, iterated.shape, generator=generator, device=y.device).to(y).mul_(2).sub_(1).tril(-1)
+        iterated = iterated + signs - signs.mT
     iterated.diagonal(dim1=-2, dim2=-1).sub_(1)
     total = torch.zeros_like(y)
     for column in range(m):
@@ -120,6 +124,7 @@ def reflected(
     moved: Tensor,
     h: Length,
     generator: torch.Generator | None = None,
+    quiet: bool = False,
 ) -> Tensor:
     """The states `moved`, which one step made of `y`, pushed inward by as much as the path between passed a bound.
 
@@ -128,13 +133,16 @@ def reflected(
         reach = sqrt((moved - y)^2 + 2 v exponential)                  (Lepingle, 1995).
 
     It is exact for constant coefficients. Where the noise vanishes at the bound, `v` does too, and a path stops there.
+    If `quiet`, the exponential stands at its mean.
     """
     if bounds is None:
         return moved
     low, high = bounds.ends(y)
     variance = h * start.variances(y).sqrt() * end.variances(moved).sqrt()
-    uniform = torch.rand(moved.shape, generator=generator, dtype=torch.float32, device=moved.device)
-    exponential = -uniform.clamp_(min=torch.finfo(torch.float32).tiny).log_()
+    exponential: Tensor | float = 1.0
+    if not quiet:
+        uniform = torch.rand(moved.shape, generator=generator, dtype=torch.float32, device=moved.device)
+        exponential = -uniform.clamp_(min=torch.finfo(torch.float32).tiny).log_()
     half_reach, middle = ((moved - y).square() + 2 * variance * exponential).sqrt() / 2, (y + moved) / 2
     return bounds.clamp(moved + (low - middle + half_reach).clamp(min=0) - (middle + half_reach - high).clamp(min=0))
 

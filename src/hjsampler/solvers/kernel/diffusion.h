@@ -1,5 +1,11 @@
 /* What the schemes for an SDE share. The one setting of a model is its eps. */
 
+/* With STEERED, the caller of a step gives its normals. With QUIET, all else that it would draw stands at its mean. */
+#ifndef STEERED
+#define STEERED 0
+#define QUIET 0
+#endif
+
 #define COLUMNS (DIAGONAL ? 1 : NOISES)
 typedef real NoiseRow[ADDITIVE ? 1 : LANES];
 

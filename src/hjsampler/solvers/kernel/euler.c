@@ -4,7 +4,7 @@ static void step(Block *restrict b, Interval *in, double from, double to) {
     const real h = to - from;
     DRIFT_AT(b->slope, b->y, from);
     if (NOISY) {
-        draw_normals(b->normal, &b->streams);
+        if (!STEERED) draw_normals(b->normal, &b->streams);
         AT(noise, b->sigma, b->y, from);
         add_noise(b->y, b->sigma, b->normal, sqrt(in->own[0] * (to - from)));
     }

@@ -67,29 +67,34 @@ def kernel_for(transition: "Transition", y: Tensor, segment: Segment) -> Kernel 
 
     That depends on the sizes alone, not on what is cached, so that a seed always gives the same draws.
     """
-    problem, single = transition.problem, y.dtype == torch.float32
-    if not y.is_cpu or y.dtype not in (torch.float32, torch.float64):
+    if not y.is_cpu or y.dtype not in (torch.float32, torch.float64) or y.numel() * transition.expected_steps < MIN_WORK:
         return None
-    formulas = [each.formulas for each in transition.coefficients if each.formulas]
-    if not formulas or len(formulas) < len(transition.coefficients) or any(each.has_networks for each in formulas):
+    translator = Translator(y.dtype == torch.float32, transition.mixes_models)
+    if not (macros := scheme_macros(transition, translator, bool(segment.slopes), segment.inflow is not None)):
         return None
-    if y.numel() * transition.expected_steps < MIN_WORK or sum(each.operations for each in formulas) > MAX_OPERATIONS:
-        return None
-    translator = Translator(single, transition.mixes_models)
-    translator.slots(torch.cat(problem.bounds.ends(y)).tolist() if problem.bounds else [0.0] * 2 * problem.dim)
-    if not (macros := transition.c_macros(translator)):
-        return None
-    sizes = {
-        "real": "float" if single else "double",
-        "LANES": transition.lanes(y.shape[1]),
-        "DIM": problem.dim,
-        "NAMES": len(translator.names),
-        "BOUNDED": int(bool(problem.bounds)),
-        "TIMED": int(bool(segment.slopes) or any(each.scope.uses("t") for each in formulas)),
-        "SLOPED": int(bool(segment.slopes)),
-        "INFUSED": int(segment.inflow is not None),
-        "COUNT_SLACK": COUNT_SLACK,
-    }
+    sizes = {"LANES": transition.lanes(y.shape[1]), "NAMES": len(translator.names)}
     library = library_of(sizes | macros, "common.h", *transition.c_files)
     constants = torch.tensor(translator.constants, dtype=torch.float64)
     return Kernel(library.walk, constants, translator.names, transition.step_cost) if library else None
+
+
+def scheme_macros(transition: "Transition", translator: Translator, sloped: bool, infused: bool) -> dict[str, Any] | None:
+    """What the step of `transition` reads in C, but for `LANES` and `NAMES`; None if it cannot be written there."""
+    problem = transition.problem
+    formulas = [each.formulas for each in transition.coefficients if each.formulas]
+    if not formulas or len(formulas) < len(transition.coefficients) or any(each.has_networks for each in formulas):
+        return None
+    if sum(each.operations for each in formulas) > MAX_OPERATIONS:
+        return None
+    like = torch.empty(0, dtype=torch.float32 if translator.suffix else torch.float64)
+    translator.slots(torch.cat(problem.bounds.ends(like)).tolist() if problem.bounds else [0.0] * 2 * problem.dim)
+    macros = transition.c_macros(translator)
+    return macros and macros | {
+        "real": "float" if translator.suffix else "double",
+        "DIM": problem.dim,
+        "BOUNDED": int(bool(problem.bounds)),
+        "TIMED": int(sloped or any(each.scope.uses("t") for each in formulas)),
+        "SLOPED": int(sloped),
+        "INFUSED": int(infused),
+        "COUNT_SLACK": COUNT_SLACK,
+    }

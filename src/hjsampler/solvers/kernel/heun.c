@@ -4,7 +4,7 @@
 static void add_ito_terms(Block *restrict b, Interval *in, real root, double t) {
     for (int j = 0; j < COLUMNS; j++)
         for (int l = 0; l <= j; l++) EACH {
-            const real sign = l < j && bits(&b->streams, k) >> 31 ? 1 : -1;
+            const real sign = l == j ? -1 : QUIET ? 0 : bits(&b->streams, k) >> 31 ? 1 : -1;
             b->signs[l * COLUMNS + j][k] = -sign;
             b->signs[j * COLUMNS + l][k] = sign;
         }
@@ -45,7 +45,7 @@ static void reflect(Block *restrict b, Interval *in, real root, double t) {
         EACH {
             const real y = b->y[i][k], z = b->drifted[i][k];
             const real spread = root * root * sqrt(variance(b->sigma, i, k)) * sqrt(variance(b->moved, i, k));
-            const real reach = sqrt((z - y) * (z - y) + 2 * spread * exponential(bits(&b->streams, k)));
+            const real reach = sqrt((z - y) * (z - y) + 2 * spread * (QUIET ? 1 : exponential(bits(&b->streams, k))));
             const real below = low - (y + z - reach) / 2, above = (y + z + reach) / 2 - high;
             b->drifted[i][k] = clamped(z + (below > 0 ? below : 0) - (above > 0 ? above : 0), low, high);
         }
@@ -55,7 +55,7 @@ static void reflect(Block *restrict b, Interval *in, real root, double t) {
 static void step(Block *restrict b, Interval *in, double from, double to) {
     const real h = to - from, root = sqrt(in->own[0] * (to - from));
     const double first = TIMED ? nextafter(from, to) : 0, last = TIMED ? nextafter(to, from) : 0;
-    draw_normals(b->normal, &b->streams);
+    if (!STEERED) draw_normals(b->normal, &b->streams);
     DRIFT_AT(b->slope, b->y, first);
     AT(noise, b->sigma, b->y, first);
     ALL(DIM) b->drifted[i][k] = b->y[i][k] + h * b->slope[i][k];

@@ -52,6 +52,13 @@ class DiffusionScheme(Transition):
         draws = torch.randn(start.noise_dim, *y.shape[:-1], dtype=torch.float32, device=y.device)
         return draws.to(y.dtype).movedim(0, -1)
 
+    def step(self, y: Tensor, step: Segment) -> Tensor:
+        return self.moved(y, step)
+
+    def moved(self, y: Tensor, step: Segment, normal: Tensor | None = None, quiet: bool = False) -> Tensor:
+        """`step`, under the normals `(model, particle, noise)` if they are given. If `quiet`, it draws nothing else."""
+        raise NotImplementedError
+
     def c_settings(self, y: Tensor, segment: Segment) -> Tensor:
         eps = segment.values.get(EPS)
         return torch.full((1, 1), self.sde.eps, dtype=torch.float64) if eps is None else eps.reshape(-1, 1)
@@ -86,12 +93,12 @@ class Euler(DiffusionScheme):
     order = 1
     c_files = ("diffusion.h", "euler.c", "walk.c")
 
-    def step(self, y: Tensor, step: Segment) -> Tensor:
+    def moved(self, y: Tensor, step: Segment, normal: Tensor | None = None, quiet: bool = False) -> Tensor:
         start, h = self.at(step.starts, step), step.span(y)
         if self.sde.is_deterministic:
             moved = torch.addcmul(y, start.drift(y), h)
         else:
-            moved = steppers.euler(start, start, y, h, self.normal(y, start))
+            moved = steppers.euler(start, start, y, h, self.normal(y, start) if normal is None else normal)
         return self.problem.bounds.clamp(moved) if self.problem.bounds else moved
 
 
@@ -104,10 +111,10 @@ class Heun(DiffusionScheme):
     _segments = 0
     _rates: Tensor | None = None
 
-    def step(self, y: Tensor, step: Segment) -> Tensor:
+    def moved(self, y: Tensor, step: Segment, normal: Tensor | None = None, quiet: bool = False) -> Tensor:
         start, end, h = self.at(step.first, step), self.at(step.last, step), step.span(y)
-        moved = steppers.heun(start, end, y, h, self.normal(y, start))
-        return steppers.reflected(self.problem.bounds, start, end, y, moved, h)
+        moved = steppers.heun(start, end, y, h, self.normal(y, start) if normal is None else normal, quiet=quiet)
+        return steppers.reflected(self.problem.bounds, start, end, y, moved, h, quiet=quiet)
 
     def longest_steps(self, y: Tensor, segment: Segment) -> Tensor:
         if segment.longest.isinf().all():  # The caller has chosen every step.

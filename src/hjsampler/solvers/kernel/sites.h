@@ -1,0 +1,111 @@
+/* Takes one cell into a Gaussian law, as `filters.guided.sites` does, which has the equations. */
+
+typedef struct { double mean[DIM], covariance[DIM][DIM]; } Moments;
+/* What stands in for a cell's log likelihood: pull s - precision s^2 / 2, with s = direction . y - level. */
+typedef struct { double direction[DIM], level, precision, pull; } Site;
+
+static inline double least_variance(double mean, double variance) {
+    return LEAST_SPREAD * LEAST_SPREAD * not_negative(variance) + LEAST_DIGIT * LEAST_DIGIT * mean * mean + TINY;
+}
+
+/* For each column: the one coordinate that it reads, or -1; and the first of its arguments that reads the state. */
+static const int axes[CELLS] = {AXES}, leading[CELLS] = {LEADING};
+
+static void find_direction(double *direction, const Moments *law, int column, const DataRow *row, Model *model) {
+    BY(i, DIM) direction[i] = i == axes[column];
+    for (int first = 0; axes[column] < 0 && first < DIM; first += LANES - 1) {
+        Wide x[DIM], y[DIM], a[MOST_ARGUMENTS];
+        double nudges[LANES];
+        ALL(DIM) x[i][k] = law->mean[i];
+        const int used = DIM - first < LANES - 1 ? DIM - first : LANES - 1;
+        BY(k, used) {
+            const int i = first + k;
+            x[i][k] += nudges[k] = sqrt(least_variance(law->mean[i], law->covariance[i][i]));
+        }
+        BY(i, DIM) to_states(y[i], x[i], model->batch->offsets[i]);
+        arguments(column, a, y, row->time, model->values, model->batch->constants);
+        BY(k, used) {
+            const double slope = (a[leading[column]][k] - a[leading[column]][LANES - 1]) / nudges[k];
+            direction[first + k] = isfinite(slope) ? slope : 0;
+        }
+    }
+}
+
+static inline double node_place(int p) { return REACH * (2.0 * p / (NODES - 1) - 1); }
+
+static int has_two_modes(const double *logs) {
+    double later[NODES], earlier = -INFINITY, highest = -INFINITY;
+    for (int p = NODES - 1; p >= 0; p--) later[p] = highest = logs[p] > highest ? logs[p] : highest;
+    int has_dip = 0;
+    BY(p, NODES) {
+        earlier = logs[p] > earlier ? logs[p] : earlier;
+        has_dip |= (earlier < later[p] ? earlier : later[p]) > logs[p] + LEAST_DIP;
+    }
+    return has_dip;
+}
+
+/* Replaces `site` and conditions `law`. Returns the log density of the cell, and adds the squared shift to `change`. */
+static double take_in(Moments *law, Site *site, int column, const DataRow *row, Model *model, double *change) {
+    const double *offsets = model->batch->offsets, *c = model->batch->constants;
+    double direction[DIM], gain[DIM], before[DIM];
+    find_direction(direction, law, column, row, model);
+    product(1, DIM, DIM, gain, direction, 0, law->covariance);
+    product(1, DIM, DIM, before, site->direction, 0, law->covariance);
+    const double variance = dot(gain, direction), unit = variance > 0 ? 1 / sqrt(variance) : 0;
+    BY(i, DIM) gain[i] *= unit, direction[i] *= unit;
+
+    /* In the standardised u, the cavity is the law without the old site. */
+    const double old_variance = not_negative(dot(before, site->direction));
+    const double old_pull = (site->pull - site->precision * (dot(site->direction, law->mean) - site->level))
+                            * copysign(sqrt(old_variance), dot(before, direction));
+    const double cavity = not_negative(1 - site->precision * old_variance);
+
+    double centre = 0, width = 1, mean = NAN, spread = NAN, log_evidence = -INFINITY;
+    int is_ambiguous = 0;
+    BY(zoom, MAX_ZOOMS) {
+        double logs[NODES], peak = -INFINITY, sum = 0, first = 0, second = 0;
+        for (int block = 0; block < NODES; block += LANES) {
+            Wide y[DIM], x, u;
+            EACH u[k] = centre + width * node_place(block + k);
+            BY(i, DIM) {
+                EACH x[k] = law->mean[i] + gain[i] * u[k];
+                to_states(y[i], x, offsets[i]);
+                EACH y[i][k] = confined(y[i][k], i, c);
+            }
+            log_density(logs + block, column, y, row, model);
+            EACH logs[block + k] -= (cavity * u[k] / 2 + old_pull) * u[k];
+        }
+        PRAGMA(omp simd reduction(max : peak))
+        BY(p, NODES) peak = logs[p] > peak ? logs[p] : peak;
+        if (peak == -INFINITY) {
+            width *= MAX_NARROWING;
+            continue;
+        }
+        if (!zoom) is_ambiguous = has_two_modes(logs);
+        PRAGMA(omp simd reduction(+ : sum, first, second))
+        BY(p, NODES) {
+            const double below = logs[p] - peak, weight = exp(below > LEAST_LOG_WEIGHT ? below : LEAST_LOG_WEIGHT);
+            sum += weight, first += weight * node_place(p), second += weight * node_place(p) * node_place(p);
+        }
+        const double shift = first / sum, sd = sqrt(not_negative(second / sum - shift * shift));
+        mean = centre + width * shift, spread = width * sd;
+        log_evidence = peak + log(sum * width * 2 * REACH / (NODES - 1)) - HALF_LOG_2PI;
+        if (sd > LEAST_SD && fabs(shift) + COVERED_SDS * sd < REACH) break;
+        centre = mean;
+        width *= fabs(shift) > REACH - 1 ? 2 : sd > 1.0 / MAX_NARROWING ? sd : 1.0 / MAX_NARROWING;
+    }
+
+    const double found = 1 / (spread * spread), precision = found > cavity ? found : cavity;
+    *site = (Site){.level = dot(direction, law->mean)};
+    if (is_ambiguous || !unit || !(precision < INFINITY && isfinite(mean))) return log_evidence;
+    memcpy(site->direction, direction, sizeof direction);
+    site->precision = precision - cavity, site->pull = precision * mean + old_pull;
+    BY(i, DIM) {
+        law->mean[i] += gain[i] * mean;
+        if (BOUNDED && offsets[i]) law->mean[i] = log(not_negative(confined(exp(law->mean[i]) - offsets[i], i, c)) + offsets[i]);
+        else law->mean[i] = confined(law->mean[i], i, c);
+    }
+    add_product(DIM, 1, DIM, law->covariance, 1 / precision - 1, gain, 0, gain);
+    *change += mean * mean;
+    return log_evidence;
+}
