@@ -67,9 +67,7 @@ class ParticleFilter:
         if (measured := self.models.measured(stop)) is None:
             return Particles(law.y), None
         which, _, cells, t, values = measured
-        return resampled(
-            law.y, which, self.models.problem.likelihood.log_prob(cells, law.y[which].double(), t, values)
-        )
+        return resampled(law.y, which, self.models.problem.likelihood.log_prob(cells, law.y[which].double(), t, values))
 
 
 def resampled(y: Tensor, which: Which, log_weights: Tensor) -> tuple[Particles, Tensor]:

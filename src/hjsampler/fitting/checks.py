@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hjsampler.errors import HJError, InputError
 from hjsampler.filters.forward import unexplained
-from hjsampler.fitting.evidence import Evidence
+from hjsampler.fitting.evidence import Evidence, as_impossible
 from hjsampler.numerics import resample
 from hjsampler.solvers.batch import Measured
 from hjsampler.solvers.schemes import kind_of_transition
@@ -21,6 +21,7 @@ CHECKED, CHECKED_ALONE = 48, 2  # posterior draws. One that is alone gets the fi
 REPEATS = 2  # of a particle filter, for each draw and each resolution
 # In the log likelihood. An error of this size that varies across the posterior moves it by about as many sds.
 TOLERANCE = 0.1
+GAUSSIAN_SLACK = 6  # times as much is allowed to a Gaussian filter, whose own error is larger still
 CHANCE = 3.5  # standard errors of a particle filter's estimates, which a right fit passes once in 2,000
 LARGEST_ERROR = 10.0  # stands for that of a draw which only one of the two resolutions finds possible
 MAX_LOST_SHARE = 0.01  # of the posterior, as the neighbours of the lost candidates estimate it
@@ -50,7 +51,11 @@ def solver_error(evidence: Evidence, u: Tensor, log_weights: Tensor, log_likelih
     if evidence.kind == "particle":
         # The estimates at hand were picked for being high, so both resolutions are run afresh.
         coarse, fine = (
-            each(u[picked].repeat(REPEATS, 1)).sum(1).view(REPEATS, -1).logsumexp(0) for each in (evidence, finer)
+            as_impossible(each.totals(u[picked].repeat_interleave(REPEATS, 0)))
+            .unflatten(1, (-1, REPEATS))
+            .logsumexp(2)
+            .sum(0)
+            for each in (evidence, finer)
         )
         errors = (fine - coarse).nan_to_num(0.0).clamp(-LARGEST_ERROR, LARGEST_ERROR)
         error, allowed = errors.mean().abs(), TOLERANCE + CHANCE * errors.std() / math.sqrt(CHECKED)
@@ -59,6 +64,7 @@ def solver_error(evidence: Evidence, u: Tensor, log_weights: Tensor, log_likelih
         groups = [*picked[:alone, None], picked[alone:]]
         errors = torch.cat([finer(u[group]).sum(1) - log_likelihoods[group] for group in groups if len(group)])
         error, allowed = errors.nan_to_num(0.0).abs().clamp(max=LARGEST_ERROR).mean(), torch.tensor(TOLERANCE / 2)
+        allowed = allowed * GAUSSIAN_SLACK if evidence.is_approximate else allowed
     return float(error) if error > allowed else 0.0
 
 

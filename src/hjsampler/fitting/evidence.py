@@ -1,21 +1,28 @@
 """The evidence of many candidates for the unknowns, and their paths, by the best filter that fits the model."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from hjsampler.filters.batch_kalman import BackwardSampler, KalmanFilter, is_linear_gaussian
-from hjsampler.filters.batch_particle import Genealogy, ParticleFilter
+from hjsampler.filters.batch_particle import Genealogy, ParticleFilter, Tracing
+from hjsampler.filters.batch_runs import run_gaussian, run_particles
+from hjsampler.filters.fused.gaussian import GAUSSIAN
+from hjsampler.filters.fused.particles import variant_for
+from hjsampler.filters.fused.source import compiled_for
+from hjsampler.filters.guided.scales import Guidance, Scales
 from hjsampler.filters.loop import Filtered, evidence_by_round, run_filter
-from hjsampler.filters.surprise import Surprise
+from hjsampler.filters.surprise import Surprise, tell_of_far_rows
 from hjsampler.fitting.unknowns import Unknowns
 from hjsampler.model.measurements import LinearMeasurement
 from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
-from hjsampler.solvers.backward import Paths, walk
+from hjsampler.numerics import seeded
 from hjsampler.solvers.batch import Models, Resolution
 from hjsampler.solvers.schemes import transition_for
 from hjsampler.solvers.schemes.linear import Linear
@@ -23,6 +30,11 @@ from hjsampler.solvers.simulate import prior_starts
 from hjsampler.solvers.step_control import float32_too_coarse
 from hjsampler.solvers.timetable import Timetable
 
+MAX_PARTICLE_DIM = 16  # a particle filter collapses long before this, unless little is measured
+# A batch in C has at most this many starts, and takes at most about a second, so that Ctrl-C is heard. The second
+# counts coordinates times steps times particles. Its guides and its routes hold at most the third.
+FUSED_STATES, FUSED_WORK, FUSED_VALUES = 2**21, 2**31, 2**24
+CHECKED_FILTERS, CHECKED_PATHS = 8, 8  # give the states at the rows, and so a row's score to a factor of about two
 CHUNK_VALUES = 2**17  # states that are stepped at once, so that they stay in the cache
 DEVICE_FACTOR = 128  # a GPU takes so many times more
 MIN_OWN_BATCH = 2048  # a subject with this many paths goes alone, and then stops only at its own measurements
@@ -52,10 +64,14 @@ class Evidence:
 
     Attributes:
         kind: "kalman" for a linear Gaussian model, "ode" where a candidate fixes the path, and else "particle".
+            Only "gaussian" is an approximation: it finds the posterior for a particle filter, or stands in for one.
         steps: Over the problem's whole span; 0 if the transition needs no bound on its steps.
         least_steps: What a check has found to be needed. Tuning takes no fewer.
         precision: The level of a transition that controls its own error.
         variance: Of its estimate of the log likelihood, as last measured.
+        scales: In which a Gaussian filter works.
+        guidance: How the particle filter's guide is sought; None for the bootstrap filter. Under a guide, only the sum
+            of the rounds has a meaning.
     """
 
     def __init__(self, problem: Problem, end: float, last: LinearMeasurement | None, device: torch.device) -> None:
@@ -63,14 +79,51 @@ class Evidence:
         self.kind = "ode" if self.unknowns.holds_start else "kalman" if is_linear_gaussian(problem) else "particle"
         self.count, self.variance = len(problem.subjects or [None]), 0.0
         self.is_diffusion = isinstance(problem.process, SDE) and not problem.process.is_deterministic
+        if self.kind == "particle" and self.is_diffusion and problem.dim > MAX_PARTICLE_DIM and self.unknowns.size:
+            self.kind = "gaussian"
+        self.scales = Scales()
+        self.guidance: Guidance | None = None
         single = self.kind == "particle" and self.is_diffusion and _suits_float32(problem)
         self.like = torch.empty(0, dtype=torch.float32 if single else torch.float64, device=device)
         self.table = self.timetable(())
         self.rounds = self.table.rounds + bool(last)
         transition = Linear(problem, self.like) if self.kind == "kalman" else transition_for(problem, self.like, 0)
         first = FIRST_STEPS if isinstance(problem.process, SDE) else max(JUMP_STEPS, JUMP_STEPS_IN_GAP * self.rounds)
-        self.steps, self.least_steps = first * transition.needs_steps, FIRST_STEPS // 2
+        # With fewer steps than rounds, finer ones might be the very same.
+        self.least_steps = max(FIRST_STEPS // 2, self.rounds)
+        self.steps = max(first, self.least_steps) * transition.needs_steps
         self.particles, self.precision = MIN_PARTICLES if self.kind == "particle" else 1, 0
+
+    @property
+    def can_be_guided(self) -> bool:
+        return self.is_diffusion and self.last is None and self.rounds > 0 and not self.problem.has_exact_data
+
+    @property
+    def is_approximate(self) -> bool:
+        """A Gaussian filter is exact for a linear model, but for its steps."""
+        return self.kind == "gaussian" and not is_linear_gaussian(self.problem)
+
+    def approximated(self, scales: Scales) -> "Evidence":
+        """The same by a Gaussian filter."""
+        rough = copy.copy(self)
+        rough.kind, rough.scales, rough.particles, rough.guidance = "gaussian", scales, 1, None
+        vars(rough).pop("is_fused", None)
+        return rough
+
+    @cached_property
+    def is_fused(self) -> bool:
+        """Whether its particle filter or its Gaussian filter runs in C."""
+        if self.kind not in ("particle", "gaussian"):
+            return False
+        with seeded(0):
+            models = self.models(self.table, torch.zeros(1, dtype=torch.long), self.unknowns.draw(1))
+        variant = GAUSSIAN if self.kind == "gaussian" else variant_for(models, self.particles, self.guidance)
+        return compiled_for(models, variant) is not None
+
+    @property
+    def pass_cost(self) -> int:
+        """About how many particles cost as much as one pass of the Gaussian filter, forward and back."""
+        return 100 + 50 * self.problem.dim
 
     def timetable(self, kept: Sequence[float]) -> Timetable:
         return Timetable(self.problem, self.end, kept, observed=self.last is not None)
@@ -78,19 +131,34 @@ class Evidence:
     def models(self, table: Timetable, subjects: Tensor, u: Tensor) -> Models:
         step = (self.problem.end - self.problem.start) / self.steps if self.steps else math.inf
         resolution = Resolution(step, self.precision)
-        return Models(table, subjects, self.unknowns.parameters(u), self.like, resolution, recurring=True)
+        # A guide may hold its particles far closer together than the prior that chose the precision.
+        like = self.like.double() if self.guidance or self.kind == "gaussian" else self.like
+        return Models(table, subjects, self.unknowns.parameters(u), like, resolution, recurring=True)
+
+    def batch_size(self, table: Timetable, most: int | None = None) -> int:
+        """How many models are filtered at once, with at most `most` states."""
+        dim, own_limit = self.problem.dim, CHUNK_VALUES * (1 if self.like.is_cpu else DEVICE_FACTOR)
+        size = (most or (FUSED_STATES if self.is_fused else own_limit)) // (self.particles * dim)
+        span, step = self.problem.end - self.problem.start, self.problem.varied_process.step
+        steps = table.times.shape[1] + (math.ceil(span / step) if step else self.steps)
+        if self.guidance or self.kind == "gaussian":
+            # In torch, the Gaussian filter keeps all its moves, guide or none.
+            size = min(size, FUSED_VALUES // (steps * (dim + 3) ** 2)) if self.guidance or not self.is_fused else size
+        if self.is_fused:
+            work = steps * dim * (self.particles + self.pass_cost * (self.kind == "gaussian"))
+            size = max(min(size, FUSED_WORK // work, FUSED_VALUES // (4 * steps)), 2 * torch.get_num_threads())
+        if table.timing_names & self.problem.parameters.keys():
+            size = min(size, MAX_OWN_ROUTES)
+        return max(size, 1)
 
     def batches(self, table: Timetable, u: Tensor, most: int | None = None) -> Iterator[tuple[slice, Tensor, Models]]:
         """All subjects under the candidates `u`, subject by subject, with at most `most` states in a batch.
 
         Yields the places of a batch among all models, its candidates, and its models.
         """
-        factor = 1 if self.like.is_cpu else DEVICE_FACTOR
-        size = max((most or CHUNK_VALUES * factor) // (self.particles * self.problem.dim), 1)
-        if table.timing_names & self.problem.parameters.keys():
-            size = min(size, MAX_OWN_ROUTES)
+        factor, size = 1 if self.like.is_cpu else DEVICE_FACTOR, self.batch_size(table, most)
         # A Python function takes one time, so it gets one subject at once.
-        is_mixed = self.problem.is_in_formulas and len(u) * self.particles < MIN_OWN_BATCH * factor
+        is_mixed = self.is_fused or (self.problem.is_in_formulas and len(u) * self.particles < MIN_OWN_BATCH * factor)
         first, total = 0, self.count * len(u)
         while first < total:
             stop = min(first + size, total if is_mixed else (first // len(u) + 1) * len(u))
@@ -100,48 +168,87 @@ class Evidence:
             first = stop
 
     def filtered(self, models: Models, u: Tensor, rounds: int | None = None) -> Iterator[Filtered[Any, int]]:
-        """What the filter finds at each stop, until `rounds` measurements of each subject are in."""
+        """What Kalman's filter or the bootstrap filter finds at each stop, in torch, over `rounds` measurements."""
         stops = models.table.stops_for(models.subjects, rounds)
         if self.kind == "kalman":
             return run_filter(KalmanFilter(models, self.last), stops)
-        return run_filter(ParticleFilter(models, self.unknowns.starts(models, u, self.particles), self.last), stops)
+        particles = MIN_PARTICLES if self.kind == "gaussian" else self.particles
+        return run_filter(ParticleFilter(models, self.unknowns.starts(models, u, particles), self.last), stops)
+
+    def _increments(self, models: Models, u: Tensor, rounds: int | None) -> Tensor:
+        stops = models.table.stops_for(models.subjects, rounds)
+        if self.kind == "gaussian":
+            return run_gaussian(models, stops, self.scales)
+        if self.kind == "particle":
+            return run_particles(models, self.particles, stops, self.guidance, None, self.last).increments
+        return evidence_by_round(models, self.filtered(models, u, rounds))
 
     def of_subjects(self, u: Tensor, rounds: int | None = None) -> Tensor:
         """The log density of each round given those before, `(subject, candidate, round)`, up to `rounds`.
 
         It is NaN once the solver has lost all paths of a model, and minus infinity where the data rule them out.
         """
-        parts = [
-            evidence_by_round(each, self.filtered(each, own, rounds)) for _, own, each in self.batches(self.table, u)
-        ]
-        return torch.cat(parts).unflatten(0, (self.count, -1))[..., :rounds]
+        parts = [self._increments(each, own, rounds)[:, :rounds] for _, own, each in self.batches(self.table, u)]
+        return torch.cat(parts).unflatten(0, (self.count, -1))
+
+    def totals(self, u: Tensor, rounds: int | None = None) -> Tensor:
+        """Its sum over the rounds, `(subject, candidate)`, for which a long series needs no memory."""
+        parts = [self._increments(each, own, rounds)[:, :rounds].sum(1) for _, own, each in self.batches(self.table, u)]
+        return torch.cat(parts).view(self.count, -1)
 
     def __call__(self, u: Tensor, rounds: int | None = None) -> Tensor:
         """The same for all subjects together, `(candidate, round)`. A lost candidate counts as impossible."""
         return as_impossible(self.of_subjects(u, rounds).sum(0))
 
-    def paths(self, u: Tensor, owners: Tensor, times: Sequence[float], out: Tensor) -> Iterator[Traced]:
-        """Fill `out` `(subject, draw, time, dim)`; draw `i` is under the candidate `owners[i]`, which must not fall."""
-        table, dim = self.timetable(times), self.problem.dim
-        wanted = (torch.arange(self.count)[:, None] * len(u) + owners).flatten()
-        held = HELD_VALUES // (table.times.shape[1] * (dim if self.kind == "kalman" else 1))
-        most = min(CHUNK_VALUES, held, max(TRACED_AT_ONCE * len(u) // len(owners), 1) * self.particles)
-        surprise = Surprise(self.problem)
-        for part, own, models in self.batches(table, u, max(most, 1)):
+    def paths(
+        self, u: Tensor, owners: Tensor, times: Sequence[float], out: Tensor, tests_rows: bool = True
+    ) -> Iterator[Traced]:
+        """Fill `out` `(subject, draw, time, dim)`; draw `i` is under the candidate `owners[i]`, which must not fall.
+
+        With `tests_rows`, it then tells of any measurement that no path fits.
+        """
+        wanted, table = (torch.arange(self.count)[:, None] * len(u) + owners).flatten(), self.timetable(times)
+        for part, own, models in self.batches(table, u, self._most_traced(table, len(owners) / len(u))):
             first, stop = torch.searchsorted(wanted, torch.tensor([part.start, part.stop])).tolist()
-            local, target = wanted[first:stop] - part.start, out.flatten(0, 1)[first:stop]
-            backward: Any = BackwardSampler(models, local) if self.kind == "kalman" else Genealogy(models, local)
-            results = self.filtered(models, own)
-            results = surprise.watched(models, results) if self.kind == "particle" else results
-            increments = evidence_by_round(models, backward.recorded(results))
-            way_back = walk(backward, Paths(self.like.new_zeros(len(local), dim)))
-            for number, paths in zip(backward.times, way_back, strict=True):
-                models.keep(int(number), paths.y, local, target)
-            distinct = (
-                backward.distinct(paths) if isinstance(backward, Genealogy) else local.bincount(minlength=len(own))
-            )
+            tracing = Tracing(wanted[first:stop] - part.start, out.flatten(0, 1)[first:stop])
+            increments, distinct = self._traced(models, own, tracing)
             yield Traced(part, as_impossible(increments), distinct)
-        surprise.warn_if_any()
+        if tests_rows:
+            tell_of_far_rows(self.problem, self.far_rows(u), self.guidance is not None)
+
+    def _most_traced(self, table: Timetable, draws: float) -> int:
+        """States in a batch whose models have so many `draws` each. In C, only a thread keeps a history."""
+        held = HELD_VALUES // (table.times.shape[1] * (self.problem.dim if self.kind == "kalman" else 1))
+        if self.is_fused:
+            return max(min(FUSED_STATES, int(held / draws) * self.particles), 1)
+        return max(min(CHUNK_VALUES, held, max(int(TRACED_AT_ONCE / draws), 1) * self.particles), 1)
+
+    def _traced(self, models: Models, u: Tensor, tracing: Tracing) -> tuple[Tensor, Tensor]:
+        if self.kind == "particle":
+            stops = models.table.stops_for(models.subjects)
+            return run_particles(models, self.particles, stops, self.guidance, tracing, self.last)
+        backward: Any = (BackwardSampler if self.kind == "kalman" else Genealogy)(models, tracing.owners)
+        increments = evidence_by_round(models, backward.recorded(self.filtered(models, u)))
+        models.traced(backward, *tracing)
+        return increments, tracing.owners.bincount(minlength=len(models))
+
+    def states_at_rows(self, u: Tensor) -> Iterator[tuple[Models, Tensor]]:
+        """Posterior states `(model, round, draw, dim)` at the measurements, under a few of the candidates `u`."""
+        u, rounds = u[torch.arange(CHECKED_FILTERS) * len(u) // CHECKED_FILTERS], self.table.rounds
+        for _, own, models in self.batches(self.table, u, self._most_traced(self.table, CHECKED_PATHS)):
+            models.slots = models.ranks.where(models.rows >= 0, -1)
+            y = torch.full((len(models), CHECKED_PATHS, rounds, self.problem.dim), math.nan, dtype=models.like.dtype)
+            self._traced(
+                models, own, Tracing(torch.arange(len(models)).repeat_interleave(CHECKED_PATHS), y.flatten(0, 1))
+            )
+            yield models, y.transpose(1, 2)
+
+    def far_rows(self, u: Tensor) -> Tensor:
+        """The rows of the data that no particle's path fits, under the candidates `u`."""
+        surprise = Surprise(self.problem)
+        for models, y in self.states_at_rows(u) if self.kind == "particle" and self.table.rounds else ():
+            surprise.add(models, y)
+        return surprise.far_rows()
 
 
 def as_impossible(log_densities: Tensor) -> Tensor:

@@ -1,35 +1,24 @@
-"""The posterior of the unknowns by importance sampling, from a proposal that tempering has found.
-
-    weight = prior(u) p(data | u) / proposal(u),      evidence = the mean weight
-
-The weights stay right with an unbiased estimate in place of `p(data | u)` (Tran and others, 2013), and they correct
-whatever tempering got wrong.
-"""
+"""The fit of the unknowns: a `Search` for their posterior, its `Weighting`, and the checks of the result."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from torch import Tensor
 
-from hjsampler.errors import warn
-from hjsampler.fitting import checks, tuning
-from hjsampler.fitting.evidence import Evidence, as_impossible
+from hjsampler.errors import notify, warn
+from hjsampler.filters.guided.scales import Guidance, Scales
+from hjsampler.fitting import checks, snapshots
+from hjsampler.fitting.evidence import MIN_PARTICLES, Evidence
 from hjsampler.fitting.identifiability import mention_unfixed
-from hjsampler.fitting.proposals import MOST_COMPONENTS, ImportanceSample, proposal_like
-from hjsampler.fitting.tempering import RUNS, Tempering
+from hjsampler.fitting.search import Search
+from hjsampler.fitting.snapshots import Progress, Snapshot
+from hjsampler.fitting.weighting import Weighting
 from hjsampler.numerics import effective_size
-from hjsampler.progress import progress_bar
+from hjsampler.progress import ticking_bar
 
-# By the kind of evidence: the candidates of a run in one batch, and the effective size at which to stop.
-# 1,500 leave 0.03 sd of error in a mean, and 2% in an sd.
-SIZES = {"ode": (4000, 10_000), "kalman": (2000, 6000), "particle": (600, 1500)}
-MAX_BATCHES = 12  # so weights that leave less than a tenth of the candidates in effect end in a smaller size
-ADAPTATION = 3  # the proposals are fitted again each time that the effective size has grown by this factor
-# Where less than this share of the draws is in effect, the tempered candidates move on for some sweeps, and a richer
-# proposal is fitted to all that they visit. That is repeated whenever one draw has over `MAX_SHARE` of the weight.
-POOR_SHARE, SWEEPS, MAX_EXPLORATIONS, MAX_SHARE = 0.05, 3, 5, 0.02
-TEMPERING_SHARE = 0.6  # of the progress bar
+SEARCH_SHARE = 0.6  # of the progress bar
 MAX_REFINEMENTS = 2  # each repeats the fit on four times the steps
 MIN_SIZE, MAX_R_HAT = 400, 1.02  # the effective size that Stan asks of its chains, and a shift of 0.3 sd between runs
 PRIOR_DRAWS = 20_000  # give the prior's distribution function to 0.01
@@ -47,6 +36,8 @@ class Fit:
         impossible: The share of the prior under which the paths explode, or the data cannot occur.
         unsolved: The part of that share in which the solver lost the paths.
         steps, particles, precision: As in `Evidence`.
+        guidance: The parts of its `Guidance` as plain numbers, if it has one.
+        is_gaussian: Whether the evidence is a Gaussian filter's, which no particle filter has corrected.
     """
 
     u: Tensor
@@ -57,6 +48,16 @@ class Fit:
     particles: int
     precision: int = 0
     unsolved: float = 0.0
+    guidance: tuple[Any, ...] = ()
+    is_gaussian: bool = False
+
+    def set_up(self, evidence: Evidence) -> None:
+        """Give `evidence` the filter with which paths are drawn. Those of a Gaussian fit come from a guided one."""
+        evidence.steps, evidence.particles, evidence.precision = self.steps, self.particles, self.precision
+        if self.guidance:
+            evidence.guidance = Guidance(Scales(self.guidance[0]), *self.guidance[1:])
+        if self.is_gaussian:
+            evidence.kind, evidence.particles = "particle", MIN_PARTICLES
 
     @property
     def effective_size(self) -> float:
@@ -84,17 +85,34 @@ def r_hat(u: Tensor, log_weights: Tensor) -> Tensor:
     return (1 + means.var(0) / variances.mean(0)).sqrt().nan_to_num(math.inf)
 
 
-def fit_unknowns(evidence: Evidence, effort: float, progress: bool = True) -> Fit:
-    """Fit, and test the fit on finer steps. If they disagree, it is repeated on those. What stays in doubt is said."""
-    with progress_bar(1.0, progress, desc="Fitting", bar_format="{l_bar}{bar}| {elapsed}", leave=False) as bar:
-        for refinements in range(MAX_REFINEMENTS + 1):
-            fit, log_likelihoods = _sampled(evidence, effort, lambda share: bar.update(share - bar.n))
+def fit_unknowns(evidence: Evidence, effort: float, progress: bool = True, snapshot: Snapshot | None = None) -> Fit:
+    """Fit, and test the fit on finer steps. If they disagree, it is repeated on those. What stays in doubt is said.
+
+    Args:
+        snapshot: Of an earlier fit of the same, which this one continues.
+    """
+    with ticking_bar(progress, "Fitting") as show:
+        state = snapshots.restored(snapshot, evidence) if snapshot else None
+        if snapshot and not state:
+            notify("Another release began this fit, so it starts again.")
+        state = state or Progress(Search(evidence, effort), 0)
+        while True:
+            weighting = _finished(state, show)
+            fit, used = _fit_of(weighting), weighting.tempering.evidence
             u, log_weights = fit.u.flatten(0, 1), fit.log_weights.flatten()
-            error = checks.solver_error(evidence, u, log_weights, log_likelihoods)
+            log_likelihoods = weighting.sample.log_likelihoods.flatten()
+            error = checks.solver_error(used, u, log_weights, log_likelihoods)
             lost = checks.lost_share(u, log_weights, log_likelihoods.isnan())
-            if not (error and checks.can_refine(evidence)) or refinements == MAX_REFINEMENTS:
+            if not (error and checks.can_refine(used)) or state.refinements == MAX_REFINEMENTS:
                 break
-            checks.refine(evidence)
+            checks.refine(used)
+            evidence.steps, evidence.least_steps, evidence.precision = used.steps, used.least_steps, used.precision
+            state = Progress(Search(evidence, effort), state.refinements + 1)
+    if used.is_approximate:
+        warn(
+            "No particle filter can correct the Gaussian filter of this model, so the posterior rests on a Gaussian "
+            "approximation of the states. Test it on simulated data with evaluate."
+        )
     if error:
         warn(
             f"Finer time steps change the log likelihood of the posterior's draws by {error:.2g}, so the posterior may "
@@ -105,45 +123,36 @@ def fit_unknowns(evidence: Evidence, effort: float, progress: bool = True) -> Fi
             f"The solver lost candidates right beside the likely ones, so about {lost:.0%} of the posterior or more "
             f"may be cut off. {checks.LOST_CAUSES}"
         )
-    warn_of_doubts(fit, evidence)
+    warn_of_doubts(fit, used)
     return fit
 
 
-def _sampled(evidence: Evidence, effort: float, advanced: Callable[[float], object]) -> tuple[Fit, Tensor]:
-    """The fit, and the log likelihood of each of its candidates, which is NaN where the solver lost that."""
-    (batch, wanted), tempering = SIZES[evidence.kind], Tempering(evidence, effort)
-    found = tempering.carry(lambda share: advanced(TEMPERING_SHARE * share))
-    sample = ImportanceSample([proposal_like(run, tempering.prior_sds, tempering.components) for run in found])
-    known, explorations = found.shape[1] / 2, 0  # the first is the effective size behind the proposals
-    for batches_left in reversed(range(math.ceil(MAX_BATCHES * effort) + 1)):
-        flat = (u := sample.propose(batch)).flatten(0, 1)
-        likelihoods, log_priors = evidence.of_subjects(flat).sum((0, 2)), evidence.unknowns.log_prior(flat)
-        while not sample.u.numel() and tuning.stabilise(evidence, flat, as_impossible(likelihoods)):
-            likelihoods = evidence.of_subjects(flat).sum((0, 2))
-        sample.add(u, log_priors.view(RUNS, -1), likelihoods.where(log_priors > -math.inf, -math.inf).view(RUNS, -1))
-        together, alone = sample.log_weights()
-        size = float(effective_size(together.flatten()))
-        if not (size < wanted * effort and batches_left):
-            break
-        advanced(TEMPERING_SHARE + (1 - TEMPERING_SHARE) * size / (wanted * effort))
-        # A particle filter's own noise makes weights uneven, and no proposal would cure that.
-        is_poor = size < POOR_SHARE * together.numel() and evidence.kind != "particle"
-        if (
-            is_poor
-            and explorations < MAX_EXPLORATIONS
-            and (not explorations or together.flatten().softmax(0).max() > MAX_SHARE)
-        ):
-            visited, explorations = tempering.explore(SWEEPS, sample.u, alone), explorations + 1
-            sample.switch_to([proposal_like(run, tempering.prior_sds, MOST_COMPONENTS) for run in visited])
-            known = math.inf
-        elif (least := float(effective_size(alone).min())) > known:
-            runs, known = zip(sample.u, alone, strict=True), ADAPTATION * least
-            sample.switch_to([proposal_like(x, tempering.prior_sds, tempering.components, w) for x, w in runs])
+def _finished(state: Progress, show: Callable[[float], object]) -> Weighting:
+    """Take the fit through its stages. `show` hears of the share that is done."""
+    stage, keeper = state.stage, snapshots.KEEPER.get()
+    while isinstance(stage, Search) or not stage.is_done:
+        is_searching = isinstance(stage, Search)
+        show(SEARCH_SHARE * stage.share if is_searching else SEARCH_SHARE + (1 - SEARCH_SHARE) * stage.share)
+        if keeper:
+            keeper.offer(Progress(stage, state.refinements))
+        if stage.is_done:
+            stage = Weighting(stage.tempering)
+        else:
+            stage.step()
+    return stage
+
+
+def _fit_of(weighting: Weighting) -> Fit:
+    tempering, sample, evidence = weighting.tempering, weighting.sample, weighting.tempering.evidence
+    together, alone = sample.log_weights()
     if not together.max() > -math.inf:
         raise tempering.stuck()
     resolution = evidence.steps, evidence.particles, evidence.precision
     fit = Fit(sample.u, together, r_hat(sample.u, alone), tempering.impossible, *resolution, tempering.unsolved)
-    return fit, sample.log_likelihoods.flatten()
+    is_gaussian = evidence.kind == "gaussian"
+    if not (guidance := Guidance(evidence.scales, 1 + evidence.is_approximate) if is_gaussian else evidence.guidance):
+        return fit
+    return replace(fit, guidance=(guidance.scales.offsets, *guidance[1:]), is_gaussian=is_gaussian)
 
 
 def warn_of_doubts(fit: Fit, evidence: Evidence) -> None:

@@ -10,7 +10,6 @@ in place of `p` this is SMC^2 (Chopin, Jacob and Papaspiliopoulos, 2013).
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -21,11 +20,12 @@ from hjsampler.fitting import tuning
 from hjsampler.fitting.checks import BLAMED, blame, shortfalls
 from hjsampler.fitting.evidence import Evidence, as_impossible
 from hjsampler.fitting.proposals import COMPONENTS, MOST_COMPONENTS, proposed_moves, widened
+from hjsampler.fitting.unknowns import Unknowns
 from hjsampler.numerics import effective_size, resample
 
 RUNS = 2  # the fewest that can disagree
 # By the kind of evidence: the candidates of a run, and the most moves after an advance. Cheap evidence buys more.
-SIZES = {"ode": (1500, 6), "kalman": (500, 4), "particle": (200, 2)}
+SIZES = {"ode": (1500, 6), "kalman": (500, 4), "particle": (200, 2), "gaussian": (200, 2)}
 MIN_CANDIDATES = 100  # whatever the effort, since a mixture is fitted to them
 MAX_ADVANCES = 500  # each moves the candidates by about one sd, so more means data far from all that the priors allow
 BISECTIONS = 50  # of a round, to the rounding of its power
@@ -62,12 +62,15 @@ class Tempering:
     Attributes:
         impossible: The share of the prior's candidates under which the paths explode, or the data cannot occur.
         unsolved: The part of that share in which the solver lost the paths.
+        rounds, position: How many rounds there are, and how far the candidates have got.
         prior_sds: Shape `(size,)`.
         components: The most that a mixture like the candidates should have.
     """
 
+    kept_share = 0.5  # of the candidates, which an advance leaves in effect
+
     def __init__(self, evidence: Evidence, effort: float) -> None:
-        self.evidence, self.unknowns, self.effort = evidence, evidence.unknowns, effort
+        self.evidence, self.effort, self.rounds, self._advances = evidence, effort, evidence.rounds, 0
         size, self.moves = SIZES[evidence.kind]
         size = max(int(size * math.sqrt(effort) * max(1, self.unknowns.size / 4) ** 0.5), MIN_CANDIDATES)
         self.u, self.position = self.unknowns.draw(RUNS * size).view(RUNS, size, -1), 0.0
@@ -83,34 +86,48 @@ class Tempering:
         self.components, self._fresh_share, self._visited = COMPONENTS, MOST_FRESH, list[Tensor]()
         self._shortfalls: dict[int, list[float]] = {}
 
+    @property
+    def unknowns(self) -> Unknowns:
+        return self.evidence.unknowns
+
+    @property
+    def is_done(self) -> bool:
+        return self.position == self.rounds
+
     def _evaluate(self, u: Tensor, rounds: int) -> Tensor:
         return self.evidence(u.flatten(0, 1), rounds).unflatten(0, u.shape[:2])
 
-    def carry(self, advanced: Callable[[float], object]) -> Tensor:
-        """Go through all the data. `advanced` hears of the share that is done."""
-        total = self.evidence.rounds
-        for _ in range(MAX_ADVANCES):
-            if self.position == total:
-                return self.u
-            self._gather_survivors()
-            first, gains = math.floor(self.position), self._advance()
-            picked = torch.stack([resample(run, len(run)) for run in gains])
-            self.u, self.increments = (x[torch.arange(RUNS)[:, None], picked] for x in (self.u, self.increments))
-            horizon = min(math.ceil(LOOK_AHEAD * self.position) + 1, total)
-            # No number of particles would serve a measurement that the candidates are still far from.
-            is_far_off = any(map(self._is_far_off, range(first, math.ceil(self.position))))
-            is_changed = not is_far_off and tuning.tune(
-                self.evidence, self.u.flatten(0, 1), math.ceil(self.position), self.effort
+    def advance(self) -> None:
+        """Take in more of the data, resample the candidates, and move them."""
+        self._advances += 1
+        if self._advances > MAX_ADVANCES:
+            raise InputError(
+                f"The unknowns did not settle in {MAX_ADVANCES} steps: the data are far from all that the priors "
+                "allow. Check the units, the priors and the noise of the measurements."
             )
-            if is_changed or self.increments.shape[-1] < horizon:
-                self.increments = self._evaluate(self.u, horizon)
-            self.increments = self.increments[..., :horizon]
-            self._move(horizon)
-            advanced(self.position / total)
-        raise InputError(
-            f"The unknowns did not settle in {MAX_ADVANCES} steps: the data are far from all that the priors allow. "
-            "Check the units, the priors and the noise of the measurements."
+        self._gather_survivors()
+        first, gains = math.floor(self.position), self._go_on()
+        picked = torch.stack([resample(run, len(run)) for run in gains])
+        horizon = min(math.ceil(LOOK_AHEAD * self.position) + 1, self.rounds)
+        self.u, self.increments = (
+            x[torch.arange(RUNS)[:, None], picked] for x in (self.u, self.increments[..., :horizon])
         )
+        self._renew(first, horizon)
+
+    def _renew(self, first: int, horizon: int) -> None:
+        """Tune the evidence to the candidates, which have just taken in the rounds from `first` on, and move them."""
+        # No number of particles would serve a measurement that the candidates are still far from.
+        is_far_off = any(map(self._is_far_off, range(first, math.ceil(self.position))))
+        u, rounds = self.u.flatten(0, 1), math.ceil(self.position)
+        is_changed = not is_far_off and tuning.tune(self.evidence, u, rounds, self.effort)
+        if is_changed:
+            self.increments = self._evaluate(self.u, horizon)
+        # A move needs no rounds ahead, and brings those of its own. So only the candidates that stay are run again.
+        missing = horizon - self.increments.shape[-1]
+        self.increments = torch.nn.functional.pad(self.increments, (0, missing))
+        has_stayed = ~self._move(horizon)
+        if missing and has_stayed.any():
+            self.increments[has_stayed] = self.evidence(self.u[has_stayed], horizon)
 
     def _is_far_off(self, rank: int) -> bool:
         """Whether particles cannot reach the measurement `rank`. If that does not improve, it is an error."""
@@ -153,21 +170,24 @@ class Tempering:
             picked = resample(torch.zeros(counts[run]), self.u.shape[1])
             self.u[run], self.increments[run] = (torch.cat(each)[picked] for each in zip(*parts, strict=True))
 
-    def _advance(self) -> Tensor:
-        """Go as far as leaves half of the possible candidates in effect. Returns their log weights."""
-        here, horizon = _at(self.position, self.increments), self.increments.shape[-1]
+    def _go_on(self) -> Tensor:
+        """Go as far as leaves `kept_share` of the possible candidates in effect. Returns their log weights."""
+        (whole, part), horizon = divmod(self.position, 1), self.increments.shape[-1]
+        ahead = self.increments[..., int(whole) :]
+        taken = _at(part, ahead)
 
         def gains(position: float) -> Tensor:
-            return (_at(position, self.increments) - here).nan_to_num(-math.inf, -math.inf, -math.inf)
+            return as_impossible(_at(position - whole, ahead) - taken)
 
-        possible = (gains(math.floor(self.position) + 1) > -math.inf).sum(1)
+        least = self.kept_share * (gains(whole + 1) > -math.inf).sum(1)
 
         def bearable(position: float) -> bool:
-            return bool((effective_size(gains(position)) >= possible / 2).all())
+            return bool((effective_size(gains(position)) >= least).all())
 
-        low, high = self.position, math.floor(self.position) + 1.0
-        while high <= horizon and bearable(high):
-            low, high = high, high + 1
+        # The ends of all rounds ahead are tried at once, so that a long series costs no more than its length.
+        at_ends = effective_size(as_impossible(ahead.cumsum(-1) - taken[..., None]).mT)
+        passed = int((at_ends >= least[:, None]).all(0).cumprod(0).sum())
+        low, high = max(self.position, whole + passed), whole + passed + 1
         if high <= horizon:
             for _ in range(BISECTIONS):
                 middle = (low + high) / 2
@@ -176,7 +196,7 @@ class Tempering:
         return gains(self.position)
 
     def stuck(self) -> HJError:
-        return blame(self.evidence, self.u[0], min(math.floor(self.position), self.evidence.rounds - 1))
+        return blame(self.evidence, self.u[0], min(math.floor(self.position), self.rounds - 1))
 
     def explore(self, sweeps: int, u: Tensor, log_weights: Tensor) -> Tensor:
         """At the end of the data: move on, and return all that the runs have visited there, `(run, draw, size)`.
@@ -186,14 +206,14 @@ class Tempering:
         self._visited, half = self._visited or [self.u], self.u.shape[1] // 2
         again = torch.stack([run[resample(weights, half)] for run, weights in zip(u, log_weights, strict=True)])
         self.u = torch.cat([self.u[:, half:], again], 1)
-        self.increments = self._evaluate(self.u, self.evidence.rounds)
+        self.increments = self._evaluate(self.u, self.rounds)
         for _ in range(sweeps):
-            self._move(self.evidence.rounds, _shuffled(self._visited), SWEEP_MOVES)
+            self._move(self.rounds, _shuffled(self._visited), SWEEP_MOVES)
             self._visited.append(self.u)
         return _shuffled(self._visited)
 
-    def _move(self, horizon: int, examples: Tensor | None = None, most: int | None = None) -> None:
-        """Up to `most` Metropolis steps, proposed by a mixture like the candidates, or like `examples`."""
+    def _move(self, horizon: int, examples: Tensor | None = None, most: int | None = None) -> Tensor:
+        """Up to `most` Metropolis steps, by a mixture like the candidates or like `examples`. Returns who moved."""
         mixtures = [widened(fit_mixture(run, self.components)) for run in (self.u if examples is None else examples)]
         has_moved = torch.zeros(self.u.shape[:2], dtype=torch.bool)
         for _ in range(most or self.moves):
@@ -215,3 +235,4 @@ class Tempering:
             if has_moved.double().mean() > ENOUGH_MOVED:
                 break
         self.components = MOST_COMPONENTS if accepted < POOR_ACCEPTANCE else self.components
+        return has_moved

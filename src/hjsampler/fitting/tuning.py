@@ -1,4 +1,4 @@
-"""Chooses the steps and the particles with which an `Evidence` is computed."""
+"""Chooses the steps with which an `Evidence` is computed, and tunes it as a fit goes on."""
 
 import math
 from contextlib import suppress
@@ -11,26 +11,26 @@ from hjsampler.errors import HJError
 from hjsampler.filters.batch_particle import ParticleFilter
 from hjsampler.filters.loop import run_filter
 from hjsampler.fitting.evidence import Evidence
+from hjsampler.fitting.filter_choice import MAX_PARTICLES, choose_particles
 from hjsampler.model.problem import Problem
 from hjsampler.solvers.batch import Models
-from hjsampler.solvers.kernel import LANES
 from hjsampler.solvers.simulate import forward_factor, prior_starts, telling_subjects
 from hjsampler.solvers.step_control import run_pilot
 from hjsampler.solvers.stiffness import stiff_step
 
-MAX_STEPS, MAX_PARTICLES = 2**15, 8192  # the first counts over the whole span. With more, a fit would take hours.
+__all__ = ["MAX_PARTICLES", "PILOT_ROUNDS", "TRIED_CANDIDATES", "choose_steps", "spare_steps", "stabilise", "tune"]
+
+MAX_STEPS, MAX_STEPS_IN_GAP = 2**15, 64  # over the whole span, or else for each round. With more, a fit takes hours.
+# The pilot sees no more of a long series than this. A check of the steps on all the data follows.
+PILOT_ROUNDS = 100
 # The share of the default steps that is taken. Those suit a million draws, and not a few thousand.
 STEP_DENSITY = 0.45
 PARTICLES, CLOUDS, PATHS = 256, 8, 48  # of the trial filter; the times at which the pilot starts; its paths at each
-# A Kalman filter's steps are halved until that changes the log likelihood of nine candidates in ten by less than this.
-STEP_TOLERANCE = 0.02
+# The steps of a Kalman or a Gaussian filter are halved until that changes the log likelihood of nine candidates in ten
+# by less than this. One that is an approximation anyway may err more.
+STEP_TOLERANCE, APPROXIMATE_TOLERANCE = 0.02, 0.2
+SPARING_TOLERANCE, SPARING_CANDIDATES = 0.05, 8  # in the log likelihood: half of what the fit's own check allows
 TRIED_CANDIDATES = 64  # enough to place the worst tenth
-# The variance of the estimated log likelihood that costs least for a given accuracy (Pitt and others, 2012). It is
-# measured on a few candidates with a few filters each, and up to `VARIANCE_SLACK` times as much is let pass.
-TARGET_VARIANCE, VARIANCE_SLACK = 0.8, 1.6
-REPEATED_CANDIDATES, REPEATS = 12, 4  # give the median variance to about a third
-MEDIAN_VARIANCE = 0.79  # of the sample variance of four normals, against their true one
-MAX_GROWTH = 3  # of the particles at once, since a large variance falls faster than 1 / particles
 RETRIED = 48  # impossible candidates that get a second chance on finer steps
 MAX_LOST_SHARE = 0.002  # of the likelihood, in candidates that the steps make explode: a cut 3 sds out
 
@@ -39,24 +39,21 @@ def tune(evidence: Evidence, u: Tensor, rounds: int, effort: float) -> bool:
     """Take the steps and the particles that the candidates `u` need over `rounds`. Returns whether any changed."""
     before = evidence.steps, evidence.particles
     choose_steps(evidence, u, rounds, effort)
-    if evidence.steps and evidence.kind == "kalman":
+    if evidence.steps and evidence.kind in ("kalman", "gaussian"):
         _halve_steps(evidence, u[torch.randperm(len(u))[:TRIED_CANDIDATES]], rounds)
-    most = int(MAX_PARTICLES * effort)
-    while evidence.kind == "particle" and u.shape[1]:
-        estimates = evidence(u[torch.randint(len(u), (REPEATED_CANDIDATES,))].repeat(REPEATS, 1), rounds).sum(1)
-        variances = estimates.view(REPEATS, -1).var(0).nan_to_num(1e3, 1e3)
-        evidence.variance = float(variances.median()) / MEDIAN_VARIANCE
-        if evidence.variance < VARIANCE_SLACK * TARGET_VARIANCE or evidence.particles >= most:
-            break
-        growth = min(evidence.variance / TARGET_VARIANCE, MAX_GROWTH)
-        evidence.particles = min(LANES * round(evidence.particles * growth / LANES), most)
+    if evidence.kind == "particle" and u.shape[1]:
+        choose_particles(evidence, u, rounds, effort)
     return before != (evidence.steps, evidence.particles)
+
+
+def _most_steps(evidence: Evidence) -> int:
+    return max(MAX_STEPS, MAX_STEPS_IN_GAP * evidence.rounds, evidence.least_steps)
 
 
 def stabilise(evidence: Evidence, u: Tensor, log_likelihoods: Tensor) -> bool:
     """Double the steps if some of the candidates `u` are impossible only because they are too stiff for them."""
     lost, before = u[log_likelihoods == -math.inf], evidence.steps
-    if not (_has_pilot(evidence) and len(lost) and before < MAX_STEPS):
+    if not (_has_pilot(evidence) and len(lost) and before < _most_steps(evidence)):
         return False
     evidence.steps = 4 * before
     revived = evidence(lost[:RETRIED]).sum(1).logsumexp(0) + math.log(max(len(lost) / RETRIED, 1))
@@ -87,7 +84,23 @@ def choose_steps(evidence: Evidence, u: Tensor, rounds: int, effort: float) -> N
                 models = evidence.models(evidence.table, torch.tensor([subject]), median)
                 steps = max(steps, _steps_needed(typical.subject(subject), models, rounds, effort))
             if not before / 2 < steps < 1.25 * before:
-                evidence.steps = min(max(steps, evidence.least_steps), max(MAX_STEPS, evidence.least_steps))
+                evidence.steps = min(max(steps, evidence.least_steps), _most_steps(evidence))
+
+
+def spare_steps(evidence: Evidence, u: Tensor) -> None:
+    """For a long series, take the fewest steps on which a Gaussian filter finds the evidence of the pilot's.
+
+    The pilot follows single paths. The law of the paths, which is all that matters, is often right on far fewer steps,
+    and so many rows test it well.
+    """
+    if evidence.rounds <= PILOT_ROUNDS or not (evidence.can_be_guided and evidence.steps > evidence.least_steps):
+        return
+    rough, u = evidence.approximated(evidence.scales), u[torch.randperm(len(u))[:SPARING_CANDIDATES]]
+    reference, rough.steps = rough.totals(u).sum(0), evidence.least_steps
+    while rough.steps < evidence.steps:
+        if (rough.totals(u).sum(0) - reference).abs().mean() < SPARING_TOLERANCE:
+            evidence.steps = rough.steps
+        rough.steps *= 2
 
 
 def _steps_needed(typical: Problem, models: Models, rounds: int, effort: float) -> int:
@@ -101,9 +114,10 @@ def _steps_needed(typical: Problem, models: Models, rounds: int, effort: float) 
     if step := stiff_step(typical):
         return math.ceil(span / step * max(effort, 1) ** 0.25)
     is_autonomous = not (typical.breaks or typical.varies_smoothly)
-    trials = [] if typical.data and is_autonomous else [(span, [starts])]
+    reach = span if len(typical.breaks) <= PILOT_ROUNDS else typical.breaks[PILOT_ROUNDS] - typical.start
+    trials = [] if typical.data and is_autonomous else [(reach, [starts])]
     if typical.data and (is_autonomous or typical.events):
-        stops = models.table.stops_for(models.subjects, rounds)
+        stops = models.table.stops_for(models.subjects, min(rounds, PILOT_ROUNDS))
         stops = stops[: models.table.observed_stop]
         results = run_filter(ParticleFilter(models, models.starts(PARTICLES)), stops)
         found = [each.predicted.y[0].to("cpu", torch.float64) for each in results if each.log_evidence is not None]
@@ -123,13 +137,15 @@ def _steps_needed(typical: Problem, models: Models, rounds: int, effort: float) 
 
 
 def _halve_steps(evidence: Evidence, u: Tensor, rounds: int) -> None:
-    coarse = evidence(u, rounds).sum(1)
-    while evidence.steps < MAX_STEPS:
+    # A Gaussian filter's steps are of a lower order, so it keeps them long until it has all the data.
+    is_rough = evidence.is_approximate or (evidence.kind == "gaussian" and rounds < evidence.rounds)
+    coarse, tolerance = evidence(u, rounds).sum(1), APPROXIMATE_TOLERANCE if is_rough else STEP_TOLERANCE
+    while evidence.steps < _most_steps(evidence):
         evidence.steps *= 2
         fine = evidence(u, rounds).sum(1)
         # An unlikely candidate may err by a tenth of its distance from the best, in units of the tolerance.
         errors = (fine - coarse).abs().nan_to_num(0.0, 1e9) / (1 + 0.1 * (fine.max() - fine).nan_to_num(0.0, 1e9))
-        if errors.quantile(0.9) < STEP_TOLERANCE and fine.max() > -math.inf:
+        if errors.quantile(0.9) < tolerance and fine.max() > -math.inf:
             evidence.steps //= 2
             return
         coarse = fine

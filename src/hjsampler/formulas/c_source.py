@@ -66,7 +66,7 @@ class Translator:
         return len(self.constants) - len(values)
 
     def statements(self, formulas: Expressions, each: str = "EACH", site: str | None = None) -> str:
-        """One block of C, in which `each` opens the loop over the paths `k`. On a ring, `site` may name the only one."""
+        """One block of C, in which `each` opens the loop over the paths `k`. On a ring, `site` may pick one."""
         ring = formulas.scope.ring
         defined: dict[str, _Operand] = {}
         blocks, at_site = [], []

@@ -118,7 +118,9 @@ class Models:
         """For a filter in C: the longest step, and then what the scheme reads as `own`, which all models share."""
         first = self._segment(slice(0, 1))
         longest = self._resolution.step if self.transition.needs_steps else math.inf
-        return torch.cat([torch.tensor([longest], dtype=torch.float64), self.transition.c_settings(self.like, first)[0]])
+        return torch.cat(
+            [torch.tensor([longest], dtype=torch.float64), self.transition.c_settings(self.like, first)[0]]
+        )
 
     def start_distribution(self) -> torch.distributions.Distribution | None:
         """The prior of each model, if that depends on the parameters."""
@@ -151,9 +153,14 @@ class Models:
         if not (rows >= 0).any():
             return None
         which = ALL if (rows >= 0).all() else (rows >= 0).nonzero()[:, 0]
+        return self.measured_in(which, rows[which], stop)
+
+    def measured_in(self, which: Which, rows: Tensor, stops: Tensor | int) -> Measured:
+        """The `rows` that the models `which` measure at their `stops`."""
         values = {name: value[which] if value.ndim else value for name, value in self.parameters.items()}
-        values |= {name: column[rows[which], None] for name, column in self._columns.items()}
-        return Measured(which, rows[which], self._cells[rows[which], None], self._stop_times[which, stop, None], values)
+        values |= {name: column[rows, None] for name, column in self._columns.items()}
+        times = self._stop_times if which is ALL else self._stop_times.expand(len(self), -1)
+        return Measured(which, rows, self._cells[rows, None], times[which, stops][:, None], values)
 
     def legs(self, stop: int) -> Iterator[Segment | int]:
         """The way to `stop` from the one before: segments, and between them the nodes at which events happen."""

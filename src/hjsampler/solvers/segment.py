@@ -94,7 +94,7 @@ class Segment:
                 yield which, interval.part(which)._steps(counts[which], range(done, stop))
 
     def steps_together(self, longest: Tensor) -> Iterator["Segment"]:
-        """The same steps under the bound `longest`, each for all models. One that is through takes steps of length 0."""
+        """The same steps under the bound `longest`, each for all models. One that is through takes empty ones."""
         for interval in self.intervals():
             counts = interval._counts(longest)
             yield from interval._steps(counts, range(int(counts.max())))

@@ -31,7 +31,7 @@ _SHARED = {
     diffusion: ("PROBES", "PROBE_EVERY", "NUDGE", "MAX_STIFFNESS", "MAX_REFINEMENT"),
     batch_particle: ("LEAST_LOG_WEIGHT",),
     gaussian: ("SPREAD", "NARROW"),
-    guide: ("COOLING", "SETTLED", "MAX_PASSES"),
+    guide: ("COOLING", "SETTLED"),
     sites: (
         *("NODES", "REACH", "LEAST_SD", "COVERED_SDS", "MAX_NARROWING", "MAX_ZOOMS"),
         *("LEAST_DIP", "LEAST_SPREAD", "LEAST_DIGIT", "TINY"),
@@ -40,11 +40,18 @@ _SHARED = {
 
 
 class Variant(NamedTuple):
-    """Which filter is compiled: the C files that end it, the paths in a block, and whether a guide gives the normals."""
+    """Which filter is compiled.
+
+    Attributes:
+        files: The C files that end it.
+        lanes, dtype: Of the paths in a block.
+        is_steered: Whether it gives each step its normals.
+    """
 
     files: tuple[str, ...]
     lanes: int
     is_steered: bool
+    dtype: torch.dtype
 
 
 class Compiled(NamedTuple):
@@ -69,7 +76,7 @@ def compiled_for(models: Models, variant: Variant) -> Compiled | None:
     route = models.route
     if not models.like.is_cpu or models.table.observed_stop is not None or (route.actions == CLEAR).any():
         return None
-    known, key = _COMPILED.setdefault(models.problem, {}), (variant, models.like.dtype, route.inflow is None)
+    known, key = _COMPILED.setdefault(models.problem, {}), (variant, route.inflow is None)
     if key not in known:
         known[key] = _compiled(models, variant)
     return known[key]
@@ -83,7 +90,7 @@ def _compiled(models: Models, variant: Variant) -> Compiled | None:
     if any(each.has_networks for each in stated) or sum(each.operations for each in stated) > MAX_OPERATIONS:
         return None
     of_rows = {name: value for name, value in models.table.schedule.values.items() if value.ndim}
-    translator = Translator(models.like.dtype == torch.float32)
+    translator = Translator(variant.dtype == torch.float32)
     translator.names = list(dict.fromkeys([*route.inputs, *of_rows]))
     columns = [of_rows[name][:, None] for name in translator.names]
     if not (macros := scheme_macros(transition, translator, bool(route.slopes), route.inflow is not None)):
@@ -99,6 +106,7 @@ def _compiled(models: Models, variant: Variant) -> Compiled | None:
         "ROW_VALUES": len(columns),
         "CELLS": data.values.shape[1],
         "CENSORED": int(data.censored is not None),
+        "LINEAR": int(problem.likelihood.is_linear),
         "PROBED": int(isinstance(transition, diffusion.Heun)),
         "STEERED": int(variant.is_steered),
         "QUIET": int("gaussian.c" in variant.files),

@@ -22,7 +22,9 @@ class Tables:
         rounds: The most measurements that a model has on the way.
     """
 
-    def __init__(self, compiled: Compiled, models: Models, stops: range, scales: Scales, chosen: Tensor | None = None) -> None:
+    def __init__(
+        self, compiled: Compiled, models: Models, stops: range, scales: Scales, chosen: Tensor | None = None
+    ) -> None:
         route, chosen = models.route, torch.arange(len(models)) if chosen is None else chosen
         self.compiled, self.count, self.stops = compiled, len(chosen), len(stops)
         self.nodes, self.rounds = route.stop_nodes[stops[-1]] + 1, int(models.ranks[:, stops[-1]].max()) + 1

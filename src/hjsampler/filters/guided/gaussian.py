@@ -28,7 +28,7 @@ Leg = Segment | int
 
 
 class GaussianFilter:
-    """A `Filter` over the stops of `models`, whose laws are Gaussian in `scales`. It keeps what `guide.find_guide` needs.
+    """A `Filter` over the stops of `models`, with laws that are Gaussian in `scales`.
 
     Args:
         heat: The variance of the normals while there is no guide.

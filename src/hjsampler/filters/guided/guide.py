@@ -20,7 +20,7 @@ from hjsampler.solvers.batch import Models
 
 COOLING = 1.5  # slow enough for the path to follow its optimum
 # Passes end once the sites shift the means by a tenth of an sd, as a root mean square over the rows.
-SETTLED, MAX_PASSES = 0.01, 8
+SETTLED = 0.01
 
 
 class Guide(NamedTuple):
@@ -38,10 +38,10 @@ class Guide(NamedTuple):
 
 def find_guide(models: Models, stops: range, guidance: Guidance) -> Guide:
     """A model for which the search fails gets a guide that changes nothing."""
-    (scales, coolings), rounds = guidance, (models.rows[:, : len(stops)] >= 0).sum(1).to(models.like)
+    (scales, most, coolings, _), rounds = guidance, (models.rows[:, : len(stops)] >= 0).sum(1).to(models.like)
     method = GaussianFilter(models, scales, COOLING**coolings)
     prior = method.start
-    for passes in range(coolings + MAX_PASSES):
+    for passes in range(coolings + most):
         last = deque(run_filter(method, stops), 1)[0].updated
         method.steerings, twists = _backward(method, Twist.flat(last.mean), stops, COOLING ** max(coolings - passes, 0))
         if passes > coolings and not (method.change > SETTLED * rounds).any():

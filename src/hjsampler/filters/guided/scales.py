@@ -6,6 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+LOW_SHARE, OFFSET_SHARE = 0.05, 0.01  # The offset is the second share of that quantile of the positive values.
+MOST_NEGATIVE = 0.002  # The share of an amount's values that may lie below 0, since an Euler step can overshoot.
+
 
 class Scales(NamedTuple):
     """Each coordinate is `x = y`, or else `x = log(y + offset)`.
@@ -45,14 +48,16 @@ class Scales(NamedTuple):
 
 
 class Guidance(NamedTuple):
-    """How a guide is sought: in which `scales`, and with how many hot passes."""
+    """How a guide is sought: in which `scales`, in at most how many `passes`, and after how many hot ones.
 
-    scales: Scales = Scales()
+    Attributes:
+        allows_float32: Whether its particles may be in single precision, where C then steps them twice as fast.
+    """
+
+    scales: Scales
+    passes: int
     coolings: int = 0
-
-
-LOW_SHARE, OFFSET_SHARE = 0.05, 0.01  # The offset is the second share of that quantile of the positive values.
-MOST_NEGATIVE = 0.002  # The share of an amount's values that may lie below 0, since an Euler step can overshoot.
+    allows_float32: bool = False
 
 
 def scales_like(y: Tensor) -> Scales:

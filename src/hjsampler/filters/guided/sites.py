@@ -125,7 +125,10 @@ def take_in(law: Gaussian, old: Site | None, problem: Problem, scales: Scales, r
         # A grid that met nothing possible widens, and so does one that has the product at its edge.
         growth = sd.clamp(min=1 / MAX_NARROWING).where(shift.abs() <= REACH - 1, 2.0)
         growth = growth.where(log_sum > -math.inf, MAX_NARROWING)
-        centre, width = centre.where(is_settled | found_mean.isnan(), found_mean), width.where(is_settled, width * growth)
+        centre, width = (
+            centre.where(is_settled | found_mean.isnan(), found_mean),
+            width.where(is_settled, width * growth),
+        )
 
     is_seen = ~cell.cells[..., column, None].isnan()
     precision = found_sd.square().reciprocal().maximum(cavity)

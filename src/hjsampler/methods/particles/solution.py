@@ -7,15 +7,18 @@ from typing import Any
 import torch
 
 from hjsampler import checks
+from hjsampler.errors import InputError
 from hjsampler.filters.batch_kalman import is_linear_gaussian
-from hjsampler.fitting.evidence import Evidence
+from hjsampler.fitting.evidence import MAX_PARTICLE_DIM, Evidence
 from hjsampler.fitting.fit import Fit, fit_unknowns
+from hjsampler.fitting.snapshots import Snapshot
 from hjsampler.fitting.unknowns import Unknowns
 from hjsampler.model.measurements import LinearMeasurement
 from hjsampler.model.problem import Problem
+from hjsampler.model.sde import SDE
 from hjsampler.solution import Solution
 
-MAX_DIM = 16  # a bootstrap filter collapses long before this, unless little is measured
+MAX_GAUSSIAN_DIM = 100  # a step of a Gaussian filter costs the cube of this, and a fit then takes a quarter of an hour
 
 
 class ParticleSolution(Solution):
@@ -23,27 +26,37 @@ class ParticleSolution(Solution):
 
     Attributes:
         fit: None if nothing is unknown, or if there are no data: a `y_obs` is fitted when it is given.
+        unfinished: The snapshot of a fit that was stopped. It goes on from there when it is needed.
     """
 
     method = "particles"
+    unfinished: Snapshot | None = None
 
-    def __init__(self, problem: Problem, effort: float, fit: Fit | None) -> None:
-        self.problem, self.effort, self.fit = problem, effort, fit
+    def __init__(self, problem: Problem, effort: float, fit: Fit | None, unfinished: Snapshot | None = None) -> None:
+        self.problem, self.effort, self.fit, self.unfinished = problem, effort, fit, unfinished
 
     @classmethod
     def misfit(cls, problem: Problem) -> str | None:
         if problem.has_exact_data and (not is_linear_gaussian(problem) or problem.process.is_deterministic):
             return "it takes exact measurements only of a noisy linear process with a Gaussian prior"
-        if problem.dim > MAX_DIM and not problem.process.is_deterministic:
-            return f"it takes an SDE of at most {MAX_DIM} coordinates, and this one has {problem.dim}"
+        if problem.dim <= MAX_PARTICLE_DIM or problem.process.is_deterministic:
+            return None
+        if not (problem.parameters and problem.data and isinstance(problem.process, SDE)):
+            return f"it takes an SDE of at most {MAX_PARTICLE_DIM} coordinates, and this one has {problem.dim}"
+        if problem.dim > MAX_GAUSSIAN_DIM:
+            return f"it fits an SDE of at most {MAX_GAUSSIAN_DIM} coordinates, and this one has {problem.dim}"
+        if not problem.likelihood.is_in_formulas:
+            return f"with over {MAX_PARTICLE_DIM} coordinates, it takes noise_std or a likelihood in formulas"
         return None
 
     @classmethod
     def solve(cls, problem: Problem, effort: float, device: torch.device) -> "ParticleSolution":
-        self = cls(problem, effort, None)
-        if problem.data:
-            self.fit = self.fitted(problem.end, None, device)[1]
-        return self
+        return cls(problem, effort, None).finished(device)
+
+    def finished(self, device: torch.device) -> "ParticleSolution":
+        """With its fit to all the data, if anything is unknown."""
+        fit = self.fitted(self.problem.end, None, device)[1] if self.problem.data else None
+        return ParticleSolution(self.problem, self.effort, fit)
 
     def fitted(
         self, end: float, last: LinearMeasurement | None, device: torch.device, progress: bool = True
@@ -52,9 +65,15 @@ class ParticleSolution(Solution):
         evidence, fit, data = Evidence(self.problem, end, last, device), self.fit, self.problem.data
         if not evidence.unknowns.size:
             return evidence, None
-        if fit is None or last or (data and data.times[~data.values.isnan().all(1)].max() > end):
-            fit = fit_unknowns(evidence, self.effort, progress)
-        evidence.steps, evidence.particles, evidence.precision = fit.steps, fit.particles, fit.precision
+        if last and evidence.kind == "gaussian":
+            raise InputError(
+                f"With unknown parameters and over {MAX_PARTICLE_DIM} coordinates, y_obs must be a row of the data."
+            )
+        is_other = last or (data and data.times[~data.values.isnan().all(1)].max() > end)
+        if fit is None or is_other:
+            snapshot = None if is_other or end != self.problem.end else self.unfinished
+            fit = fit_unknowns(evidence, self.effort, progress, snapshot)
+        fit.set_up(evidence)
         return evidence, fit
 
     def reaching(self, t: float) -> "ParticleSolution":
@@ -70,7 +89,7 @@ class ParticleSolution(Solution):
         return self.fit.log_evidence if self.fit and t >= self.problem.row_times.max() else None
 
     def state(self) -> dict[str, Any]:
-        return {"effort": self.effort, "fit": self.fit and vars(self.fit)}
+        return {"effort": self.effort, "fit": self.fit and vars(self.fit), "unfinished": self.unfinished}
 
     @classmethod
     def restore(cls, problem: Problem, state: dict[str, Any]) -> "ParticleSolution":
@@ -79,4 +98,4 @@ class ParticleSolution(Solution):
             raise ValueError("its candidates do not fit the problem's unknown parameters")
         if fit and state.get("format_version") == 2:
             fit = replace(fit, u=Unknowns(problem).from_quantiles(fit.u.flatten(0, 1)).view_as(fit.u))
-        return cls(problem, checks.positive(state["effort"], "effort"), fit)
+        return cls(problem, checks.positive(state["effort"], "effort"), fit, state.get("unfinished"))

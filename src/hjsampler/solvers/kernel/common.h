@@ -23,6 +23,12 @@ static inline const double *values_at(Interval *in, double t) {
 
 static inline real clamped(real x, real low, real high) { return x < low ? low : x > high ? high : x; }
 
+/* log(1 + x). The library's own has no vector form, so the rounding of the sum is put back by hand. */
+static inline double log_one_plus(double x) {
+    const double sum = 1 + x;
+    return log(sum) + (sum > 0.5 ? (x - (sum - 1)) / sum : 0);
+}
+
 static inline real confined(real y, int i, const double *c) { return BOUNDED ? clamped(y, c[i], c[DIM + i]) : y; }
 
 static inline Row *inside(Row *restrict spare, Row *restrict y, const double *c) {

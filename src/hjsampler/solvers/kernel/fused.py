@@ -67,7 +67,11 @@ def kernel_for(transition: "Transition", y: Tensor, segment: Segment) -> Kernel 
 
     That depends on the sizes alone, not on what is cached, so that a seed always gives the same draws.
     """
-    if not y.is_cpu or y.dtype not in (torch.float32, torch.float64) or y.numel() * transition.expected_steps < MIN_WORK:
+    if (
+        not y.is_cpu
+        or y.dtype not in (torch.float32, torch.float64)
+        or y.numel() * transition.expected_steps < MIN_WORK
+    ):
         return None
     translator = Translator(y.dtype == torch.float32, transition.mixes_models)
     if not (macros := scheme_macros(transition, translator, bool(segment.slopes), segment.inflow is not None)):
@@ -78,7 +82,9 @@ def kernel_for(transition: "Transition", y: Tensor, segment: Segment) -> Kernel 
     return Kernel(library.walk, constants, translator.names, transition.step_cost) if library else None
 
 
-def scheme_macros(transition: "Transition", translator: Translator, sloped: bool, infused: bool) -> dict[str, Any] | None:
+def scheme_macros(
+    transition: "Transition", translator: Translator, sloped: bool, infused: bool
+) -> dict[str, Any] | None:
     """What the step of `transition` reads in C, but for `LANES` and `NAMES`; None if it cannot be written there."""
     problem = transition.problem
     formulas = [each.formulas for each in transition.coefficients if each.formulas]

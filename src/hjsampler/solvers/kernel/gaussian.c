@@ -15,7 +15,7 @@ typedef struct {
     double *evidence; /* (model, round) */
     int64_t *moves;   /* (model) */
     /* What `find_guides` needs, and finds. */
-    int64_t coolings, most_moves;
+    int64_t passes, coolings, most_moves;
     const int64_t *first_moves; /* (model) */
     Steering *steerings;
     Twist *twists; /* (model, stop) */
@@ -241,7 +241,7 @@ static int find_guide(Pass *pass, const Batch *batch, const Job *job, int64_t nu
     memset(pass->sites, 0, batch->rounds * CELLS * sizeof(Site));
     pass->steerings = NULL;
     pass->heat = pow(COOLING, job->coolings);
-    for (int64_t passes = 0; passes < job->coolings + MAX_PASSES; passes++) {
+    for (int64_t passes = 0; passes < job->coolings + job->passes; passes++) {
         pass->law = job->starts[number];
         if (passes) twist_start(&pass->law, twists[0]);
         if (!forward(pass, NULL)) return passes > job->coolings;

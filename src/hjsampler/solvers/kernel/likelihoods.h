@@ -6,12 +6,6 @@ typedef void Law(double *restrict out, Wide *restrict a, double x, double side);
 #define LAW(name) static inline void name(double *restrict out, Wide *restrict a, double x, double side)
 #define HALF_LOG_2PI 0.9189385332046727
 
-/* log(1 + x). The library's own has no vector form, so the rounding of the sum is put back by hand. */
-static inline double log_one_plus(double x) {
-    const double sum = 1 + x;
-    return log(sum) + (sum > 0.5 ? (x - (sum - 1)) / sum : 0);
-}
-
 /* log(ratio), which is also log(1 + change). Each keeps its digits where the other does not. */
 static inline double log_ratio(double ratio, double change) {
     const int is_near = fabs(change) < 0.5;

@@ -7,6 +7,13 @@ typedef struct {
 
 static const int sources[JUMPS] = {SOURCES};
 
+/* The last reaction that takes from a coordinate, which gets all heads that are left; -1 if there is none. */
+static inline int last_reaction(int coordinate) {
+    int last = -1;
+    for (int j = 0; j < JUMPS; j++) last = sources[j] == coordinate ? j : last;
+    return last;
+}
+
 static __attribute__((noinline)) void rates(Row *restrict out, Row *restrict y, double t, const double *v, const double *c) {
     RATES
 }
@@ -21,25 +28,36 @@ static void step(Block *restrict b, Interval *in, double from, double to) {
         }
         EACH b->means[j][k] = (b->means[j][k] < 0 ? 0 : b->means[j][k]) * (to - from);
     }
-    EACH {
-        /* For each reaction, the sum of its mean and of the later ones from the same source. */
-        double totals[DIM] = {0}, rest[JUMPS], leaving[DIM], all = 0;
-        for (int j = JUMPS - 1; j >= 0; j--) {
-            all += b->means[j][k];
-            if (sources[j] >= 0) rest[j] = totals[sources[j]] += b->means[j][k];
+    /* `rest` is the sum of each reaction's mean and of the later ones from the same source. A path whose rates are not
+       finite is lost, and draws nothing. */
+    double totals[DIM][LANES] = {{0}}, rest[JUMPS][LANES], leaving[DIM][LANES], all[LANES] = {0};
+    double heads[LANES], chances[LANES], counts[LANES];
+    ALL(JUMPS) all[k] += b->means[i][k];
+    ALL(JUMPS) b->means[i][k] = all[k] < INFINITY ? b->means[i][k] : 0;
+    for (int j = JUMPS - 1; j >= 0; j--)
+        if (sources[j] >= 0) EACH rest[j][k] = totals[sources[j]][k] += b->means[j][k];
+    for (int i = 0; i < DIM; i++) {
+        if (last_reaction(i) < 0) continue;
+        EACH {
+            const double hazard = totals[i][k] / b->y[i][k], staying = exp(-hazard);
+            heads[k] = b->y[i][k] < INFINITY ? floor(b->y[i][k]) : 0;
+            chances[k] = hazard < 1e-5 ? hazard * (1 - hazard / 2) : 1 - staying; /* each is good to 1e-10 */
         }
-        if (!isfinite(all)) {
-            for (int i = 0; i < DIM; i++) b->y[i][k] = NAN;
-            continue;
-        }
-        for (int i = 0; i < DIM; i++)
-            leaving[i] = totals[i] > 0 && isfinite(b->y[i][k]) ? binomial(floor(b->y[i][k]), -expm1(-totals[i] / b->y[i][k]), &b->streams, k) : 0;
-        for (int j = 0; j < JUMPS; j++) {
-            const double mean = b->means[j][k];
-            const double count = sources[j] < 0 ? poisson(mean, &b->streams, k) : binomial(leaving[sources[j]], mean / rest[j], &b->streams, k);
-            if (sources[j] >= 0) leaving[sources[j]] -= count;
-            for (int i = 0; i < DIM; i++) b->y[i][k] += count * jumps[j * DIM + i];
-        }
+        binomials(leaving[i], heads, chances, &b->streams);
     }
+    for (int j = 0; j < JUMPS; j++) {
+        if (sources[j] < 0) {
+            EACH chances[k] = b->means[j][k];
+            poissons(counts, chances, &b->streams);
+        } else if (j == last_reaction(sources[j])) {
+            EACH counts[k] = leaving[sources[j]][k];
+        } else {
+            EACH chances[k] = b->means[j][k] / rest[j][k];
+            binomials(counts, leaving[sources[j]], chances, &b->streams);
+            EACH leaving[sources[j]][k] -= counts[k];
+        }
+        ALL(DIM) b->y[i][k] += counts[k] * jumps[j * DIM + i];
+    }
+    ALL(DIM) b->y[i][k] = all[k] < INFINITY ? b->y[i][k] : NAN;
     ALL(DIM) b->y[i][k] = confined(b->y[i][k], i, c);
 }

@@ -38,19 +38,20 @@ static inline double uniform_share(Block *b) { return (bits(&b->streams, 0) + 0.
 #if STEERED
 /* Draws the normals of a step from the guide, and adds the log of the model's density over the guide's. */
 static inline void steer(Block *restrict b, const Steering *restrict guide, const double *offsets, double *restrict log_weights) {
-    Row standard[NOISES], away[DIM];
+    Row standard[NOISES], away[DIM], excess = {0};
     draw_normals(standard, &b->streams);
-    BY(i, DIM) { /* Single precision is enough for a proposal, and twice as fast. */
-        if (offsets[i]) EACH away[i][k] = logf((not_negative(b->y[i][k]) + offsets[i]) * guide->unit[i]);
-        else EACH away[i][k] = b->y[i][k] - guide->centre[i];
+    BY(i, DIM) { /* Single precision is enough for the logarithm in a proposal, and twice as fast. */
+        const real offset = offsets[i], unit = guide->unit[i], centre = guide->centre[i];
+        if (offset) EACH away[i][k] = logf(((b->y[i][k] < 0 ? 0 : b->y[i][k]) + offset) * unit);
+        else EACH away[i][k] = b->y[i][k] - centre;
     }
     BY(j, NOISES) {
         EACH b->normal[j][k] = guide->shift[j];
-        ALL(DIM) b->normal[j][k] -= guide->feedback[j][i] * away[i][k];
-        for (int i = j; i < NOISES; i++) EACH b->normal[j][k] += guide->root[j][i] * standard[i][k];
-        EACH log_weights[k] += (standard[j][k] * standard[j][k] - b->normal[j][k] * b->normal[j][k]) / 2;
+        ALL(DIM) b->normal[j][k] -= (real)guide->feedback[j][i] * away[i][k];
+        for (int i = j; i < NOISES; i++) EACH b->normal[j][k] += (real)guide->root[j][i] * standard[i][k];
+        EACH excess[k] += standard[j][k] * standard[j][k] - b->normal[j][k] * b->normal[j][k];
     }
-    EACH log_weights[k] += guide->log_volume;
+    EACH log_weights[k] += excess[k] / 2 + guide->log_volume;
 }
 
 static inline void log_twist(double *restrict out, Row *restrict y, const Twist *restrict twist, const double *offsets) {

@@ -44,6 +44,67 @@ static int has_two_modes(const double *logs) {
     return has_dip;
 }
 
+/* Of cavity times likelihood in the standardised u: the mean, the precision, and with no old site the log integral. */
+typedef struct { double mean, precision, log_evidence; int is_ambiguous; } Product;
+
+/* A cell along a line: the state is `law->mean + gain u`, and the cavity is exp(-(cavity u / 2 + old_pull) u). */
+typedef struct { const double *mean, *gain; double cavity, old_pull; int column; const DataRow *row; Model *model; } Line;
+
+static inline void states_along(Wide *restrict y, const Line *line, const double *u) {
+    const Batch *batch = line->model->batch;
+    BY(i, DIM) {
+        Wide x;
+        EACH x[k] = line->mean[i] + line->gain[i] * u[k];
+        to_states(y[i], x, batch->offsets[i]);
+        EACH y[i][k] = confined(y[i][k], i, batch->constants);
+    }
+}
+
+/* Kalman's update, which is what the grid would find for a normal cell whose mean is linear in u. */
+static Product by_formula(const Line *line) {
+    Wide y[DIM], a[MOST_ARGUMENTS], u = {0, 1};
+    states_along(y, line, u);
+    arguments(line->column, a, y, line->row->time, line->model->values, line->model->batch->constants);
+    const double sd = positive(a[1][0]), slope = (a[0][1] - a[0][0]) / sd, miss = (line->row->cells[line->column] - a[0][0]) / sd;
+    const double precision = line->cavity + slope * slope;
+    const double log_evidence = -miss * miss / precision / 2 - log(sd * sqrt(precision)) - HALF_LOG_2PI;
+    return (Product){(slope * miss - line->old_pull) / precision, precision, isnan(log_evidence) ? -INFINITY : log_evidence};
+}
+
+static Product by_grid(const Line *line) {
+    Product found = {NAN, NAN, -INFINITY};
+    double centre = 0, width = 1;
+    BY(zoom, MAX_ZOOMS) {
+        double logs[NODES], peak = -INFINITY, sum = 0, first = 0, second = 0;
+        for (int block = 0; block < NODES; block += LANES) {
+            Wide y[DIM], u;
+            EACH u[k] = centre + width * node_place(block + k);
+            states_along(y, line, u);
+            log_density(logs + block, line->column, y, line->row, line->model);
+            EACH logs[block + k] -= (line->cavity * u[k] / 2 + line->old_pull) * u[k];
+        }
+        PRAGMA(omp simd reduction(max : peak))
+        BY(p, NODES) peak = logs[p] > peak ? logs[p] : peak;
+        if (peak == -INFINITY) {
+            width *= MAX_NARROWING;
+            continue;
+        }
+        if (!zoom) found.is_ambiguous = has_two_modes(logs);
+        PRAGMA(omp simd reduction(+ : sum, first, second))
+        BY(p, NODES) {
+            const double below = logs[p] - peak, weight = exp(below > LEAST_LOG_WEIGHT ? below : LEAST_LOG_WEIGHT);
+            sum += weight, first += weight * node_place(p), second += weight * node_place(p) * node_place(p);
+        }
+        const double shift = first / sum, sd = sqrt(not_negative(second / sum - shift * shift));
+        found.mean = centre + width * shift, found.precision = 1 / (width * sd * width * sd);
+        found.log_evidence = peak + log(sum * width * (2 * REACH / (NODES - 1))) - HALF_LOG_2PI;
+        if (sd > LEAST_SD && fabs(shift) + COVERED_SDS * sd < REACH) break;
+        centre = found.mean;
+        width *= fabs(shift) > REACH - 1 ? 2 : sd > 1.0 / MAX_NARROWING ? sd : 1.0 / MAX_NARROWING;
+    }
+    return found;
+}
+
 /* Replaces `site` and conditions `law`. Returns the log density of the cell, and adds the squared shift to `change`. */
 static double take_in(Moments *law, Site *site, int column, const DataRow *row, Model *model, double *change) {
     const double *offsets = model->batch->offsets, *c = model->batch->constants;
@@ -52,60 +113,26 @@ static double take_in(Moments *law, Site *site, int column, const DataRow *row, 
     product(1, DIM, DIM, gain, direction, 0, law->covariance);
     product(1, DIM, DIM, before, site->direction, 0, law->covariance);
     const double variance = dot(gain, direction), unit = variance > 0 ? 1 / sqrt(variance) : 0;
-    BY(i, DIM) gain[i] *= unit, direction[i] *= unit;
+    int is_linear = LINEAR && !BOUNDED;
+    BY(i, DIM) gain[i] *= unit, direction[i] *= unit, is_linear &= !offsets[i];
 
-    /* In the standardised u, the cavity is the law without the old site. */
     const double old_variance = not_negative(dot(before, site->direction));
     const double old_pull = (site->pull - site->precision * (dot(site->direction, law->mean) - site->level))
                             * copysign(sqrt(old_variance), dot(before, direction));
-    const double cavity = not_negative(1 - site->precision * old_variance);
+    const Line line = {law->mean, gain, not_negative(1 - site->precision * old_variance), old_pull, column, row, model};
+    const Product found = is_linear ? by_formula(&line) : by_grid(&line);
 
-    double centre = 0, width = 1, mean = NAN, spread = NAN, log_evidence = -INFINITY;
-    int is_ambiguous = 0;
-    BY(zoom, MAX_ZOOMS) {
-        double logs[NODES], peak = -INFINITY, sum = 0, first = 0, second = 0;
-        for (int block = 0; block < NODES; block += LANES) {
-            Wide y[DIM], x, u;
-            EACH u[k] = centre + width * node_place(block + k);
-            BY(i, DIM) {
-                EACH x[k] = law->mean[i] + gain[i] * u[k];
-                to_states(y[i], x, offsets[i]);
-                EACH y[i][k] = confined(y[i][k], i, c);
-            }
-            log_density(logs + block, column, y, row, model);
-            EACH logs[block + k] -= (cavity * u[k] / 2 + old_pull) * u[k];
-        }
-        PRAGMA(omp simd reduction(max : peak))
-        BY(p, NODES) peak = logs[p] > peak ? logs[p] : peak;
-        if (peak == -INFINITY) {
-            width *= MAX_NARROWING;
-            continue;
-        }
-        if (!zoom) is_ambiguous = has_two_modes(logs);
-        PRAGMA(omp simd reduction(+ : sum, first, second))
-        BY(p, NODES) {
-            const double below = logs[p] - peak, weight = exp(below > LEAST_LOG_WEIGHT ? below : LEAST_LOG_WEIGHT);
-            sum += weight, first += weight * node_place(p), second += weight * node_place(p) * node_place(p);
-        }
-        const double shift = first / sum, sd = sqrt(not_negative(second / sum - shift * shift));
-        mean = centre + width * shift, spread = width * sd;
-        log_evidence = peak + log(sum * width * 2 * REACH / (NODES - 1)) - HALF_LOG_2PI;
-        if (sd > LEAST_SD && fabs(shift) + COVERED_SDS * sd < REACH) break;
-        centre = mean;
-        width *= fabs(shift) > REACH - 1 ? 2 : sd > 1.0 / MAX_NARROWING ? sd : 1.0 / MAX_NARROWING;
-    }
-
-    const double found = 1 / (spread * spread), precision = found > cavity ? found : cavity;
+    const double precision = found.precision > line.cavity ? found.precision : line.cavity;
     *site = (Site){.level = dot(direction, law->mean)};
-    if (is_ambiguous || !unit || !(precision < INFINITY && isfinite(mean))) return log_evidence;
+    if (found.is_ambiguous || !unit || !(precision < INFINITY && isfinite(found.mean))) return found.log_evidence;
     memcpy(site->direction, direction, sizeof direction);
-    site->precision = precision - cavity, site->pull = precision * mean + old_pull;
+    site->precision = precision - line.cavity, site->pull = precision * found.mean + old_pull;
     BY(i, DIM) {
-        law->mean[i] += gain[i] * mean;
+        law->mean[i] += gain[i] * found.mean;
         if (BOUNDED && offsets[i]) law->mean[i] = log(not_negative(confined(exp(law->mean[i]) - offsets[i], i, c)) + offsets[i]);
         else law->mean[i] = confined(law->mean[i], i, c);
     }
     add_product(DIM, 1, DIM, law->covariance, 1 / precision - 1, gain, 0, gain);
-    *change += mean * mean;
-    return log_evidence;
+    *change += found.mean * found.mean;
+    return found.log_evidence;
 }

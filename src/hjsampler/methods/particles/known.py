@@ -1,0 +1,165 @@
+"""Paths when nothing is unknown.
+
+The genealogy of one particle filter narrows to a few early paths, however many particles it has. So the particles are
+split among independent filters, or *islands*. Each gives some of the draws, weighted by its evidence, which is exact as
+the islands grow many (Verge, Dubarry, Del Moral and Moulines, 2015). Their weights also show if they were too small.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from hjsampler.errors import warn
+from hjsampler.filters.surprise import tell_of_far_rows
+from hjsampler.fitting import checks, filter_choice, tuning
+from hjsampler.fitting.evidence import Evidence
+from hjsampler.fitting.fit import MAX_REFINEMENTS
+from hjsampler.methods.table import refused_feature
+from hjsampler.numerics import effective_size, resample
+from hjsampler.progress import ticking_bar
+from hjsampler.sampling.query import Query
+
+# In all islands of a subject. About one particle in this many times the number of measurements has a first ancestor
+# of its own, and 2,000 starts leave 0.02 sd of error.
+PARTICLES_PER_PATH, DISTINCT_PATHS, MIN_PARTICLES, MAX_PARTICLES = 2, 2000, 4000, 400_000
+# Under a guide, for all subjects together: enough to meet the heavy weights of paths that it makes rare.
+GUIDED_PARTICLES = 160_000
+ISLAND_VARIANCE = 0.25  # of an island's log evidence, which leaves four fifths of the islands in effect
+SMALLEST_ISLAND = {False: 512, True: 128}  # with no guide, and with one
+FEWEST_ISLANDS, WANTED_ISLANDS = 2, 200  # No guide is sought if the bootstrap filter can have the second.
+POOR_SHARE, ISLAND_GROWTH = 0.25, 8  # If fewer of the islands are in effect, they are run again, so much larger.
+HELD_VALUES = 2**28  # of one filter's states and parents, which is about a gigabyte
+MIN_DISTINCT = 100  # fewer starts leave an error of over a tenth of an sd in the mean there
+MAX_ALONE = 20  # subjects for which the batch's filter did badly, and which get one of their own
+
+Show = Callable[[float], None]  # hears of the share that is done
+NOTHING = torch.zeros(1, 0, dtype=torch.float64)  # the one candidate
+
+
+class Drawn(NamedTuple):
+    """For each subject: its log evidence, the effective number of its paths' starts, and whether a guide led them.
+
+    Attributes:
+        far_rows: The rows of the data that no path fits.
+    """
+
+    log_evidence: Tensor
+    distinct: Tensor
+    is_guided: Tensor
+    far_rows: Tensor
+
+
+def draw_known(evidence: Evidence, query: Query, samples: Tensor, effort: float) -> dict[str, Any]:
+    """Fill `samples` `(subject, draw, time, dim)`, and return the figures of the result."""
+    n, problem, labels = query.num_samples, evidence.problem, evidence.problem.subjects
+    with ticking_bar(query.progress, "Sampling") as show:
+        if evidence.kind != "particle":
+            return _draw_exactly(evidence, query.times, samples, effort, show)
+        drawn = _draw_by_particles(evidence, query.times, samples, effort, show)
+        if labels and problem.data and evidence.count > 1:
+            drawn = _with_poor_ones_alone(evidence, drawn, query.times, samples, effort)
+    if problem.data:
+        is_guided = drawn.is_guided[problem.data.subject_of_row[drawn.far_rows]]
+        for guided in (False, True):
+            tell_of_far_rows(problem, drawn.far_rows[is_guided == guided], guided)
+    if len(poor := _is_poor(drawn, n).nonzero()[:, 0]):
+        whose = f" for {len(poor)} of {evidence.count} subjects, first {labels[poor[0]]!r}" if labels else ""
+        cure = " or raise effort" if refused_feature("ensemble", problem) else " raise effort, or use score=ensemble"
+        warn(
+            f"The particle filter degenerated{whose}: only {drawn.distinct[poor[0]]:.0f} distinct paths reach back to "
+            f"the start, so the early times may be wrong. Look for an outlier,{cure}."
+        )
+    return {"log_evidence": drawn.log_evidence, "ess": drawn.distinct / n}
+
+
+def _is_poor(drawn: Drawn, n: int) -> Tensor:
+    return drawn.distinct < min(MIN_DISTINCT, n / 4)
+
+
+def _draw_exactly(
+    evidence: Evidence, times: Sequence[float], samples: Tensor, effort: float, show: Show
+) -> dict[str, Any]:
+    tuning.tune(evidence, NOTHING, evidence.rounds, effort)
+    _refine_until_right(evidence)
+    log_evidence = _filled(evidence, 1, times, samples, show)[0][:, 0]
+    return {"log_evidence": log_evidence, "ess": torch.ones_like(log_evidence)}
+
+
+def _refine_until_right(evidence: Evidence) -> None:
+    """A few more filters test the steps. They cost little beside the paths."""
+    for _ in range(MAX_REFINEMENTS + 1):
+        if not checks.can_refine(evidence):
+            return
+        if not (error := checks.solver_error(evidence, NOTHING, NOTHING.new_zeros(1), evidence(NOTHING).sum(1))):
+            return
+        checks.refine(evidence)
+    warn(f"Finer time steps change the log likelihood by {error:.2g}, so the paths may be wrong. They may be chaotic.")
+
+
+def _owners(n: int, islands: int) -> Tensor:
+    return torch.arange(n) * islands // n
+
+
+def _filled(
+    evidence: Evidence, islands: int, times: Sequence[float], samples: Tensor, show: Show
+) -> tuple[Tensor, Tensor]:
+    """Draw the paths. Returns the log evidence and the distinct starts of each island, `(subject, island)`."""
+    log_evidence, distinct = torch.zeros(2, evidence.count * islands, dtype=torch.float64)
+    failures = torch.zeros(evidence.count * islands, dtype=torch.long)
+    u, owners = NOTHING.expand(islands, 0), _owners(samples.shape[1], islands)
+    for part, increments, paths in evidence.paths(u, owners, times, samples, tests_rows=False):
+        log_evidence[part], distinct[part] = increments.sum(1), paths.double()
+        failures[part] = (increments > -math.inf).cumprod(1).sum(1)
+        show(part.stop / len(log_evidence))
+    log_evidence = log_evidence.view(evidence.count, islands)
+    for subject in (log_evidence == -math.inf).all(1).nonzero()[:1, 0].tolist():
+        raise checks.blame(evidence, NOTHING, int(failures.view_as(log_evidence)[subject].max()), subject)
+    return log_evidence, distinct.view_as(log_evidence)
+
+
+def _draw_by_particles(evidence: Evidence, times: Sequence[float], samples: Tensor, effort: float, show: Show) -> Drawn:
+    n, rounds = samples.shape[1], evidence.rounds
+    total = effort * max(min(PARTICLES_PER_PATH * min(n, DISTINCT_PATHS) * rounds, MAX_PARTICLES), MIN_PARTICLES)
+    tuning.choose_steps(evidence, NOTHING, rounds, effort)
+    tuning.spare_steps(evidence, NOTHING)
+    affordable = max(total / WANTED_ISLANDS, SMALLEST_ISLAND[False])
+    filter_choice.choose_filter(evidence, NOTHING, effort, affordable, ISLAND_VARIANCE)
+    if is_guided := evidence.guidance is not None:
+        total = effort * max(GUIDED_PARTICLES / evidence.count, min(total / effort, GUIDED_PARTICLES))
+    if is_guided or rounds > tuning.PILOT_ROUNDS:  # The pilot has not seen all the states that matter.
+        _refine_until_right(evidence)
+    size = max(evidence.particles * max(evidence.variance / ISLAND_VARIANCE, 1), SMALLEST_ISLAND[is_guided])
+    islands = min(max(int(total / size), FEWEST_ISLANDS), n)
+    largest = HELD_VALUES // (len(times) * evidence.problem.dim + 2 * rounds)
+    while True:
+        evidence.particles = int(min(max(total / islands, min(size, filter_choice.MAX_PARTICLES)), largest))
+        log_evidence, distinct = _filled(evidence, islands, times, samples, show)
+        is_poor = effective_size(log_evidence).median() < POOR_SHARE * islands
+        if not is_poor or islands <= FEWEST_ISLANDS:
+            break
+        islands = max(islands // ISLAND_GROWTH, FEWEST_ISLANDS)
+
+    owners, weights = _owners(n, islands), log_evidence.softmax(1)
+    for paths, own in zip(samples, log_evidence - owners.bincount().log(), strict=True):
+        paths[:] = paths[resample(own[owners], n)]
+    distinct = 1 / (weights.square() / distinct.clamp(min=1)).sum(1)
+    guided = torch.full((evidence.count,), is_guided)
+    return Drawn(log_evidence.logsumexp(1) - math.log(islands), distinct, guided, evidence.far_rows(NOTHING))
+
+
+def _with_poor_ones_alone(
+    evidence: Evidence, drawn: Drawn, times: Sequence[float], samples: Tensor, effort: float
+) -> Drawn:
+    assert evidence.problem.data
+    owners, far_rows = evidence.problem.data.subject_of_row, drawn.far_rows
+    is_poor = _is_poor(drawn, samples.shape[1]).index_fill(0, owners[far_rows], True)
+    for subject in is_poor.nonzero()[:MAX_ALONE, 0].tolist():
+        alone = Evidence(evidence.problem.subject(subject), evidence.end, None, evidence.like.device)
+        again = _draw_by_particles(alone, times, samples[subject : subject + 1], effort, lambda share: None)
+        drawn.log_evidence[subject], drawn.distinct[subject], drawn.is_guided[subject] = (x[0] for x in again[:3])
+        own_rows = (owners == subject).nonzero()[:, 0]
+        far_rows = torch.cat([far_rows[owners[far_rows] != subject], own_rows[again.far_rows]])
+    return drawn._replace(far_rows=far_rows.sort().values)
