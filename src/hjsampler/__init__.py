@@ -9,7 +9,7 @@ from hjsampler.errors import DivergenceError, HJError, HJWarning, InputError
 from hjsampler.fitting.differentiable import log_evidence
 from hjsampler.io.problems import load_problem
 from hjsampler.methods.amortized.online import Tracker
-from hjsampler.methods.solve import register_score, solve
+from hjsampler.methods.solve import register_score
 from hjsampler.model.input_table import InputTable
 from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.likelihoods import Likelihood
@@ -34,6 +34,7 @@ from hjsampler.model.problem import Problem
 from hjsampler.model.sde import SDE
 from hjsampler.nn.table import register_network
 from hjsampler.posterior import Posterior, load_result
+from hjsampler.resuming import solve
 from hjsampler.sampling.sample import sample
 from hjsampler.solution import Score
 from hjsampler.solvers.simulate import simulate

@@ -20,6 +20,7 @@ from hjsampler.methods.functions import FittedFunctions
 from hjsampler.methods.grid import GridScore
 from hjsampler.methods.learned.score import LearnedScore
 from hjsampler.methods.particles import ParticleSolution
+from hjsampler.methods.particles.known import try_out
 from hjsampler.methods.population import PopulationSolution
 from hjsampler.methods.riccati.score import RiccatiScore
 from hjsampler.methods.subjects import BySubject
@@ -116,15 +117,7 @@ def _candidates(problem: Problem) -> list[type[Solution]]:
 def solve(
     problem: Problem, method: str = "auto", *, effort: float = 1.0, seed: int = 0, device: Any = "auto"
 ) -> Solution:
-    """A score with no training.
-
-    Args:
-        method: A name in `METHODS`, or "auto" for the quickest that fits and passes its own checks. The result's
-            `method` says which that was.
-        effort: Trades time for accuracy in the methods that simulate: 4 takes four times the particles.
-        seed: Of their particles.
-        device: Where those methods run. The others work on the host.
-    """
+    """`hjsampler.solve`, which describes the arguments, with no file."""
     if not isinstance(problem, Problem):
         raise InputError(f"solve needs a Problem, but was given a {type(problem).__name__}.")
     method, effort = checks.choice(method, "score", ["auto", *METHODS]), checks.positive(effort, "effort")
@@ -171,23 +164,30 @@ def _refusal(problem: Problem, method: str) -> InputError:
     )
 
 
+def _may_find_rare_paths(problem: Problem) -> bool:
+    return problem.data is not None and isinstance(problem.process, SDE) and not problem.process.is_deterministic
+
+
 def _first_that_holds(
     chosen: list[type[Solution]], problem: Problem, effort: float, seed: int, device: torch.device
 ) -> Solution:
     """The first of the methods `chosen` that raises no doubt. If there is none, the first general one, with its doubts.
 
     A chain or a grid finds out on the way whether it can follow the density, and gives up early if another method is
-    left. They are also the only ones that can settle another method's doubt, since they reach far into the tails.
+    left. They can also settle another method's doubt, since they reach far into the tails, and so can guided particles.
     """
     doubted: Solution | None = None
     for method in chosen:
         is_trial = method in (ChainScore, GridScore) and (doubted is not None or method is not chosen[-1])
+        is_trial |= doubted is not None and method is ParticleSolution and _may_find_rare_paths(problem)
         if doubted and not is_trial:
             continue
         try:
             with collect_doubts(reissue=len(chosen) == 1) as doubts, seeded(seed), torch.no_grad():
                 is_quick_grid = is_trial and method is GridScore
                 solution = GridScore.if_quick(problem) if is_quick_grid else method.solve(problem, effort, device)
+                if is_trial and method is ParticleSolution:
+                    try_out(problem, effort, device)
         except HJError as error:
             if is_trial or (isinstance(error, MisfitError) and method is not chosen[-1]):
                 continue

@@ -18,7 +18,7 @@ from hjsampler.fitting import tuning
 from hjsampler.fitting.evidence import Evidence
 from hjsampler.methods.amortized.score import AmortizedScore
 from hjsampler.methods.amortized.unlike import named
-from hjsampler.methods.particles import ParticleSolution
+from hjsampler.methods.particles import ParticleSolution, known
 from hjsampler.methods.particles import paths as particle_paths
 from hjsampler.model.problem import Problem
 from hjsampler.numerics import effective_size, resample
@@ -66,8 +66,8 @@ def filtered(score: AmortizedScore, query: Query, own: Posterior) -> Posterior:
     """With no unknown parameter: each series' paths from a filter, and the share of the network's `own` that fit."""
     problem, n = score.problem, query.num_samples
     effort, least = (
-        min(max(n / particle_paths.DISTINCT_PATHS, 1), MAX_EFFORT),
-        min(particle_paths.MIN_DISTINCT / n, 0.25),
+        min(max(n / known.DISTINCT_PATHS, 1), MAX_EFFORT),
+        min(known.MIN_DISTINCT / n, 0.25),
     )
     posterior = _by_filter(problem, effort, query)
     assert posterior.ess is not None

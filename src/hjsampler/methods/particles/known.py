@@ -6,21 +6,22 @@ the islands grow many (Verge, Dubarry, Del Moral and Moulines, 2015). Their weig
 """
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from hjsampler.errors import warn
+from hjsampler.errors import HJNotice, warn
 from hjsampler.filters.surprise import tell_of_far_rows
 from hjsampler.fitting import checks, filter_choice, tuning
 from hjsampler.fitting.evidence import Evidence
 from hjsampler.fitting.fit import MAX_REFINEMENTS
 from hjsampler.methods.table import refused_feature
+from hjsampler.model.problem import Problem
 from hjsampler.numerics import effective_size, resample
 from hjsampler.progress import ticking_bar
-from hjsampler.sampling.query import Query
 
 # In all islands of a subject. About one particle in this many times the number of measurements has a first ancestor
 # of its own, and 2,000 starts leave 0.02 sd of error.
@@ -33,6 +34,7 @@ FEWEST_ISLANDS, WANTED_ISLANDS = 2, 200  # No guide is sought if the bootstrap f
 POOR_SHARE, ISLAND_GROWTH = 0.25, 8  # If fewer of the islands are in effect, they are run again, so much larger.
 HELD_VALUES = 2**28  # of one filter's states and parents, which is about a gigabyte
 MIN_DISTINCT = 100  # fewer starts leave an error of over a tenth of an sd in the mean there
+TRIED_PATHS = 1000  # enough for `MIN_DISTINCT` to tell
 MAX_ALONE = 20  # subjects for which the batch's filter did badly, and which get one of their own
 
 Show = Callable[[float], None]  # hears of the share that is done
@@ -52,15 +54,26 @@ class Drawn(NamedTuple):
     far_rows: Tensor
 
 
-def draw_known(evidence: Evidence, query: Query, samples: Tensor, effort: float) -> dict[str, Any]:
+def try_out(problem: Problem, effort: float, device: torch.device) -> None:
+    """Draw a few paths, for the doubts that this raises."""
+    evidence = Evidence(problem, problem.end, None, device)
+    samples = torch.empty(evidence.count, TRIED_PATHS, 1, problem.dim, dtype=evidence.like.dtype)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HJNotice)  # The real draws will give those.
+        draw_known(evidence, [problem.start], samples, effort, progress=False)
+
+
+def draw_known(
+    evidence: Evidence, times: Sequence[float], samples: Tensor, effort: float, progress: bool
+) -> dict[str, Any]:
     """Fill `samples` `(subject, draw, time, dim)`, and return the figures of the result."""
-    n, problem, labels = query.num_samples, evidence.problem, evidence.problem.subjects
-    with ticking_bar(query.progress, "Sampling") as show:
+    n, problem, labels = samples.shape[1], evidence.problem, evidence.problem.subjects
+    with ticking_bar(progress, "Sampling") as show:
         if evidence.kind != "particle":
-            return _draw_exactly(evidence, query.times, samples, effort, show)
-        drawn = _draw_by_particles(evidence, query.times, samples, effort, show)
+            return _draw_exactly(evidence, times, samples, effort, show)
+        drawn = _draw_by_particles(evidence, times, samples, effort, show)
         if labels and problem.data and evidence.count > 1:
-            drawn = _with_poor_ones_alone(evidence, drawn, query.times, samples, effort)
+            drawn = _with_poor_ones_alone(evidence, drawn, times, samples, effort)
     if problem.data:
         is_guided = drawn.is_guided[problem.data.subject_of_row[drawn.far_rows]]
         for guided in (False, True):

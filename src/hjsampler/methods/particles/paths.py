@@ -39,7 +39,7 @@ def _drawn(solution: ParticleSolution, query: Query, row: int | None) -> Posteri
     query.check_memory(evidence.like.element_size())
     samples = torch.empty(evidence.count, n, len(query.times), problem.dim, dtype=evidence.like.dtype)
     figures = (
-        draw_known(evidence, query, samples, solution.effort)
+        draw_known(evidence, query.times, samples, solution.effort, query.progress)
         if fit is None
         else _unknown(evidence, fit, query, samples)
     )

@@ -75,8 +75,8 @@ static __attribute__((noinline)) void predict(Pass *pass, Interval *in, double f
     if (guide) BY(j, NOISES) BY(l, DIM) reaction[j][l] = dot(guide->feedback[j], factor[l]);
     for (int is_last_try = 0;; is_last_try = 1, width *= NARROW) {
         BY(i, DIM) {
-            BY(p, PADDED) y[i][p] = law->mean[i];
-            BY(j, DIM) y[i][j] += width * factor[j][i], y[i][DIM + j] -= width * factor[j][i];
+            for (int p = 2 * DIM; p < PADDED; p++) y[i][p] = law->mean[i];
+            BY(j, DIM) y[i][j] = law->mean[i] + width * factor[j][i], y[i][DIM + j] = law->mean[i] - width * factor[j][i];
         }
         BY(j, NOISES) {
             BY(p, PADDED) normals[j][p] = shift[j];
