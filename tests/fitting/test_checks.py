@@ -215,8 +215,8 @@ def test_the_evidence_under_a_prior_that_reaches_past_the_floats(prior):
         assert hj.solve(problem).log_evidence(1) == pytest.approx(exact, abs=0.05)
 
 
-def test_a_change_of_wells_that_no_particle_makes_is_reported():
-    process = {"drift": {"x": "x - x^3"}, "sigma": {"x": 0.2}}
-    problem = problem_of(process, {"x": "normal(-1, 0.1)"}, [2, 4, 6, 8], [-1, -1, 1, 1], 0.4)
-    with pytest.warns(hj.HJWarning, match="at t = 6.* fits none of the simulated paths"):
-        hj.sample(hj.solve(problem, "particles"), times=[6], num_samples=1000)
+def test_a_measurement_that_no_particle_reaches_is_reported_where_no_guide_can_help():
+    process = {"reactions": {"-> x": 2}, "noise": "counts"}
+    problem = problem_of(process, {"x": 0}, [1, 2], [2, 30], 1.0)
+    with pytest.warns(hj.HJWarning, match="at t = 2.* fits none of the simulated paths"):
+        hj.sample(hj.solve(problem, "particles"), times=[2], num_samples=1000)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hjsampler.filters import batch_particle
-from hjsampler.filters.guided import gaussian, guide, sites
+from hjsampler.filters.guided import gaussian, guide, particles, sites
 from hjsampler.formulas.c_source import Translator
 from hjsampler.formulas.distributions import DistributionFormula
 from hjsampler.model.censored_likelihood import Censored
@@ -31,6 +31,7 @@ _SHARED = {
     diffusion: ("PROBES", "PROBE_EVERY", "NUDGE", "MAX_STIFFNESS", "MAX_REFINEMENT"),
     batch_particle: ("LEAST_LOG_WEIGHT",),
     gaussian: ("SPREAD", "NARROW"),
+    particles: ("WALL_SDS",),
     guide: ("COOLING", "SETTLED"),
     sites: (
         *("NODES", "REACH", "LEAST_SD", "COVERED_SDS", "MAX_NARROWING", "MAX_ZOOMS"),

@@ -88,5 +88,5 @@ def _twisted(law: Gaussian, twist: Twist) -> Gaussian:
 def _idle_unless(is_found: Tensor, steering: Steering) -> Steering:
     *linear, root = steering
     eye = torch.eye(root.shape[1], dtype=root.dtype, device=root.device)
-    centre, shift, feedback = (part.where(is_found, 0.0) for part in linear)
-    return Steering(centre, shift, feedback, root.where(is_found, eye))
+    centre, shift, feedback, reach = (part.where(is_found, 0.0) for part in linear)
+    return Steering(centre, shift, feedback, reach, root.where(is_found, eye))

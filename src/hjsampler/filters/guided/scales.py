@@ -37,6 +37,10 @@ class Scales(NamedTuple):
         offsets = self._offsets(x)
         return (x.exp() - offsets).clamp(min=0).where(offsets > 0, x)
 
+    def slopes(self, y: Tensor) -> Tensor | float:
+        """`dy / dx` at the states `y`."""
+        return (y + self._offsets(y)).where(self._offsets(y) > 0, 1.0) if self.offsets else 1.0
+
     def moments(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """Those of `x`, as if each amount with this `mean` `(model, 1, dim)` and `covariance` were lognormal."""
         if not self.offsets:

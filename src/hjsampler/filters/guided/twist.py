@@ -29,11 +29,16 @@ class Move(NamedTuple):
 
 
 class Steering(NamedTuple):
-    """The law of one step's normals: `z = shift - (y - centre) @ feedback + standard @ root`."""
+    """The law of one step's normals: `z = shift - (y - centre) @ feedback + standard @ root`.
+
+    Attributes:
+        reach: The sd of the step in each coordinate, were it not steered.
+    """
 
     centre: Tensor
     shift: Tensor
     feedback: Tensor
+    reach: Tensor
     root: Tensor
 
     def mean(self, y: Tensor) -> Tensor:
@@ -72,7 +77,7 @@ class Twist(NamedTuple):
         root = torch.linalg.solve_triangular(lower, eye.expand_as(lower), upper=False)
         white, white_pull = root @ coupling, self.slope @ push.mT @ root.mT
         twist = Twist(self.centre, self.slope - white_pull @ white, self.curvature - white.mT @ white)
-        return twist, Steering(self.centre, white_pull @ root, white.mT @ root, root)
+        return twist, Steering(self.centre, white_pull @ root, white.mT @ root, push.norm(dim=1, keepdim=True), root)
 
     def before(self, move: Move, heat: float) -> tuple["Twist", Steering]:
         """One step of the Riccati recursion: the twist at the start of `move`, and the steering of that move."""

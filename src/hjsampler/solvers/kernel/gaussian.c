@@ -192,6 +192,11 @@ static __attribute__((noinline)) void step_back(Twist *twist, const Move *move, 
     guide->log_volume = log(volume);
     BY(i, DIM) guide->centre[i] = twist->centre[i] = move->centre[i], later[i] = twist->slope[i];
     BY(i, DIM) guide->unit[i] = offsets[i] ? exp(-move->centre[i]) : 0;
+    BY(i, DIM) {
+        double variance = 0;
+        if (BOUNDED) BY(j, NOISES) variance += move->push[j][i] * move->push[j][i];
+        guide->reach[i] = sqrt(variance);
+    }
     product(1, DIM, DIM, twist->slope, later, 0, slope);
     product(DIM, DIM, DIM, carried, twist->curvature, 0, slope);
     product(DIM, DIM, DIM, twist->curvature, slope, 1, carried);

@@ -37,7 +37,8 @@ static inline double uniform_share(Block *b) { return (bits(&b->streams, 0) + 0.
 
 #if STEERED
 /* Draws the normals of a step from the guide, and adds the log of the model's density over the guide's. */
-static inline void steer(Block *restrict b, const Steering *restrict guide, const double *offsets, double *restrict log_weights) {
+static inline void steer(Block *restrict b, const Steering *restrict guide, const Batch *batch, double *restrict log_weights) {
+    const double *offsets = batch->offsets;
     Row standard[NOISES], away[DIM], excess = {0};
     draw_normals(standard, &b->streams);
     BY(i, DIM) { /* Single precision is enough for the logarithm in a proposal, and twice as fast. */
@@ -51,7 +52,16 @@ static inline void steer(Block *restrict b, const Steering *restrict guide, cons
         for (int i = j; i < NOISES; i++) EACH b->normal[j][k] += (real)guide->root[j][i] * standard[i][k];
         EACH excess[k] += standard[j][k] * standard[j][k] - b->normal[j][k] * b->normal[j][k];
     }
-    EACH log_weights[k] += excess[k] / 2 + guide->log_volume;
+    Row is_near = {0}; /* as in `GuidedFilter._is_near_a_bound` */
+    if (BOUNDED) BY(i, DIM) {
+        const real low = batch->constants[i], high = batch->constants[DIM + i], reach = WALL_SDS * guide->reach[i], offset = offsets[i];
+        EACH {
+            const real y = b->y[i][k], margin = offset ? reach * (y + offset) : reach;
+            is_near[k] = (y - low < margin) | (high - y < margin) ? 1 : is_near[k];
+        }
+    }
+    if (BOUNDED) ALL(NOISES) b->normal[i][k] = is_near[k] ? standard[i][k] : b->normal[i][k];
+    EACH log_weights[k] += is_near[k] ? 0 : excess[k] / 2 + guide->log_volume;
 }
 
 static inline void log_twist(double *restrict out, Row *restrict y, const Twist *restrict twist, const double *offsets) {
@@ -78,7 +88,7 @@ static int64_t advance(Block *b, Model *model, int64_t stop, int32_t *counts, in
         if (counts[node] < 0) return -1;
         BY(s, counts[node]) {
 #if STEERED
-            if (guide) steer(b, guide + moves, model->batch->offsets, log_weights);
+            if (guide) steer(b, guide + moves, model->batch, log_weights);
             else draw_normals(b->normal, &b->streams);
 #endif
             step(b, &in, s ? step_end(&in, s, counts[node]) : in.start, step_end(&in, s + 1, counts[node]));

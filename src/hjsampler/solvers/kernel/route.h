@@ -34,8 +34,8 @@ typedef struct {
 #define NOISES 0
 #endif
 /* What the guide of `gaussian.c` gives a step: normals = shift - feedback (y - centre) + root standard.
-   `unit` is exp(-centre). */
-typedef struct { double centre[DIM], unit[DIM], shift[NOISES], feedback[NOISES][DIM], root[NOISES][NOISES], log_volume; } Steering;
+   `unit` is exp(-centre), and `reach` is the sd of the step in each coordinate. */
+typedef struct { double centre[DIM], unit[DIM], reach[DIM], shift[NOISES], feedback[NOISES][DIM], root[NOISES][NOISES], log_volume; } Steering;
 /* And a stop: the log likelihood of later data, as slope . d - d . curvature d / 2 with d = y - centre. */
 typedef struct { double centre[DIM], slope[DIM], curvature[DIM][DIM]; } Twist;
 
