@@ -113,7 +113,7 @@ def test_a_linear_model_that_varies_in_time_is_fitted_exactly_in_c():
     problem = hj.load_problem({
         "names": ["x"], "parameters": {"k": "uniform(0.5, 4)"}, "process": {"drift": ["k * exp(-k * t)"], "eps": 0.01},
         "start": {}, "t_span": [0, 4],
-        "data": {"times": np.tile(times, 10), "values": values.ravel(), "series": np.repeat(range(10), 4), "noise_std": 0.1},
+        "data": hj.Observations(np.tile(times, 10), values.ravel(), 0.1, series=np.repeat(range(10), 4)),
     })  # fmt: skip
     law = stats.multivariate_normal(cov=0.01 * np.minimum.outer(times, times) + 0.01 * np.eye(4))
     logs = law.logpdf(values - (1 - np.exp(-rates[:, None, None] * times))).sum(1) + math.log(0.005 / 3.5)

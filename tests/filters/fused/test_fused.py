@@ -14,7 +14,7 @@ from hjsampler.filters.fused.particles import filter_particles
 from hjsampler.solvers.batch import Models, Resolution
 from hjsampler.solvers.timetable import Timetable
 
-# Each law with cells that it can give. The state `x` is 3, and `a` runs from tiny to huge, and through impossible values.
+# Each law with cells that it can give. The state `x` is 3, and `a` runs from impossible values to huge ones.
 COLUMNS = {
     "normal(x, a)": [2.5, 3.0, 40.0],
     "lognormal(x, a)": [0.1, 20.0, 1e4],
@@ -74,7 +74,8 @@ def test_a_jump_process_with_doses_of_inputs_has_its_exact_evidence():
 def test_each_model_takes_its_own_steps_and_a_very_stiff_one_is_handed_on():
     rates = torch.tensor([0.5, 50.0, 1e6], dtype=torch.float64)
     problem = hj.load_problem({
-        "names": ["x"], "parameters": {"k": "lognormal(0, 1)"}, "process": {"drift": ["-k * x"], "sigma": {"x": "sqrt(2 * k)"}},
+        "names": ["x"], "parameters": {"k": "lognormal(0, 1)"},
+        "process": {"drift": ["-k * x"], "sigma": {"x": "sqrt(2 * k)"}},
         "start": {"x": "normal(0, 1)"}, "t_span": [0, 1], "data": {"times": [1], "values": [1.5], "noise_std": 0.5},
     })  # fmt: skip
     models = Models(

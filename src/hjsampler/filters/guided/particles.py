@@ -44,7 +44,7 @@ class GuidedFilter:
         return Particles(y)
 
     def _is_near_a_bound(self, y: Tensor, steering: Steering) -> Tensor | None:
-        """Such a particle is not steered. A wall folds many normals onto one state, and a guide would find only some."""
+        """Such a particle is not steered. A wall folds many normals onto one state, and a guide finds only some."""
         if not (bounds := self.models.problem.bounds):
             return None
         (low, high), margin = bounds.ends(y), WALL_SDS * steering.reach * self.guide.scales.slopes(y)
