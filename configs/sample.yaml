@@ -5,6 +5,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 ckpt: null
+resume: null
 score: null
 effort: 1
 y_obs: null

@@ -45,7 +45,7 @@ def solve(
     if out is not None:
         check_writable(out)
     if resume is None:
-        with saving_progress(out, problem, effort):
+        with saving_progress(out):
             solution = methods.solve(problem, method, effort=effort, seed=seed, device=device)  # type: ignore[arg-type]
     else:
         solution = finished(load(resume, problem), device, out)
@@ -64,7 +64,7 @@ def finished(solution: Solution, device: Any, out: PathLike | None) -> Solution:
         return solution
     picked = pick_device(device)
     with (
-        saving_progress(out, solution.problem, solution.effort),
+        saving_progress(out),
         collect_doubts() as doubts,
         seeded(0),
         torch.no_grad(),
@@ -75,15 +75,15 @@ def finished(solution: Solution, device: Any, out: PathLike | None) -> Solution:
 
 
 @contextmanager
-def saving_progress(out: PathLike | None, problem: Problem | None, effort: float) -> Iterator[None]:
-    """A fit of `problem` in the block writes itself to `out` from time to time, as an unfinished checkpoint."""
-    if out is None or problem is None:
+def saving_progress(out: PathLike | None) -> Iterator[None]:
+    """A fit in the block writes itself to `out` from time to time, as an unfinished checkpoint."""
+    if out is None:
         yield
         return
 
-    def keep(snapshot: Snapshot) -> None:
+    def keep(problem: Problem, effort: float, snapshot: Snapshot) -> None:
         with torch.random.fork_rng(devices=[]):  # so that the draws do not depend on when it saves
-            save(ParticleSolution(problem, float(effort), None, snapshot), out)
+            save(ParticleSolution(problem, effort, None, snapshot), out)
 
     with keeping_snapshots(keep):
         yield

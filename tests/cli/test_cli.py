@@ -321,3 +321,21 @@ def test_sampling_imports_no_heavy_library(trained):
     imported = {line.split("|")[-1].strip().partition(".")[0] for line in done.stderr.splitlines()}
     assert "hydra" in imported
     assert not imported & {"lightning", "wandb", "scipy", "matplotlib", "submitit", "pandas", "sympy"}
+
+
+def test_a_fit_is_kept_in_its_folder_and_a_stopped_one_is_resumed(monkeypatch, capsys):
+    from hjsampler.fitting.weighting import Weighting
+
+    def stop(self):
+        raise KeyboardInterrupt
+
+    arguments = ["experiment=influenza", "effort=0.1", "num_samples=50", "plot=false"]
+    with monkeypatch.context() as patch:
+        patch.setattr(Weighting, "step", stop)
+        assert sample.main([*arguments, "hydra.run.dir=first"]) == 130
+    assert "resume=first/fit.ckpt" in capsys.readouterr().err and hj.load("first/fit.ckpt").fit is None
+    assert sample.main(["resume=first/fit.ckpt", *arguments[2:], "hydra.run.dir=second"]) == 0
+    kept = hj.load("second/fit.ckpt")
+    assert kept.effort == 0.1 and kept.fit.log_evidence == pytest.approx(-67.24, abs=0.2)
+    assert sample.main([*arguments, "parameters.beta=2", "resume=first"]) == 1
+    assert "Cannot use the checkpoint" in capsys.readouterr().err

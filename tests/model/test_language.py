@@ -228,3 +228,10 @@ def test_a_mistake_is_refused_with_its_key(changes, message):
     changes = {"process": {"drift": {}}} | changes
     with pytest.raises(hj.InputError, match=message):
         model(changes.pop("process"), **changes)
+
+
+def test_a_problem_with_its_parameters_fixed_keeps_the_columns_of_its_noise():
+    process = {"drift": ["0", "0"], "sigma": {"x": ["k * x"], "v": ["-k * x"]}, "step": 1}
+    sections = {"names": ["x", "v"], "process": process, "start": {"x": 1}, "t_span": [0, 1]}
+    problem = hj.load_problem(sections | {"parameters": {"k": "lognormal(0, 1)"}}).with_parameters({"k": 0.5})
+    assert hj.simulate(problem, 4000, [1]).std(0).flatten().tolist() == pytest.approx([0.5, 0.5], rel=0.05)

@@ -9,8 +9,9 @@ from typing import Any
 from hjsampler import checks
 from hjsampler.checkpoint import save
 from hjsampler.cli.command import Command
+from hjsampler.cli.fits import kept_scores
 from hjsampler.cli.runs import Config, Figures, Run
-from hjsampler.cli.sources import resolve_score, scores_of
+from hjsampler.cli.sources import resolve_score
 from hjsampler.errors import InputError
 from hjsampler.io.atomic import check_writable
 from hjsampler.io.data import read_data_like
@@ -33,7 +34,8 @@ ckpt          a checkpoint; add problem=model.py:name if it came from Python,
               and for a field of another size process.dim=1024
 experiment    or a name or a YAML file, with score=auto (the default), analytic,
               riccati, chain, grid, ensemble, particles or population
-effort, save  more particles for more accuracy (1); keep the score, for ckpt=
+effort, -m    more particles for more accuracy (1); sweep, as in -m seed=0,1,2
+save, resume  keep the score, for ckpt=; continue a stopped run's fit.ckpt
 y_obs         a number, a vector, a list of vectors or a file; null: unobserved
 t_obs         when it was observed (the end of t_span); obs_noise is its sd (0)
 times         the times to keep, such as [0,0.5] (an even grid)
@@ -43,7 +45,6 @@ solver        heun or euler, with steps (graded) or dt (even)
 reweight      correct with path weights, and report the evidence (false)
 eps           for a network trained over a range; a list compares levels
 out, plot     .npz, .nc or .csv (under outputs/); a PNG beside it (true)
--m            sweep over values: -m seed=0,1,2
 Experiments:
   {experiments}"""
 
@@ -184,9 +185,12 @@ def job(config: Config, run: Run) -> Figures:
         if config["ckpt"] is not None or isinstance(config["eps"], list):
             raise InputError("save keeps one score that is solved now, so it goes with neither ckpt nor a list of eps.")
         check_writable(kept := run.output(config | {"out": config["save"]}, out))
+    is_repeated = run.has_config(config)
     run.keep_config(config)
     levels, query = _levels(config["eps"]), {key: config[key] for key in _QUERY}
-    scores = [score.at_eps(eps) for score, eps in zip(scores_of(config, levels), levels, strict=True)]
+    scores = [
+        score.at_eps(eps) for score, eps in zip(kept_scores(config, run, levels, is_repeated), levels, strict=True)
+    ]
     several, query["data"] = len(levels) > 1, _new_data(config, scores[0])
     query["dim"] = _new_size(config)
     if str(config["score"]).lower() == "auto":

@@ -147,7 +147,10 @@ def resolve_score(config: Config) -> Config:
         raise InputError(_CHECKPOINT_ALONE)
     if ckpt and not score and config["effort"] != 1:
         raise InputError("effort is for a score that is solved now, and a checkpoint's is finished. Leave it out.")
-    if not ckpt and experiment == problem:
+    resume = config.get("resume") is not None
+    if resume and ckpt:
+        raise InputError("resume and ckpt both name a checkpoint. Give resume alone to continue a fit.")
+    if not ckpt and experiment == problem and (experiment or not resume):
         raise InputError(
             "Give one of ckpt=<a checkpoint>, experiment=<a name or a YAML file> and problem=model.py:name. See --help."
         )

@@ -17,6 +17,7 @@ from hjsampler.fitting.proposals import ImportanceSample
 from hjsampler.fitting.search import Correction, Search
 from hjsampler.fitting.tempering import Tempering
 from hjsampler.fitting.weighting import Weighting
+from hjsampler.model.problem import Problem
 
 # A snapshot follows the attributes of these classes, so any change to those must raise this. An older one is not
 # continued: its fit starts again.
@@ -31,6 +32,7 @@ _SETTINGS = ("kind", "steps", "least_steps", "particles", "precision", "variance
 INTERVAL, MAX_SAVING_SHARE = 5.0, 0.05
 
 Snapshot = dict[str, Any]
+Save = Callable[[Problem, float, Snapshot], object]  # takes the problem and the effort too
 
 
 def _packed(value: Any) -> Any:
@@ -84,12 +86,13 @@ def restored(snapshot: Snapshot, evidence: Evidence) -> Progress | None:
 class Keeper:
     """Hands a snapshot to `save` from time to time."""
 
-    def __init__(self, save: Callable[[Snapshot], object]) -> None:
+    def __init__(self, save: Save) -> None:
         self.save, self._due = save, time.monotonic()
 
     def offer(self, progress: Progress) -> None:
         if (now := time.monotonic()) >= self._due:
-            self.save(snapshot_of(progress))
+            tempering = progress.stage.tempering
+            self.save(tempering.evidence.problem, tempering.effort, snapshot_of(progress))
             self._due = now + max(INTERVAL, (time.monotonic() - now) / MAX_SAVING_SHARE)
 
 
@@ -97,7 +100,7 @@ KEEPER: ContextVar[Keeper | None] = ContextVar("keeper", default=None)
 
 
 @contextmanager
-def keeping_snapshots(save: Callable[[Snapshot], object]) -> Iterator[None]:
+def keeping_snapshots(save: Save) -> Iterator[None]:
     """Any fit in the block saves itself as it goes."""
     token = KEEPER.set(Keeper(save))
     try:

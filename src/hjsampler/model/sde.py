@@ -75,6 +75,8 @@ class SDE(Process):
             self.diagonal = is_diagonal(matrix)
             self._sigma = matrix.diagonal().clone() if self.diagonal else matrix
         self._noise_dim = self._sigma.shape[-1] if isinstance(self._sigma, Tensor) else self.dim * self.diagonal
+        if not self._noise_dim and isinstance(self._sigma, Coefficient) and self._sigma.formulas:
+            self._noise_dim = self._sigma.formulas.shape[-1]  # That of a Python function is found when it is checked.
 
     @staticmethod
     def from_torchsde(sde: Any, dim: int) -> "SDE":

@@ -77,7 +77,7 @@ def find_guide(models: Models, stops: range, guidance: Guidance) -> FusedGuide |
         counts, moves = _single_steps(models, firsts, tables.nodes)
     moves[moves > MAX_GROWTH * models.usual_steps] = -1
 
-    dim, noises, sizes = models.problem.dim, models.noise_dim, moves.clamp(min=0)
+    dim, noises, sizes = models.problem.dim, compiled.noises, moves.clamp(min=0)
     first_moves = sizes.cumsum(0) - sizes
     steerings = torch.empty(int(sizes.sum()) + 1, 3 * dim + noises * (1 + dim + noises) + 1, dtype=torch.float64)
     twists = torch.empty(len(firsts), len(stops), 2 + dim, dim, dtype=torch.float64)

@@ -61,12 +61,14 @@ class Compiled(NamedTuple):
     Attributes:
         names: The values that its formulas read: the inputs, the other numbers of a row, and the parameters.
         data: Shape `(row, any)`: each `DataRow` of `route.h`.
+        noises: The normals in a step.
     """
 
     function: Any
     constants: Tensor
     names: list[str]
     data: Tensor
+    noises: int
 
 
 _COMPILED: WeakKeyDictionary[Problem, dict[Any, Compiled | None]] = WeakKeyDictionary()
@@ -117,7 +119,7 @@ def _compiled(models: Models, variant: Variant) -> Compiled | None:
     sides = [] if data.censored is None else [data.censored.double()]
     table = torch.cat([problem.row_times[:, None], data.values, *sides, *columns], 1).contiguous()
     constants = torch.tensor(translator.constants, dtype=torch.float64)
-    return Compiled(library.filter, constants, translator.names, table) if library else None
+    return Compiled(library.filter, constants, translator.names, table, macros.get("NOISES", 0)) if library else None
 
 
 def _events(problem: Problem, translator: Translator) -> str:

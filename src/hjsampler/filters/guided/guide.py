@@ -72,8 +72,10 @@ def _backward(
             if isinstance(row.which, Tensor):
                 part = Twist(*(whole.index_put((row.which,), new) for whole, new in zip(twist, part, strict=True)))
             twist = part
-        for move in reversed(method.moves.get(stop, [])):
+        for number, move in reversed(list(enumerate(method.moves.get(stop, [])))):
             twist, steering = twist.before(move, heat)
+            if method.steerings:  # A later pass may press against a wall, which hides the noise.
+                steering = steering._replace(reach=method.steerings[stop][number].reach)
             steerings[stop].insert(0, steering)
     return steerings, twists
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from hjsampler.errors import HJNotice, warn
 from hjsampler.filters.surprise import tell_of_far_rows
 from hjsampler.fitting import checks, filter_choice, tuning
-from hjsampler.fitting.evidence import Evidence
+from hjsampler.fitting.evidence import CHECKED_FILTERS, Evidence
 from hjsampler.fitting.fit import MAX_REFINEMENTS
 from hjsampler.methods.table import refused_feature
 from hjsampler.model.problem import Problem
@@ -141,12 +141,14 @@ def _draw_by_particles(evidence: Evidence, times: Sequence[float], samples: Tens
     affordable = max(total / WANTED_ISLANDS, SMALLEST_ISLAND[False])
     filter_choice.choose_filter(evidence, NOTHING, effort, affordable, ISLAND_VARIANCE)
     if is_guided := evidence.guidance is not None:
-        total = effort * max(GUIDED_PARTICLES / evidence.count, min(total / effort, GUIDED_PARTICLES))
+        least = GUIDED_PARTICLES * min(n / DISTINCT_PATHS, 1) / evidence.count
+        total = effort * min(max(total / effort, least), GUIDED_PARTICLES)
     if is_guided or rounds > tuning.PILOT_ROUNDS:  # The pilot has not seen all the states that matter.
         _refine_until_right(evidence)
     size = max(evidence.particles * max(evidence.variance / ISLAND_VARIANCE, 1), SMALLEST_ISLAND[is_guided])
     islands = min(max(int(total / size), FEWEST_ISLANDS), n)
     largest = HELD_VALUES // (len(times) * evidence.problem.dim + 2 * rounds)
+    tuned = evidence.particles
     while True:
         evidence.particles = int(min(max(total / islands, min(size, filter_choice.MAX_PARTICLES)), largest))
         log_evidence, distinct = _filled(evidence, islands, times, samples, show)
@@ -159,6 +161,8 @@ def _draw_by_particles(evidence: Evidence, times: Sequence[float], samples: Tens
     for paths, own in zip(samples, log_evidence - owners.bincount().log(), strict=True):
         paths[:] = paths[resample(own[owners], n)]
     distinct = 1 / (weights.square() / distinct.clamp(min=1)).sum(1)
+    if islands < CHECKED_FILTERS * ISLAND_GROWTH:  # The check of the rows must not cost as much as the paths.
+        evidence.particles = max(evidence.particles * islands // (CHECKED_FILTERS * ISLAND_GROWTH), tuned)
     guided = torch.full((evidence.count,), is_guided)
     return Drawn(log_evidence.logsumexp(1) - math.log(islands), distinct, guided, evidence.far_rows(NOTHING))
 

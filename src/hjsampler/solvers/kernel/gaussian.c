@@ -182,7 +182,8 @@ SMALL void integrate_normals(int size, double heat, const void *push, Twist *twi
     add_product(DIM, size, DIM, twist->curvature, -1, white, 1, white);
 }
 
-static __attribute__((noinline)) void step_back(Twist *twist, const Move *move, Steering *guide, double heat, const double *offsets) {
+static __attribute__((noinline)) void step_back(Twist *twist, const Move *move, Steering *guide, const Pass *pass) {
+    const double heat = pass->heat, *offsets = pass->model.batch->offsets;
     double gain[NOISES][DIM], slope[DIM][DIM], carried[DIM][DIM], later[DIM], volume = 1;
     recentre(twist, move->image);
     integrate_normals(NOISES, heat, move->push, twist, guide->shift, gain, guide->root);
@@ -192,9 +193,9 @@ static __attribute__((noinline)) void step_back(Twist *twist, const Move *move, 
     guide->log_volume = log(volume);
     BY(i, DIM) guide->centre[i] = twist->centre[i] = move->centre[i], later[i] = twist->slope[i];
     BY(i, DIM) guide->unit[i] = offsets[i] ? exp(-move->centre[i]) : 0;
-    BY(i, DIM) {
+    if (!pass->steerings) BY(i, DIM) { /* A later pass may press against a wall, which hides the noise. */
         double variance = 0;
-        if (BOUNDED) BY(j, NOISES) variance += move->push[j][i] * move->push[j][i];
+        BY(j, NOISES) variance += move->push[j][i] * move->push[j][i];
         guide->reach[i] = sqrt(variance);
     }
     product(1, DIM, DIM, twist->slope, later, 0, slope);
@@ -221,7 +222,7 @@ static int backward(Pass *pass, Steering *steerings, Twist *twists) {
             }
         }
         for (int64_t node = batch->stop_nodes[stop - 1]; node < batch->stop_nodes[stop]; node++)
-            BY(s, pass->counts[node] + (model->nodes[node + 1].action != 0)) move--, step_back(&twist, pass->moves + move, steerings + move, pass->heat, batch->offsets);
+            BY(s, pass->counts[node] + (model->nodes[node + 1].action != 0)) move--, step_back(&twist, pass->moves + move, steerings + move, pass);
     }
     twists[0] = twist;
     double total = 0;

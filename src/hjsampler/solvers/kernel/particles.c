@@ -115,11 +115,14 @@ static double normalised(Cloud *cloud, int n, double *effective_share) {
     float *restrict weights = cloud->weights;
 #define TARGET(p) (STEERED ? log_weights[p] + twisted[p] : log_weights[p])
     PRAGMA(omp simd reduction(max : peak))
-    BY(p, n) peak = TARGET(p) > peak ? TARGET(p) : peak;
+    BY(p, n) {
+        const double target = TARGET(p) < INFINITY ? TARGET(p) : -INFINITY; /* A lost particle's may be NaN. */
+        peak = target > peak ? target : peak;
+    }
     if (!isfinite(peak)) return -INFINITY;
     BY(p, n) {
         const float below = TARGET(p) - peak, weight = expf(below > LEAST_LOG_WEIGHT ? below : LEAST_LOG_WEIGHT);
-        weights[p] = below > LEAST_LOG_WEIGHT ? weight : 0;
+        weights[p] = (below > LEAST_LOG_WEIGHT) & (below <= 0) ? weight : 0;
     }
     PRAGMA(omp simd reduction(+ : sum, squares))
     BY(p, n) sum += weights[p], squares += (double)weights[p] * weights[p];
@@ -141,7 +144,7 @@ static void resample(Cloud *cloud, int n, int32_t *restrict parents) {
     memset(parents, 0, n * sizeof *parents);
     BY(p, n - 1) {
         const int end = cloud->cumulative[p] * scale + offset;
-        if (end < n) parents[end] = p + 1;
+        if ((unsigned)end < n) parents[end] = p + 1;
     }
     for (int p = 1; p < n; p++) parents[p] = parents[p] > parents[p - 1] ? parents[p] : parents[p - 1];
     States *restrict old = cloud->y, *restrict new = cloud->spare;
