@@ -33,6 +33,16 @@ def test_a_wide_table_may_have_sites_with_no_sensor(tmp_path, header):
     np.testing.assert_array_equal(problem.data.values, [[1.5, np.nan, 3, np.nan], [np.nan, np.nan, 4, 5]])
 
 
+@pytest.mark.parametrize(
+    ("shape", "header"),
+    [([4], "s4,s2,s1,s3"), ([2, 2], "u_1_1,u_0_1,u_0_0,u_1_0"), ([2, 2], "no2_3,no2_1,no2_0,no2_2")],
+)
+def test_names_that_number_all_sites_decide_their_order(tmp_path, shape, header):
+    assert load(shape, file=written(tmp_path, f"t,{header}\n1,13,11,10,12\n")).data.values.tolist() == [
+        [10, 11, 12, 13]
+    ]
+
+
 @pytest.mark.parametrize("data", [{}, {"likelihood": "poisson(exp(y[i]))"}])
 def test_named_columns_of_a_large_field_find_their_sites(tmp_path, data):
     values = load([5000], file=written(tmp_path, "t,y4999,y7\n1,2,3\n"), **data).data.values

@@ -70,9 +70,9 @@ def to_numbers(table: Table, columns: Sequence[int], *, allow_missing: bool) -> 
     if values.dtype == object:
         texts = values.T.tolist()
         proven = [_proven_mark(cells) for cells in texts]
-        values = np.empty(values.shape)
+        values, others = np.empty(values.shape), set(filter(None, proven))
         for index, cells in enumerate(texts):
-            mark = proven[index] or _likely_mark(table, columns[index], cells, set(filter(None, proven)))
+            mark = proven[index] or _likely_mark(table, columns[index], cells, others)
             values[:, index] = [_read(cell, mark) for cell in cells]
     bad = np.isinf(values) if allow_missing else ~np.isfinite(values)
     if bad.any():

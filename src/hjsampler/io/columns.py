@@ -61,6 +61,8 @@ class Table:
         found: list[int | None] = [None] * len(names)
         keys: tuple[Callable[[str], str], ...] = (str, folded, bare)
         for key in keys:
+            if None not in found:
+                break
             free: dict[str, list[int]] = {}
             for column in sorted(set(range(self.width)) - set(found)):
                 free.setdefault(key(self.name(column)), []).append(column)

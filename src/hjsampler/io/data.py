@@ -141,7 +141,7 @@ def _by_site(
     with warnings.catch_warnings(record=True) as caught:  # they would come twice, if the table is read again
         warnings.simplefilter("always")
         series = read_series(section["file"], has_idle_columns=True, **reading)
-    of_columns, text = sites_of_columns(series, sites), section.get("likelihood")
+    of_columns, text = sites_of_columns(series, shape), section.get("likelihood")
     # A few named columns stay as they are, unless the field is large or the likelihood needs all sites.
     needs_all = sites > MAX_WRITTEN_OUT if text is None else not isinstance(text, str) or "i" in names_in(text)
     if of_columns is None or not (needs_all or len(of_columns) == sites):

@@ -15,16 +15,27 @@ from hjsampler.io.series import Series
 BYTES_A_CELL = 64  # its value, its noise and its side, in the copies that reading makes
 
 
-def sites_of_columns(series: Series, sites: int) -> list[int] | None:
+def sites_of_columns(series: Series, shape: tuple[int, ...]) -> list[int] | None:
     """The site that each column of a wide table measures; None if the table is not one.
 
-    Columns called y0, y5, ... name their sites. Otherwise there must be one for each site, in order.
+    Columns called y0, y5, ... name their sites. Otherwise there must be one for each site. They stand in order, unless
+    their names number all the sites, as s1, s10, s2, ... or u_0_0, u_0_1, ... do.
     """
-    numbers = [re.fullmatch(r"y(\d{1,9})", bare(name)) for name in series.columns or ()]
-    named = [int(number[1]) for number in numbers if number]
+    names, sites = [bare(name) for name in series.columns or ()], math.prod(shape)
+    named = [int(number[1]) for name in names if (number := re.fullmatch(r"y(\d{1,9})", name))]
     if len(set(named)) == series.values.shape[1] and max(named) < sites:
         return named
-    return list(range(sites)) if series.values.shape[1] == sites else None
+    if series.values.shape[1] != sites:
+        return None
+    numbers = [tuple(map(int, re.findall(r"\d{1,9}", name))) for name in names]
+    if len({re.sub(r"\d+", "0", name) for name in names}) == 1 and len(set(numbers)) == sites:
+        indices = np.array(numbers).T
+        indices = indices[np.ptp(indices, axis=1) > 0]  # a number that all names share, as in no2_7, is no index
+        indices -= indices.min(1, keepdims=True)
+        for sides in (shape, (sites,)):
+            if tuple(indices.max(1) + 1) == sides:
+                return np.ravel_multi_index(tuple(indices), sides).tolist()
+    return list(range(sites))
 
 
 def from_wide(series: Series, of_columns: list[int], sites: int) -> Series:
