@@ -20,7 +20,8 @@ from scipy import integrate, linalg, special, stats
 import hjsampler as hj
 from scripts.common.harness import Part, Row, Workspace, command_line, moment_rows, report
 
-REFERENCE_DRAWS, KERNELS, DEGREES = 6000, 300, 5
+DRAWS, KERNELS, DEGREES = 6000, 300, 5  # of a reference
+GROUP = 100
 BOEHM_VALUES = (0.0269825, 1.00068e-5, 0.00617023, 0.0163679, 97749.4, 15766.5, 3.85261, 6.59148, 3.15271)
 
 
@@ -30,8 +31,12 @@ def solved(slopes: Callable[..., Any], start: list[float], times: np.ndarray, *r
     return integrate.odeint(slopes, start, [0, *times], args=rates, **options)[1:]
 
 
-def against_lsoda(
-    problem: hj.Problem, log_likelihood: Callable[[np.ndarray], float], limit: float, seed: int
+def against_reference(
+    problem: hj.Problem,
+    log_likelihood: Callable[[np.ndarray], float],
+    limit: float | None,
+    seed: int,
+    draws: int = DRAWS,
 ) -> Iterator[Row]:
     """For a problem whose priors are all log-uniform."""
     clock = time.perf_counter()
@@ -43,13 +48,17 @@ def against_lsoda(
         [[float(each.support.lower_bound), float(each.support.upper_bound)] for each in problem.parameters.values()]
     ).T
 
-    # Each kernel has the shape of its nearest draws, so that the proposal follows a bent ridge.
-    white = (ours - ours.mean(0)) @ np.linalg.inv(np.linalg.cholesky(np.cov(ours.T))).T
+    # Each kernel has the shape of its nearest draws, so that the proposal follows a bent ridge. Half are short.
+    distinct = np.unique(ours, axis=0)
+    white = (distinct - ours.mean(0)) @ np.linalg.inv(np.linalg.cholesky(np.cov(ours.T))).T
     nearest = [
-        np.square(white - white[k]).sum(1).argsort()[: len(ours) // 10] for k in random.choice(len(ours), KERNELS)
+        np.square(white - white[k]).sum(1).argsort()[: len(white) // (10 if j % 2 else 50)]
+        for j, k in enumerate(random.choice(len(white), KERNELS))
     ]
-    kernels = [stats.multivariate_t(ours[near[0]], np.cov(ours[near].T) / 2, DEGREES, seed=random) for near in nearest]
-    u = np.concatenate([kernel.rvs(REFERENCE_DRAWS // KERNELS) for kernel in kernels])
+    kernels = [
+        stats.multivariate_t(distinct[near].mean(0), np.cov(distinct[near].T), DEGREES, seed=random) for near in nearest
+    ]
+    u = np.concatenate([kernel.rvs(draws // KERNELS) for kernel in kernels])
     log_weights = np.array([log_likelihood(np.exp(x)) if ((low < x) & (x < high)).all() else -np.inf for x in u])
     log_weights -= (
         special.logsumexp([kernel.logpdf(u) for kernel in kernels], 0, b=1 / KERNELS) + np.log(high - low).sum()
@@ -59,6 +68,9 @@ def against_lsoda(
     yield Row("effective draws of the reference", 1 / np.square(weights).sum(), at_least=200)
     means, sds = moment_rows("logarithms", ours, mean, np.sqrt(weights @ np.square(u - mean)), 0.15)
     yield from (means, Row(sds.case, sds.measured, 0.1), Row("log evidence of the reference", log_evidence))
+    # By Jensen's inequality, the mean of the estimates from small groups of draws is below the log evidence.
+    groups = special.logsumexp(random.permutation(log_weights).reshape(-1, GROUP), 1) - math.log(GROUP)
+    yield Row("a lower bound on it, less three standard errors", groups.mean() - 3 * stats.sem(groups))
     yield Row("error of the log evidence", abs(float(posterior.log_evidence[0]) - log_evidence), 0.5)
 
 
@@ -97,7 +109,7 @@ def boehm(work: Workspace) -> Iterator[Row]:
     def log_likelihood(values: np.ndarray) -> float:
         return boehm_log_likelihood(solved(boehm_slopes, BOEHM_START, times, *values[:6]), measured, values[6:])
 
-    yield from against_lsoda(problem, log_likelihood, 90, work.seed)
+    yield from against_reference(problem, log_likelihood, 90, work.seed)
 
 
 def robertson(work: Workspace) -> Iterator[Row]:
@@ -123,19 +135,37 @@ def robertson(work: Workspace) -> Iterator[Row]:
     def log_likelihood(rates: np.ndarray) -> float:
         return stats.lognorm.logpdf(measured, 0.05, scale=solved(slopes, [1, 0, 0], times, *rates)).sum()
 
-    return against_lsoda(problem, log_likelihood, 20, work.seed)
+    return against_reference(problem, log_likelihood, 20, work.seed)
+
+
+ENZYME = """
+E + S -> ES; k1 * E * S - k2 * ES
+ES -> EP; k3 * ES - k4 * EP
+EP -> E + P; k5 * EP - k6 * E * P
+E = 0.1; S = 1; ES = 0; EP = 0; P = 0; k1 = 1; k2 = 1; k3 = 1; k4 = 1; k5 = 1; k6 = 1
+"""
 
 
 def enzyme(work: Workspace) -> Iterator[Row]:
-    """E + S <-> ES <-> EP <-> E + P from two amounts of substrate. The data fix only some combinations of the rates."""
+    """E + S <-> ES <-> EP <-> E + P from two amounts of substrate. The data fix only some combinations of the rates.
 
-    def slopes(y: np.ndarray, _: float, *k: float) -> list[float]:
-        e, s, es, ep, p = y
-        bound, turned, freed = k[0] * e * s - k[1] * es, k[2] * es - k[3] * ep, k[4] * ep - k[5] * e * p
-        return [freed - bound, -bound, bound - turned, turned - freed, freed]
+    Its reference needs many draws, so it takes libroadrunner's CVODE, from the bench extra, in place of LSODA.
+    """
+    import antimony
+    import roadrunner
+
+    antimony.loadAntimonyString(ENZYME)
+    runner = roadrunner.RoadRunner(antimony.getSBMLString(antimony.getMainModuleName()))
+    runner.selections, runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = ["P"], 1e-6, 1e-11
 
     def products(*rates: float) -> np.ndarray:
-        return np.concatenate([solved(slopes, [0.1, amount, 0, 0, 0], times, *rates)[:, 4] for amount in (2, 10)])
+        found = []
+        for amount in (2, 10):
+            runner.reset()
+            for name, value in (("S", amount), *((f"k{j + 1}", rate) for j, rate in enumerate(rates))):
+                runner.model[name] = value
+            found.append(np.array(runner.simulate(times=[0, *times]))[1:, 0])
+        return np.concatenate(found)
 
     times = np.array([1, 2, 4, 7, 10, 15, 20, 30, 45, 60.0])
     measured = products(1e4, 2e4, 5, 0.5, 1e4, 1e3) + np.random.default_rng(work.seed).normal(0, 0.05, 20)
@@ -151,9 +181,11 @@ def enzyme(work: Workspace) -> Iterator[Row]:
             "series": ["low"] * 10 + ["high"] * 10, "inputs": {"S0": [2] * 10 + [10] * 10},
         },
     })  # fmt: skip
-    return against_lsoda(
-        problem, lambda rates: stats.norm.logpdf(measured, products(*rates), 0.05).sum(), 30, work.seed
-    )
+
+    def log_likelihood(rates: np.ndarray) -> float:
+        return -np.square((measured - products(*rates)) / 0.05).sum() / 2 - 20 * math.log(0.05 * math.sqrt(2 * math.pi))
+
+    return against_reference(problem, log_likelihood, 30, work.seed, 5 * DRAWS)
 
 
 def fast_and_slow(work: Workspace) -> Iterator[Row]:
@@ -203,7 +235,48 @@ def many_unknowns(work: Workspace) -> Iterator[Row]:
     yield Row("rates whose truth is outside the 99% interval", int(((ranks < 0.005) | (ranks > 0.995)).sum()), 2)
 
 
-PARTS: dict[str, Part] = {part.__name__: part for part in (boehm, robertson, enzyme, fast_and_slow, many_unknowns)}
+def many_pairs(work: Workspace) -> Iterator[Row]:
+    """Fifteen isomerisations, with 30 rates. Their posterior is a product, which the fit is not told.
+
+    So quadrature gives it. The data see the quickest only at equilibrium, which leaves thin ridges to the prior's end.
+    """
+    random, times = np.random.default_rng(work.seed), np.logspace(-2, 2, 5)
+
+    def shares(total: np.ndarray, settled: np.ndarray) -> np.ndarray:
+        return settled[..., None] * -np.expm1(-total[..., None] * times)
+
+    measured = shares(np.logspace(-1, 4, 15), random.uniform(0.3, 0.7, 15)) + random.normal(0, 0.01, (15, 5))
+    problem = hj.load_problem({
+        "names": [f"x{i}" for i in range(15)],
+        "parameters": {f"{way}{i}": "log_uniform(1e-5, 1e5)" for i in range(15) for way in "fb"},
+        "process": {"drift": {f"x{i}": f"f{i} * (1 - x{i}) - b{i} * x{i}" for i in range(15)}},
+        "start": {},
+        "t_span": [0, 100],
+        "data": {"times": times, "values": measured.T, "noise_std": 0.01},
+    })  # fmt: skip
+    log_forward, log_ratio = np.meshgrid(np.linspace(-5, 5, 2001) * math.log(10), np.linspace(-2, 2, 401))
+    logs, means, sds, log_evidence = np.stack([log_forward, log_forward + log_ratio]), [], [], 0.0
+    predicted = shares(np.exp(logs).sum(0), special.expit(-log_ratio))
+    for row in measured:
+        log_weights = stats.norm.logpdf(row, predicted, 0.01).sum(2) + np.where(
+            abs(logs[1]) < math.log(1e5), 0, -np.inf
+        )
+        weights = special.softmax(log_weights)
+        means.append((weights * logs).sum((1, 2)))
+        sds.append(np.sqrt((weights * np.square(logs - means[-1][:, None, None])).sum((1, 2))))
+        log_evidence += special.logsumexp(log_weights) + math.log(0.01 / 2000 / math.log(1e10))
+    clock = time.perf_counter()
+    posterior = hj.sample(hj.solve(problem, seed=work.seed), times=[1], seed=work.seed, progress=False)
+    yield from (Row("seconds", time.perf_counter() - clock), Row("warnings", len(posterior.doubts), 0))
+    draws = np.log([each[0].numpy() for each in posterior.parameters.values()]).T
+    of_means, of_sds = moment_rows("logarithms", draws, np.concatenate(means), np.concatenate(sds), 0.15)
+    yield from (of_means, Row(of_sds.case, of_sds.measured, 0.1))
+    yield Row("error of the log evidence", abs(float(posterior.log_evidence[0]) - log_evidence), 0.5)
+
+
+PARTS: dict[str, Part] = {
+    part.__name__: part for part in (boehm, robertson, enzyme, fast_and_slow, many_unknowns, many_pairs)
+}
 
 if __name__ == "__main__":
     workspace, chosen = command_line(__doc__, PARTS, "stiff")
