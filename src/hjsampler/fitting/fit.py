@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from hjsampler.errors import notify, warn
@@ -14,6 +15,7 @@ from hjsampler.fitting.evidence import MIN_PARTICLES, Evidence
 from hjsampler.fitting.identifiability import mention_unfixed
 from hjsampler.fitting.search import Search
 from hjsampler.fitting.snapshots import Progress, Snapshot
+from hjsampler.fitting.walking import Walking
 from hjsampler.fitting.weighting import Weighting
 from hjsampler.numerics import effective_size
 from hjsampler.progress import ticking_bar
@@ -38,6 +40,7 @@ class Fit:
         steps, particles, precision: As in `Evidence`.
         guidance: The parts of its `Guidance` as plain numbers, if it has one.
         is_gaussian: Whether the evidence is a Gaussian filter's, which no particle filter has corrected.
+        of_chains: If Markov chains gave the candidates: their effective size, and the error of the log evidence.
     """
 
     u: Tensor
@@ -50,6 +53,7 @@ class Fit:
     unsolved: float = 0.0
     guidance: tuple[Any, ...] = ()
     is_gaussian: bool = False
+    of_chains: tuple[float, float] | None = None
 
     def set_up(self, evidence: Evidence) -> None:
         """Give `evidence` the filter with which paths are drawn. Those of a Gaussian fit come from a guided one."""
@@ -61,7 +65,7 @@ class Fit:
 
     @property
     def effective_size(self) -> float:
-        return float(effective_size(self.log_weights.flatten()))
+        return self.of_chains[0] if self.of_chains else float(effective_size(self.log_weights.flatten()))
 
     @property
     def log_evidence(self) -> float:
@@ -70,6 +74,8 @@ class Fit:
     @property
     def log_evidence_error(self) -> float:
         """The standard error, by the delta method."""
+        if self.of_chains:
+            return self.of_chains[1]
         return math.sqrt(max(1 / self.effective_size - 1 / self.log_weights.numel(), 0))
 
 
@@ -97,12 +103,10 @@ def fit_unknowns(evidence: Evidence, effort: float, progress: bool = True, snaps
             notify("Another release began this fit, so it starts again.")
         state = state or Progress(Search(evidence, effort), 0)
         while True:
-            weighting = _finished(state, show)
-            fit, used = _fit_of(weighting), weighting.tempering.evidence
-            u, log_weights = fit.u.flatten(0, 1), fit.log_weights.flatten()
-            log_likelihoods = weighting.sample.log_likelihoods.flatten()
-            error = checks.solver_error(used, u, log_weights, log_likelihoods)
-            lost = checks.lost_share(u, log_weights, log_likelihoods.isnan())
+            stage = _finished(state, show)
+            fit, log_likelihoods, lost = _walked(stage) if isinstance(stage, Walking) else _weighed(stage)
+            used = stage.tempering.evidence
+            error = checks.solver_error(used, fit.u.flatten(0, 1), fit.log_weights.flatten(), log_likelihoods)
             if not (error and checks.can_refine(used)) or state.refinements == MAX_REFINEMENTS:
                 break
             checks.refine(used)
@@ -127,19 +131,47 @@ def fit_unknowns(evidence: Evidence, effort: float, progress: bool = True, snaps
     return fit
 
 
-def _finished(state: Progress, show: Callable[[float], object]) -> Weighting:
+def _finished(state: Progress, show: Callable[[float], object]) -> Weighting | Walking:
     """Take the fit through its stages. `show` hears of the share that is done."""
     stage, keeper = state.stage, snapshots.KEEPER.get()
-    while isinstance(stage, Search) or not stage.is_done:
+    while isinstance(stage, Search) or not stage.is_done or (isinstance(stage, Weighting) and stage.gives_way):
         is_searching = isinstance(stage, Search)
         show(SEARCH_SHARE * stage.share if is_searching else SEARCH_SHARE + (1 - SEARCH_SHARE) * stage.share)
         if keeper:
             keeper.offer(Progress(stage, state.refinements))
-        if stage.is_done:
+        if not stage.is_done:
+            stage.step()
+        elif is_searching:
             stage = Weighting(stage.tempering)
         else:
-            stage.step()
+            stage = Walking(stage.tempering)
     return stage
+
+
+def _weighed(weighting: Weighting) -> tuple[Fit, Tensor, float]:
+    """The fit, the log likelihoods of its candidates, and the share of the posterior that the solver may have lost."""
+    fit, log_likelihoods = _fit_of(weighting), weighting.sample.log_likelihoods.flatten()
+    lost = checks.lost_share(fit.u.flatten(0, 1), fit.log_weights.flatten(), log_likelihoods.isnan())
+    return fit, log_likelihoods, lost
+
+
+def _walked(walking: Walking) -> tuple[Fit, Tensor, float]:
+    """As `_weighed`. Every draw has the evidence as its weight."""
+    tempering, (log_evidence, error, lost) = walking.tempering, walking.weighed()
+    if not walking.has_mixed:
+        warn(
+            "The chains of the unknowns have not crossed their posterior, so it may be wrong. There may be several "
+            "modes, or a thin ridge that bends. Raise effort, or narrow the priors."
+        )
+    u, log_likelihoods = (each.movedim(0, 2).flatten(1, 2) for each in (walking.u, walking.log_likelihoods))
+    log_weights, evidence = torch.full_like(log_likelihoods, log_evidence), tempering.evidence
+    resolution = evidence.steps, evidence.particles, evidence.precision
+    fit = Fit(u, log_weights, r_hat(u, log_weights), tempering.impossible, *resolution, tempering.unsolved)
+    return (
+        replace(fit, of_chains=(walking.size, error)),
+        log_likelihoods.flatten(),
+        lost * (lost > checks.MAX_LOST_SHARE),
+    )
 
 
 def _fit_of(weighting: Weighting) -> Fit:

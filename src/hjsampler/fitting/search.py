@@ -21,6 +21,7 @@ from hjsampler.fitting import checks, filter_choice, tuning
 from hjsampler.fitting.evidence import Evidence, as_impossible
 from hjsampler.fitting.filter_choice import TARGET_VARIANCE
 from hjsampler.fitting.tempering import Tempering
+from hjsampler.fitting.walking import LongTempering, has_many_unknowns
 
 # The particles for all the data above which a Gaussian filter leads, in C and in torch, where its many small
 # operations cost more. Up to `MAX_PLAIN` times as many, the bootstrap filter takes over again if the two disagree.
@@ -72,7 +73,8 @@ class Search:
     def __init__(self, evidence: Evidence, effort: float) -> None:
         if evidence.kind == "gaussian":
             evidence.scales = filter_choice.choose_scales(evidence, evidence.unknowns.draw(filter_choice.CANDIDATES))
-        self.tempering, self.effort = Tempering(evidence, effort), effort
+        self.tempering = (LongTempering if has_many_unknowns(evidence) else Tempering)(evidence, effort)
+        self.effort = effort
         self._may_lead = evidence.kind != "gaussian" and evidence.can_be_guided
         self._plain: Tempering | None = None  # on the bootstrap filter, while a Gaussian one leads
 

@@ -15,16 +15,30 @@ from hjsampler.filters.mixture import Mixture
 from hjsampler.fitting.evidence import Evidence
 from hjsampler.fitting.proposals import ImportanceSample
 from hjsampler.fitting.search import Correction, Search
+from hjsampler.fitting.subspaces import SubspaceMoves
 from hjsampler.fitting.tempering import Tempering
+from hjsampler.fitting.walking import LongTempering, Walking
 from hjsampler.fitting.weighting import Weighting
 from hjsampler.model.problem import Problem
 
 # A snapshot follows the attributes of these classes, so any change to those must raise this. An older one is not
 # continued: its fit starts again.
 VERSION = 1
+_OF_CHAINS = (LongTempering, SubspaceMoves, Walking)
 _CLASSES = {
     each.__name__: each
-    for each in (Search, Weighting, Tempering, Correction, ImportanceSample, Mixture, Chart, Guidance, Scales)
+    for each in (
+        Search,
+        Weighting,
+        Tempering,
+        Correction,
+        ImportanceSample,
+        Mixture,
+        Chart,
+        Guidance,
+        Scales,
+        *_OF_CHAINS,
+    )
 }
 # What tuning changes in an `Evidence`. The rest follows from the problem.
 _SETTINGS = ("kind", "steps", "least_steps", "particles", "precision", "variance", "scales", "guidance")
@@ -66,7 +80,7 @@ def _unpacked(packed: Any, evidence: Evidence) -> Any:
 class Progress(NamedTuple):
     """Where a fit stands: its present stage, and how often it has been repeated on finer steps."""
 
-    stage: Search | Weighting
+    stage: Search | Weighting | Walking
     refinements: int
 
 

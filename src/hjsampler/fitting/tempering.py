@@ -43,7 +43,7 @@ SWEEP_MOVES = 2  # between two fits of the mixtures, while the candidates explor
 ENOUGH_MOVED = 0.75  # the share of the candidates at which moves stop early
 
 
-def _at(position: float, increments: Tensor) -> Tensor:
+def likelihood_at(position: float, increments: Tensor) -> Tensor:
     """The log likelihood at `position`, from that of each round `(..., round)`."""
     whole, part = divmod(position, 1)
     total = increments[..., : int(whole)].sum(-1)
@@ -69,10 +69,10 @@ class Tempering:
 
     kept_share = 0.5  # of the candidates, which an advance leaves in effect
 
-    def __init__(self, evidence: Evidence, effort: float) -> None:
+    def __init__(self, evidence: Evidence, effort: float, count: int | None = None) -> None:
         self.evidence, self.effort, self.rounds, self._advances = evidence, effort, evidence.rounds, 0
         size, self.moves = SIZES[evidence.kind]
-        size = max(int(size * math.sqrt(effort) * max(1, self.unknowns.size / 4) ** 0.5), MIN_CANDIDATES)
+        size = count or max(int(size * math.sqrt(effort) * max(1, self.unknowns.size / 4) ** 0.5), MIN_CANDIDATES)
         self.u, self.position = self.unknowns.draw(RUNS * size).view(RUNS, size, -1), 0.0
         tuning.choose_steps(evidence, self.u.flatten(0, 1), 1, effort)
         flat = self.u.flatten(0, 1)
@@ -151,7 +151,7 @@ class Tempering:
         rank, horizon = math.floor(self.position), self.increments.shape[-1]
         found: list[list[tuple[Tensor, Tensor]]] = [[] for _ in range(RUNS)]
         for tries in range(MAX_TRIES):
-            is_possible = _at(rank + 1, self.increments) > -math.inf
+            is_possible = likelihood_at(rank + 1, self.increments) > -math.inf
             for run, mask in enumerate(is_possible):
                 found[run].append((self.u[run, mask], self.increments[run, mask]))
             counts = [sum(len(u) for u, _ in parts) for parts in found]
@@ -174,10 +174,10 @@ class Tempering:
         """Go as far as leaves `kept_share` of the possible candidates in effect. Returns their log weights."""
         (whole, part), horizon = divmod(self.position, 1), self.increments.shape[-1]
         ahead = self.increments[..., int(whole) :]
-        taken = _at(part, ahead)
+        taken = likelihood_at(part, ahead)
 
         def gains(position: float) -> Tensor:
-            return as_impossible(_at(position - whole, ahead) - taken)
+            return as_impossible(likelihood_at(position - whole, ahead) - taken)
 
         least = self.kept_share * (gains(whole + 1) > -math.inf).sum(1)
 
@@ -224,7 +224,10 @@ class Tempering:
             increments = self._evaluate(new, horizon)
             priors = self.unknowns.log_prior(new.flatten(0, 1)) - self.unknowns.log_prior(self.u.flatten(0, 1))
             gain = (
-                _at(self.position, increments) - _at(self.position, self.increments) + priors.view(RUNS, -1) + balance
+                likelihood_at(self.position, increments)
+                - likelihood_at(self.position, self.increments)
+                + priors.view(RUNS, -1)
+                + balance
             )
             is_taken = torch.rand_like(gain).log() < gain
             self.u = new.where(is_taken[..., None], self.u)

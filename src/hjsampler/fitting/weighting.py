@@ -12,6 +12,7 @@ from hjsampler.fitting import tuning
 from hjsampler.fitting.evidence import as_impossible
 from hjsampler.fitting.proposals import MOST_COMPONENTS, ImportanceSample, proposal_like
 from hjsampler.fitting.tempering import RUNS, Tempering
+from hjsampler.fitting.walking import has_many_unknowns
 from hjsampler.numerics import effective_size
 
 # By the kind of evidence: the candidates of a run in one batch, and the effective size at which to stop.
@@ -48,7 +49,14 @@ class Weighting:
 
     @property
     def is_done(self) -> bool:
-        return not (self.size < self._wanted and self._batches_left)
+        return not (self.size < self._wanted and self._batches_left) or self.gives_way
+
+    @property
+    def gives_way(self) -> bool:
+        """Whether chains would do better: the likelihood is exact, and even a richer proposal leaves uneven weights."""
+        evidence, is_poor = self.tempering.evidence, self.size < POOR_SHARE * self.sample.log_priors.numel()
+        has_tried = has_many_unknowns(evidence) or self._explorations > 1 or not self._batches_left
+        return evidence.kind == "ode" and is_poor and has_tried
 
     @property
     def share(self) -> float:

@@ -51,12 +51,10 @@ class SubjectEvidence(Evidence):
 
     def batches(self, table: Timetable, u: Tensor, most: int | None = None) -> Iterator[tuple[slice, Tensor, Models]]:
         factor = 1 if self.like.is_cpu else evidence.DEVICE_FACTOR
-        size = max((most or evidence.CHUNK_VALUES * factor) // (self.particles * self.problem.dim), 1)
-        if table.timing_names & self.problem.parameters.keys():
-            size = min(size, evidence.MAX_OWN_ROUTES)
+        size = self.batch_size(table, most)
         least = (OWN_PATHS if table.kept else OWN_SOLVES) * factor
         # A Python function takes one time, so it gets one subject at once. So does a subject that fills a batch well.
-        is_mixed = self.problem.is_in_formulas and len(u) * self.particles < least
+        is_mixed = self.is_fused or (self.problem.is_in_formulas and len(u) * self.particles < least)
         first, total = 0, self.count * len(u)
         while first < total:
             stop = min(first + size, total if is_mixed else (first // len(u) + 1) * len(u))

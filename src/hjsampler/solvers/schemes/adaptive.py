@@ -7,9 +7,12 @@ A step is accepted if it differs from an embedded one of lower order `q` by less
 A switch on the state, or the arrival at a bound, is located by the same control.
 """
 
+import math
+import os
 from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -17,6 +20,7 @@ from torch import Tensor
 from hjsampler.formulas.c_source import Translator
 from hjsampler.model.context import Coefficient
 from hjsampler.model.problem import Problem
+from hjsampler.solvers.kernel import Kernel
 from hjsampler.solvers.schemes.base import Transition
 from hjsampler.solvers.segment import Segment
 
@@ -28,6 +32,8 @@ NEXT_STEP, IS_STIFF = -2, -1
 # Paths that are stepped together in C: two of the widest vectors, so that one need not wait for the other. Beyond so
 # many coordinates their stages would leave the cache, so an explicit scheme takes one path at a time.
 LANES, MAX_SHARED_DIM = 16, 128
+
+_KERNELS: WeakKeyDictionary[Problem, dict[Any, Any]] = WeakKeyDictionary()
 
 
 class Control(NamedTuple):
@@ -126,6 +132,13 @@ class AdaptiveScheme(Transition):
         for interval in segment.intervals():
             y = self.step(y, interval)
         return y
+
+    def kernel(self, y: Tensor, segment: Segment) -> Kernel | None:
+        """A fit makes thousands of batches, and writing a large Jacobian for each would take as long as solving it."""
+        if self.expected_steps == math.inf:
+            key = type(self), self.precision, self.like.dtype, self.like.device, os.environ.get("CC")
+            self._kernels = _KERNELS.setdefault(self.problem, {}).setdefault(key, self._kernels)
+        return super().kernel(y, segment)
 
     def lanes(self, paths: int) -> int:
         return LANES if self.is_implicit or self.problem.dim <= MAX_SHARED_DIM else 1
