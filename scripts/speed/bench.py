@@ -25,7 +25,7 @@ from hjsampler.solvers.kernel.perceptron import evaluating
 from scripts.common.harness import PRETRAINED, Part, Row, Workspace, command_line, draws_at, exact, report
 from scripts.common.timing import TURNS, Curve, keep_curves, timed
 from scripts.paper.cells import OU2D, model_draws
-from scripts.speed import alone, latent_sde, lorenz96, peers, series, stiff
+from scripts.speed import alone, latent_sde, long_series, lorenz96, peers, series, stiff
 
 PEER_PATHS = 100_000
 JUDGED_PATHS = 500_000  # errors are averaged over seeds up to this many paths, or noise would choose the peer's grid
@@ -172,7 +172,7 @@ PARTS: dict[str, Part] = {
     part.__name__: part
     for part in (
         *(ou2d_draws, mixture_draws, training, series.local_level, series.well_paths, series.lorenz_paths),
-        series.theophylline,
+        *(series.theophylline, long_series.dhaka_likelihood, long_series.volatility),
         *(series.lynx_hare, series.well_parameters, stiff.stiff_solves),
         *(alone.simulation, alone.matrix_rate, alone.many_observations),
         latent_sde.learned_lorenz,

@@ -15,6 +15,7 @@ from torch import Tensor
 from hjsampler.filters.guided.scales import Guidance, Scales, scales_like
 from hjsampler.fitting.evidence import MAX_PARTICLE_DIM, MIN_PARTICLES, Evidence, as_impossible
 from hjsampler.solvers.kernel import LANES
+from hjsampler.solvers.step_control import float32_too_coarse
 
 MAX_PARTICLES = 8192  # with more, a fit would take hours
 # The variance of the estimated log likelihood that costs least for a given accuracy (Pitt and others, 2012). Under a
@@ -28,8 +29,9 @@ MAX_GROWTH = 3  # of the particles at once, since a large variance falls faster 
 TRIAL_PARTICLES = 128
 LINEAR_VARIANCE = 2.0  # Above this, a variance understates the particles that are needed.
 # A bootstrap filter with less variance than this in a row shows that the measurements are not far sharper than the
-# paths' spread. Single precision then suits a guided filter if it suits that one.
+# paths' spread. Its paths can then show whether single precision suits a guided filter.
 COARSE_VARIANCE = 1.0
+MAX_FLOAT32 = 1e9  # of a state, so that a product of a few is still a float
 GUIDED_COST = 2.0  # of a guided particle, in those of the bootstrap filter
 MOST_PASSES, USUAL_PASSES = 8, 4  # of the search for a guide
 COOLINGS = (4, 8, 12)  # They start from a noise whose sd is about 2, 5 and 11 times the true one.
@@ -78,11 +80,27 @@ def choose_particles(
         evidence.particles = min(LANES * round(evidence.particles * growth / LANES), most)
 
 
+def _plain_states(evidence: Evidence, u: Tensor) -> Tensor:
+    """States `(subject, draw, round, dim)` at the rows, from small bootstrap filters. Past a last row they are NaN."""
+    plain = copy.copy(evidence)
+    plain.kind, plain.guidance, plain.particles = "particle", None, MIN_PARTICLES
+    y = torch.cat([y.transpose(1, 2) for _, y in plain.states_at_rows(u)])
+    return y.reshape(evidence.count, -1, *y.shape[2:])
+
+
+def _suits_float32(evidence: Evidence, u: Tensor, bootstrap: Trial) -> bool:
+    """Whether a guided filter may be in single precision, by the size and the spread of its paths at all rows."""
+    if bootstrap.variance > COARSE_VARIANCE * evidence.rounds:
+        return False
+    y = _plain_states(evidence, u[:1]).double()
+    sizes, spreads = y.abs().amax(1).nanmedian(1).values, y.std(1).nanmedian(1).values
+    return not float32_too_coarse(sizes, spreads) and bool(y.nan_to_num(0.0).abs().max() < MAX_FLOAT32)
+
+
 def choose_scales(evidence: Evidence, u: Tensor) -> Scales:
     """The coordinates in whose logarithms a Gaussian filter predicts the data better, under the candidates `u`."""
-    plain, u = copy.copy(evidence), _some(evidence, u)
-    plain.kind, plain.guidance, plain.particles = "particle", None, MIN_PARTICLES
-    best = scales_like(torch.cat([y.flatten(0, 2) for _, y in plain.states_at_rows(u)]))
+    u = _some(evidence, u)
+    best = scales_like(_plain_states(evidence, u).flatten(0, 2))
     if not best.offsets:
         return best
 
@@ -124,7 +142,7 @@ def choose_filter(evidence: Evidence, u: Tensor, effort: float, affordable: floa
     trials = [best := tried(None)]
     if evidence.can_be_guided and (best.needed(target) > affordable or has_far_rows()):
         evidence.scales = choose_scales(evidence, u)
-        is_coarse = evidence.like.dtype == torch.float32 and best.variance < COARSE_VARIANCE * evidence.rounds
+        is_coarse = _suits_float32(evidence, some, best)
         trials += [tried(Guidance(evidence.scales, passes, 0, is_coarse)) for passes in (1, MOST_PASSES)]
         take(best := _cheapest(evidence, trials, affordable, target))
         if best.variance > LINEAR_VARIANCE or has_far_rows():
