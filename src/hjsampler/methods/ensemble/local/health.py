@@ -68,7 +68,7 @@ class Health:
             t, site, worst = self.lost
             found.append(
                 f"The ensemble's filter diverged near site {site} at t = {t:g}: it missed the sensors there by "
-                f"{worst**0.5:.1f} times what it expected. The paths may be wrong from about then on. {CURES}"
+                f"{worst**0.5:.1f} times what it expected. The paths may be wrong around that place and time. {CURES}"
             )
         elif ratio > max(MAX_RATIO, 1 + ALARM * (2 / max(self._cells, 1)) ** 0.5):
             found.append(

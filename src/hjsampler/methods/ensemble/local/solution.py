@@ -91,11 +91,11 @@ class LocalEnsemble(Score):
 
     @classmethod
     def solve(cls, problem: Problem, effort: float, device: torch.device) -> "LocalEnsemble":
-        """A filter that diverges is given one more try, with twice the members if those fit."""
+        """A filter that diverges is given one more try, with twice the members if that is cheap."""
         seed, members = int(torch.randint(2**62, ())), members_for(problem, effort)
         self = cls(problem, effort, members, seed, device)
         health = self.run.health
-        if health.lost and not health.folded and 2 * members * problem.dim * len(self.run.legs) <= AFFORDABLE_VALUES:
+        if health.lost and not health.folded and 2 * members * problem.dim * len(self.run.legs) <= CHEAP_VALUES:
             self = cls(problem, effort, 2 * members, seed, device)
         for doubt in self.run.health.doubts():
             warn(doubt)
