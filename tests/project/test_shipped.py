@@ -16,8 +16,9 @@ DATA = Path(__file__).parents[1] / "data"
 NAMES = "bm1d_gaussian bm1d_mixture bm1d_uniform bm2d_mixture ou1d ou2d oscillator nonlinear_ode field100d"
 
 
-def test_all_nine_are_there_in_under_5_mb():
-    assert sorted(path.stem for path in PRETRAINED.iterdir()) == sorted(NAMES.split())
+def test_all_ten_are_there_in_under_5_mb():
+    """That of Lorenz 96 is tested with the other networks of fields."""
+    assert sorted(path.stem for path in PRETRAINED.iterdir()) == sorted([*NAMES.split(), "lorenz96"])
     assert sum(path.stat().st_size for path in PRETRAINED.iterdir()) < 5e6
 
 

@@ -9,12 +9,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from hjsampler.errors import InputError
 from hjsampler.methods.transitions.design import Coverage
 
 SLACK = 0.02  # An interval may be this much too long, so that times rounded in a file need no further knots.
 # Whatever the example's gaps, training has measurements from this many to that many longest intervals apart.
 DENSEST, SPARSEST = 0.25, 10
 NOISE_FACTOR = 2.0  # by which the `noise_std` of a training series may lie outside the example's range
+MAX_SERIES_KNOTS = 200_000  # which take an hour for a small field
 MIN_SD = 1e-4  # of a site, in units of the field's sd; float32 resolves little less
 
 
@@ -79,6 +81,11 @@ class FieldDesign:
 
     def knots(self, edges: Sequence[float]) -> list[float]:
         """The rising `edges`, with even knots added so that no interval is too long."""
+        if (count := (edges[-1] - edges[0]) / self.longest) > MAX_SERIES_KNOTS:
+            raise InputError(
+                f"The series lasts to t = {edges[-1]:g}, which is {count:,.0f} of this network's steps of "
+                f"{self.longest:.3g}; the limit is {MAX_SERIES_KNOTS:,}. Check the unit of its times, or split it."
+            )
         knots = []
         for first, last in pairwise(edges):
             count = max(1, math.ceil((last - first) / self.longest / (1 + SLACK)))

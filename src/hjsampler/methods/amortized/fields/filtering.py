@@ -105,13 +105,16 @@ def _site_update(model: FieldModel, mean: Tensor, sd: Tensor, series: Series, kn
 
 
 class FieldFilter:
-    """Filters `series`, one knot at each call of `advance`. The scouts draw from torch's global generator."""
+    """Filters `series`, one knot at each call of `advance`. Its `scouts` draw from torch's global generator."""
 
-    def __init__(self, network: FieldNetwork, model: FieldModel, series: Series) -> None:
+    def __init__(self, network: FieldNetwork, model: FieldModel, series: Series, scouts: int) -> None:
         self.network, self.model, self.series, self.knot = network, model, series, 0
         like = series.values[0]
         mean, sd = (moment.to(like).expand_as(like) for moment in model.first_moments)
-        self.state, self.scouts = Filtered(mean, sd, None, torch.zeros_like(like), None), first_scouts(model, like)
+        self.state, self.scouts = (
+            Filtered(mean, sd, None, torch.zeros_like(like), None),
+            first_scouts(model, like, scouts),
+        )
 
     def _own_update(self, mean: Tensor, sd: Tensor) -> SiteUpdate:
         values, noise = self.series.values[self.knot], self.series.noise
@@ -125,7 +128,7 @@ class FieldFilter:
         before, now = self.series.times[max(self.knot - 1, 0)], self.series.times[self.knot]
         added = model.added_variance(state.mean, before, now)
         scouts = torch.addcmul(state.mean.detach()[:, None], state.sd.detach()[:, None], self.scouts)
-        report = sent_out(model, scouts, before, now, added, network.near)
+        report = sent_out(model, design.held(scouts), before, now, added, network.near)
         forecast = model.carried(state.mean, before, now)
         # Here and below, the scouts give the value of an sd, and a site that stands alone gives its gradient.
         unmoved = torch.addcmul(added, state.sd, state.sd).sqrt()

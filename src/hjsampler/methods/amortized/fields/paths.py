@@ -16,6 +16,7 @@ from hjsampler import checks
 from hjsampler.methods.amortized.fields.filtering import FieldFilter, Filtered
 from hjsampler.methods.amortized.fields.last_state import draw_last
 from hjsampler.methods.amortized.fields.model import FieldModel, Series
+from hjsampler.methods.amortized.fields.scouts import SAMPLING_SCOUTS
 from hjsampler.methods.amortized.fields.smoothing import Smoothed, smoothed
 from hjsampler.methods.amortized.fields.steps import carried_back, step_law
 from hjsampler.nn.field import FieldNetwork
@@ -62,7 +63,7 @@ def both_passes(network: FieldNetwork, model: FieldModel, series: Series) -> Pas
         f"The smoother of {model.problem.dim:,} sites at {len(series.times):,} knots",
         "Split the series in time.",
     )
-    running = FieldFilter(network, model, series)
+    running = FieldFilter(network, model, series, SAMPLING_SCOUTS)
     states = [running.advance() for _ in series.times]
     anchors = list(smoothed(network, model, states, series.times))[::-1]
     return Pass(series.times, states[-1], anchors, torch.stack([state.surprise for state in states]))
@@ -77,7 +78,7 @@ def with_moments(model: FieldModel, y: Tensor, mean: Tensor, sd: Tensor) -> Tens
     z = ((y - y.mean(0)) / sd).clamp(-MAX_SDS, MAX_SDS)
     variance, offsets = z.square().sum(0, keepdim=True) / (len(y) - 1), diamond(len(model.lattice.shape), 1)
     local, count = (model.lattice.near(x, offsets).sum(1) for x in (variance, torch.ones_like(variance)))
-    return torch.addcmul(mean, z, sd * (count / local.clamp(min=torch.finfo(y.dtype).eps)).sqrt())
+    return model.design.held(torch.addcmul(mean, z, sd * (count / local.clamp(min=torch.finfo(y.dtype).eps)).sqrt()))
 
 
 class FieldSteps(BackwardStep[int]):

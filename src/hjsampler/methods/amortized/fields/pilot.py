@@ -105,6 +105,12 @@ def _simulated(problem: Problem, end: float, step: float | None) -> tuple[list[f
     return times, paths, step or float(np.median(np.diff(grid)))
 
 
+def _widened(sde: SDE, extreme: float, margin: float, t: float) -> float:
+    """`extreme + margin`, unless the process is undefined there, as a square root is below 0."""
+    y = torch.full((1, sde.dim), extreme + margin, dtype=torch.float64)
+    return extreme + margin if (sde.drift(y, t) + sde.noise_variances(y, t)).isfinite().all() else extreme
+
+
 def field_design(problem: Problem, coverage: Coverage, trainer: TrainerSettings) -> FieldDesign:
     """The units and the ranges for the field of `problem`, whose data are the example."""
     sde, sensors, gap = problem.varied_process, problem.sensors, _mean_gap(problem)
@@ -127,8 +133,8 @@ def field_design(problem: Problem, coverage: Coverage, trainer: TrainerSettings)
         min(horizon, problem.start + MAX_KNOTS * longest),
         float(paths.mean()),
         float(paths.std()),
-        low - MARGIN * (high - low),
-        high + MARGIN * (high - low),
+        _widened(sde, low, -MARGIN * (high - low), problem.start),
+        _widened(sde, high, MARGIN * (high - low), problem.start),
         float(values.mean()),
         float(values.std()) or 1.0,
         [float(level) for level in noise],

@@ -1,7 +1,7 @@
 """A few simulated states around a filter's mean, which show its network how the drift correlates the sites.
 
-A network that must work the covariance out from the drift by itself learns slowly. These *scouts* are far too few to
-filter with, and their correlations are off by about 0.15, but the network learns how far to trust them. Their mean and
+A network that must work the covariance out from the drift by itself learns slowly. These *scouts* are too few to
+filter with, and their correlations are off by 0.1 or more, but the network learns how far to trust them. Their mean and
 their sd are always the network's, so they neither collapse nor lose the truth. No gradient passes through them.
 """
 
@@ -14,7 +14,8 @@ from hjsampler.methods.amortized.fields.design import MIN_SD
 from hjsampler.methods.amortized.fields.model import FieldModel
 from hjsampler.nn.lattice import Offsets
 
-SCOUTS = 48  # More gain little: 128 lower the error on Lorenz 96 by 2 to 3% from that of 32.
+# Scouts take a third of a training step, and little of the time of sampling. There, more lower the error by 2%.
+TRAINING_SCOUTS, SAMPLING_SCOUTS = 48, 128
 RIDGE = 0.03  # on the correlations in a regression, which so few scouts would else overfit
 
 
@@ -44,9 +45,9 @@ def _whitened(x: Tensor, least: float) -> tuple[Tensor, Tensor, Tensor]:
 
 
 @torch.no_grad()
-def first_scouts(model: FieldModel, like: Tensor) -> Tensor:
-    """Whitened draws of the prior, for each series of `like` `(series, site)`."""
-    draws = model.problem.prior.sample_on(len(like) * SCOUTS, like).unflatten(0, (-1, SCOUTS))
+def first_scouts(model: FieldModel, like: Tensor, count: int) -> Tensor:
+    """`count` whitened draws of the prior, for each series of `like` `(series, site)`."""
+    draws = model.problem.prior.sample_on(len(like) * count, like).unflatten(0, (-1, count))
     return _whitened(draws, MIN_SD * model.design.unit)[2]
 
 
@@ -80,7 +81,7 @@ def regression(report: Report, before: Tensor) -> Tensor:
         before: The whitened scouts at the start of the interval.
     """
     around = report.around.permute(0, 3, 1, 2).flatten(0, 1).contiguous()
-    ridge = RIDGE * SCOUTS * torch.eye(around.shape[1], dtype=around.dtype, device=around.device)
+    ridge = RIDGE * before.shape[1] * torch.eye(around.shape[1], dtype=around.dtype, device=around.device)
     # A product in place keeps its precision under autocast, and an inverse needs that.
     matrices = ridge.repeat(len(around), 1, 1).baddbmm_(around, around.mT)
     products = (report.around * before[:, None]).sum(2).mT

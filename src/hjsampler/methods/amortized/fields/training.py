@@ -13,6 +13,7 @@ from hjsampler.methods.amortized.fields.layouts import Layouts
 from hjsampler.methods.amortized.fields.losses import series_loss
 from hjsampler.methods.amortized.fields.model import FieldModel, Series
 from hjsampler.methods.amortized.fields.score import FieldScore
+from hjsampler.methods.amortized.fields.scouts import TRAINING_SCOUTS
 from hjsampler.methods.amortized.fields.sizes import resized
 from hjsampler.methods.learned.batches import Batches
 from hjsampler.methods.learned.settings import TrainerSettings
@@ -25,9 +26,11 @@ from hjsampler.numerics import seeded
 # By the number of axes: the longest side of the field that training uses, if all sites are alike. It is well above
 # what a site sees, and a batch of several small fields holds more layouts of sensors than one large field would.
 SIDE = {1: 64, 2: 20}
-WINDOW = 18  # knots of a series that the loss covers, and through which gradients flow
+# The loss covers a window of knots, through which gradients flow. It should hold one and a half of the example's gaps.
+WINDOW_GAPS, MIN_WINDOW, MAX_WINDOW = 1.5, 18, 40
 FROM_START = 0.3  # the share of batches whose window opens at the start; in the others the filter first runs ahead
-LEAD = 14  # the mean number of knots by which it then does
+LEAD, LEAD_GAPS = 14, 2.0  # It then does so by this many knots on average, or by this many gaps if that is more.
+ANYWHERE = 0.03  # the share of batches in which it runs to any knot up to the horizon, which may be slow
 
 
 class FieldBatch(NamedTuple):
@@ -74,15 +77,24 @@ class FieldSeriesBatches(Batches[FieldBatch]):
         super().__init__(self.model.problem, seed, score.design.like(like.device))
         self.layouts = Layouts(score.example, score.design, self.model.lattice.shape)
         self.count = max(round(settings.batch / self.model.problem.dim), 1)
+        self.knots_per_gap = score.design.gap / score.design.longest
+        self.window = int(np.clip(WINDOW_GAPS * self.knots_per_gap, MIN_WINDOW, MAX_WINDOW))
+
+    def _lead(self) -> int:
+        """The knots before the window."""
+        chance, design = np.random.rand(), self.model.design
+        if chance < ANYWHERE:
+            return int(np.random.rand() * (design.horizon - self.model.problem.start) / design.longest)
+        return 0 if chance > 1 - FROM_START else int(np.random.exponential(max(LEAD, LEAD_GAPS * self.knots_per_gap)))
 
     def refresh(self, prior: Prior) -> None:
         """There is no pool."""
 
     def draw(self, prior: Prior) -> FieldBatch:
         model, device = self.model, self.device
-        lead = 0 if np.random.rand() < FROM_START else int(np.random.exponential(LEAD))
-        times = self.layouts.times(lead + WINDOW)
-        first = min(lead, max(len(times) - WINDOW, 0))
+        lead = self._lead()
+        times = self.layouts.times(lead + self.window)
+        first = min(lead, max(len(times) - self.window, 0))
         paths = model.simulated(prior.sample_on(self.count, self.like), times)
         seen, noise = self.layouts.seen(times, self.count).to(device), self.layouts.noise(paths.shape)
         series = model.measured(paths, times, seen, None if noise is None else noise.to(paths))
@@ -97,7 +109,7 @@ class FieldSeriesBatches(Batches[FieldBatch]):
 
     def _filter(self, network: FieldNetwork, batch: FieldBatch) -> list[Filtered]:
         """The filter at each knot of the window."""
-        running = FieldFilter(network, self.model, batch.series)
+        running = FieldFilter(network, self.model, batch.series, TRAINING_SCOUTS)
         with torch.no_grad():
             for _ in range(batch.first):
                 running.advance(is_linked=False)
