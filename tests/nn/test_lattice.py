@@ -21,7 +21,7 @@ def test_neighbours_are_those_of_a_padded_array(shape, periodic, radius, stride)
     around = lattice.around(x, offsets)
     torch.testing.assert_close(around, expected.flatten(2))
     torch.testing.assert_close(lattice.near(x[..., 0], offsets), expected[..., 0].mT)
-    torch.testing.assert_close(lattice.shifted(x.mT, offsets), expected.permute(0, 2, 3, 1))
+    torch.testing.assert_close(torch.stack(lattice.shifted(x.mT, offsets), 1).flatten(3), expected.permute(0, 2, 3, 1))
     # The map is linear, so its gradient is its adjoint.
     probe = torch.randn_like(around)
     torch.testing.assert_close((torch.autograd.grad(around, x, probe)[0] * x).sum(), (around * probe).sum())

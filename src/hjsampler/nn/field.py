@@ -1,5 +1,6 @@
 """The network that filters a measured field and draws its paths. It is convolutional, so it takes any size."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -10,7 +11,8 @@ from hjsampler.nn.base import NetworkSettings, Trainable
 from hjsampler.nn.lattice import Lattice, diamond
 
 WIDTH = 32  # channels. In a given time, larger batches gain more than a wider network does.
-REACH = {1: 4, 2: 2}  # by the number of axes: how far a site reads the numbers that it weighs
+GAIN_REACH = 4  # how far a measurement moves the filter through weights; further, only the channels carry it
+REACH = {1: 4, 2: 2}  # by the number of axes: how far a site reads the other numbers that it weighs
 INPUT_RADIUS = 2  # which holds the stencil of most drifts
 COUPLING_RADIUS = {1: 2, 2: 1}  # of the noise of a backward step: four neighbours
 FILTER_INPUTS, SMOOTHER_INPUTS, STEP_INPUTS, STATE_INPUTS = 12, 7, 8, 3
@@ -68,8 +70,9 @@ class FieldNetwork(Trainable):
         own_sites: The number of sites, if they differ from each other and so need weights of their own; else 0.
 
     Attributes:
-        near, coupled: The offsets of the sites that a site weighs, and of those with which it shares noise.
-        taper: Shape `(offset, 1)`: the usual trust in a correlation that was estimated at each of `near`.
+        far, near: The offsets of the sites that a site weighs: in the filter's update, and elsewhere.
+        coupled: Those with which it shares noise.
+        taper: Shape `(offset, 1)`: the usual trust in a correlation that was estimated at each of `far`.
     """
 
     def __init__(self, settings: NetworkSettings, axes: int, own_sites: int) -> None:
@@ -77,14 +80,15 @@ class FieldNetwork(Trainable):
         width, depth = settings.width or WIDTH, settings.depth
         self.settings = replace(settings, width=width)
         self.near, self.coupled = diamond(axes, REACH[axes]), diamond(axes, COUPLING_RADIUS[axes], centre=False)
-        near, shallow = len(self.near), max(depth - 1, 1)
-        self.filter = Stack(axes, FILTER_INPUTS, width, depth, 2 + 2 * near)
+        self.far = diamond(axes, GAIN_REACH)
+        far, near, shallow = len(self.far), len(self.near), max(depth - 1, 1)
+        self.filter = Stack(axes, FILTER_INPUTS, width, depth, 2 + 2 * far)
         self.smoother = Stack(axes, SMOOTHER_INPUTS, width, depth, 4 + near)
-        self.step = Stack(axes, STEP_INPUTS, width, shallow, 3 + near + len(self.coupled))
+        self.step = Stack(axes, STEP_INPUTS, width, shallow, 4 + near + len(self.coupled))
         self.state = Stack(axes, STATE_INPUTS, width, shallow, 3 * COMPONENTS + near)
         self.links = nn.ModuleDict({name: nn.Linear(width, width, bias=False) for name in LINKS})
-        self.correlations = nn.Linear(near, width, bias=False)
-        self.taper = nn.Parameter(torch.tensor([[TAPER ** sum(map(abs, offset))] for offset in self.near]))
+        self.correlations = nn.Linear(far, width, bias=False)
+        self.taper = nn.Parameter(torch.tensor([[TAPER ** math.hypot(*offset)] for offset in self.far]))
         self.places = nn.Parameter(torch.zeros(1, own_sites, width)) if own_sites else None
         # Equal components would get equal gradients, and never part.
         self.state.last.bias.data[COMPONENTS : 2 * COMPONENTS] = torch.linspace(-0.5, 0.5, COMPONENTS)

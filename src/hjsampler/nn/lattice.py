@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 Offsets = tuple[tuple[int, ...], ...]
 
@@ -37,17 +36,19 @@ class Lattice(NamedTuple):
         """`sum_j weights[j, i] x[i + offsets[j]]`, for `weights` `(batch, offset, site)` and `x` `(batch, site)`."""
         return (weights * self.near(x, offsets)).sum(1)
 
-    def shifted(self, x: Tensor, offsets: Offsets) -> Tensor:
-        """`near` for many fields `(batch, field, site)`, as `(batch, offset, field, site)`. It copies whole rows."""
-        reach, grid = max(max(map(abs, offset)) for offset in offsets), x.unflatten(2, self.shape)
-        if min(self.shape) < reach:  # the padding would wrap round more than once
-            return self.near(x.flatten(0, 1), offsets).unflatten(0, x.shape[:2]).transpose(1, 2)
-        padded = functional.pad(grid, [reach] * 2 * len(self.shape), "circular" if self.periodic else "constant")
+    def shifted(self, x: Tensor, offsets: Offsets) -> list[Tensor]:
+        """Many fields `(batch, field, site)` as seen at each offset: views `(batch, field, *shape)` of one copy."""
+        reach, padded = max(max(map(abs, offset)) for offset in offsets), x.unflatten(2, self.shape)
+        for axis, side in enumerate(self.shape, 2):
+            ring = padded if side >= reach else torch.cat([padded] * reach, axis)
+            ends = [ring.narrow(axis, -reach, reach), ring.narrow(axis, 0, reach)]
+            before, after = ends if self.periodic else map(torch.zeros_like, ends)
+            padded = torch.cat([before, padded, after], axis)
         windows = (
             [slice(reach + move, reach + move + side) for move, side in zip(offset, self.shape, strict=True)]
             for offset in offsets
         )
-        return torch.stack([padded[:, :, *window] for window in windows], 1).flatten(3)
+        return [padded[:, :, *window] for window in windows]
 
 
 def diamond(axes: int, radius: int, stride: int = 1, centre: bool = True) -> Offsets:

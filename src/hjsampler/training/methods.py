@@ -46,7 +46,7 @@ MAX_SHARPNESS, MAX_SHARPNESS_OF_LINE = 100.0, 1000.0
 # A batch of fields holds this many sites, each of which is a sample, but at least this many fields at different times.
 BATCH_SITES, MIN_FIELDS = 2560, 4
 # By the number of axes, for the amortized network of a field: the sites of all series in a batch, and the steps.
-SERIES_SITES, SERIES_STEPS = {1: 800, 2: 800}, {1: 1800, 2: 1000}
+SERIES_SITES, SERIES_STEPS = {1: 800, 2: 800}, {1: 1800, 2: 900}
 # On an accelerator a step of the CPU's size is all launches, so a larger batch and network should come almost free.
 DEVICE_BATCH, DEVICE_WIDTH = 8, 2
 

@@ -85,7 +85,7 @@ def test_rows_of_one_time_share_a_knot_unless_they_read_one_site():
     knots, _, sites = (~series.values.isnan()).nonzero().T
     assert [series.times[k] for k in knots] == [0.5] * 3
     assert ((knots - knots[0]).tolist(), sites.tolist()) == ([0, 0, 1], [0, 1, 0])
-    assert (series.values[knots, 0, sites].tolist(), series.times[-1]) == ([1, 2, 3], 0.75)
+    assert (series.values[knots, 0, sites].tolist(), series.times[-1]) == ([1, 2, 3], 0.5)
 
 
 @pytest.mark.parametrize("changes", [{"drift": "-y[i] + sin(i)"}, {"likelihood": "normal(y[i], 1 + i)"}])

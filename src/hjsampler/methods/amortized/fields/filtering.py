@@ -128,7 +128,7 @@ class FieldFilter:
         before, now = self.series.times[max(self.knot - 1, 0)], self.series.times[self.knot]
         added = model.added_variance(state.mean, before, now)
         scouts = torch.addcmul(state.mean.detach()[:, None], state.sd.detach()[:, None], self.scouts)
-        report = sent_out(model, design.held(scouts), before, now, added, network.near)
+        report = sent_out(model, design.held(scouts), before, now, added, network.far)
         forecast = model.carried(state.mean, before, now)
         # Here and below, the scouts give the value of an sd, and a site that stands alone gives its gradient.
         unmoved = torch.addcmul(added, state.sd, state.sd).sqrt()
@@ -154,12 +154,12 @@ class FieldFilter:
         outputs, memory = network.filter(model.lattice, inputs, context)
         (bias, widening), (free, trust) = outputs[:, :2].unbind(1), outputs[:, 2:].chunk(2, 1)
         weights = report.correlations * (network.taper + trust / 2) + free / 2
-        mean = torch.addcmul(forecast, sd, bias / 4 + model.lattice.weighted(weights, own.shift, network.near))
+        mean = torch.addcmul(forecast, sd, bias / 4 + model.lattice.weighted(weights, own.shift, network.far))
 
-        link = Link(forecast.detach(), report.sd, regression(report, self.scouts)) if is_linked else None
+        link = Link(forecast.detach(), report.sd, regression(report, self.scouts, network.near)) if is_linked else None
         alone = own.ratio.sqrt()
         self.scouts, shrinkage = updated(
-            report, weights, model.lattice.near(1 - alone.detach().clamp(max=1), network.near)
+            report, weights, model.lattice.near(1 - alone.detach().clamp(max=1), network.far)
         )
         sd = sd * shrinkage * (alone / alone.detach()) * (2 * (widening / 4).tanh()).exp()
         sd = sd.clamp(MIN_SD * design.unit, MAX_SD * design.unit)

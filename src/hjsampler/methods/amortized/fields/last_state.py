@@ -15,8 +15,8 @@ from hjsampler.methods.amortized.fields.model import FieldModel
 from hjsampler.nn.field import COMPONENTS, FieldNetwork
 from hjsampler.nn.lattice import Lattice
 
-# By the number of axes: the side of a tile, whose sites are drawn one by one. The network sees no further than this.
-TILE = {1: 16, 2: 6}
+# By the number of axes: the side of a tile, whose sites are drawn one by one. Each costs a round.
+TILE = {1: 16, 2: 4}
 MAX_LOG_SD = 5.0  # either way from the filter's sd; a site of a smooth field is all but fixed by its neighbours
 
 

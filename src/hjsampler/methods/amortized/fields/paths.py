@@ -59,7 +59,7 @@ class Pass(NamedTuple):
 def both_passes(network: FieldNetwork, model: FieldModel, series: Series) -> Pass:
     """Filter and smooth `series`, which are on the network's device."""
     checks.fits_in_memory(
-        4 * series.values.numel() * (2 * network.correlations.out_features + len(network.near) + 16),
+        4 * series.values.numel() * (2 * network.correlations.out_features + 2 * len(network.near) + 16),
         f"The smoother of {model.problem.dim:,} sites at {len(series.times):,} knots",
         "Split the series in time.",
     )
@@ -94,7 +94,7 @@ class FieldSteps(BackwardStep[int]):
     def last_states(self, count: int) -> Tensor:
         last, sizes = self.run.last, map(len, torch.arange(count).split(self.at_once))
         y = torch.cat([draw_last(self.network, self.model, last, size) for size in sizes])
-        return with_moments(self.model, y, last.mean, last.sd)
+        return self._settled(y, last, self.times[0])
 
     def step(self, paths: Paths, interval: int, normal: Tensor, generator: torch.Generator | None) -> Paths:
         anchor, ends, parts = self.run.anchors[interval], self.run.times[interval : interval + 2], []
@@ -102,11 +102,15 @@ class FieldSteps(BackwardStep[int]):
             paths.y.contiguous().split(self.at_once), normal.contiguous().split(self.at_once), strict=True
         ):
             parts.append(step_law(self.network, self.model, anchor, carried_back(self.model, y, *ends)).draw(own))
-        y = with_moments(self.model, torch.cat(parts), anchor.mean, anchor.sd)
-        if ends[0] == self.run.times[0]:  # a site with a known start keeps it exactly
-            mean, sd = (moment.to(y) for moment in self.model.first_moments)
-            y = y.where(sd > 0, mean)
-        return Paths(y)
+        return Paths(self._settled(torch.cat(parts), anchor, ends[0]))
+
+    def _settled(self, y: Tensor, state: Filtered | Smoothed, t: float) -> Tensor:
+        """`y` with the moments of `state`. A site with a known start keeps it exactly."""
+        y = with_moments(self.model, y, state.mean, state.sd)
+        if t > self.run.times[0]:
+            return y
+        mean, sd = (moment.to(y) for moment in self.model.first_moments)
+        return y.where(sd > 0, mean)
 
 
 def bridged(model: FieldModel, first: Tensor, last: Tensor, times: list[float]) -> Tensor:
@@ -137,6 +141,8 @@ def fill_paths(
     start = Paths(steps.last_states(max(len(out), MIN_PATHS)))
     near = 1e-6 * model.design.longest  # A kept time that misses a knot by rounding is that knot.
     later, later_time = start.y[: len(out)], run.times[-1]
+    if ahead := [t for t in kept if t > later_time + near]:  # After the last measurement the model itself goes on.
+        out[:, -len(ahead) :] = model.simulated(later, [later_time, *ahead])[1:].transpose(0, 1).to(out)
     for t, paths in zip(steps.times, walk(steps, start), strict=True):
         y = paths.y[: len(out)].contiguous()
         first, inside = bisect.bisect_left(kept, t - near), bisect.bisect_right(kept, t + near)

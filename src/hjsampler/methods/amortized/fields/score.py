@@ -95,7 +95,7 @@ class FieldScore(Trained[FieldNetwork]):
         return self._for(self.problem.until(t))
 
     def series(self, subject: int, end: float) -> Series:
-        """One subject's measurements up to `end`, at their knots. Rows of one time share a knot where they can."""
+        """One subject's measurements up to `end`, at knots that end with them. Rows of one time share a knot."""
         problem, sensors = self.problem, self.problem.sensors
         assert sensors and problem.data
         seen = ~sensors.values.isnan()
@@ -103,7 +103,8 @@ class FieldScore(Trained[FieldNetwork]):
         at_time: dict[float, list[int]] = {}
         for row, t in zip(rows.tolist(), sensors.times[rows].tolist(), strict=True):
             at_time.setdefault(t, []).append(row)
-        edges = sorted({problem.start, *at_time, *(t for t in problem.breaks if t < end), end})
+        last = max(at_time, default=problem.start)
+        edges = sorted({problem.start, *at_time, *(t for t in problem.breaks if t < last)})
         times, places = list[float](), torch.zeros_like(seen, dtype=torch.long)
         for t in self.design.knots(edges):
             # The n-th reading of a site at this time goes to the n-th knot of this time.

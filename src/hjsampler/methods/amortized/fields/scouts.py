@@ -25,14 +25,14 @@ class Report(NamedTuple):
     Attributes:
         mean, sd: Shape `(series, site)`.
         white: Shape `(series, scout, site)`: each scout, in sds from the mean.
-        around: Shape `(series, offset, scout, site)`: `white` at each site's neighbours.
+        around: By the offset, `white` at each site's neighbour, as `(series, scout, *shape)`.
         correlations: Shape `(series, offset, site)`.
     """
 
     mean: Tensor
     sd: Tensor
     white: Tensor
-    around: Tensor
+    around: dict[tuple[int, ...], Tensor]
     correlations: Tensor
 
 
@@ -58,7 +58,9 @@ def sent_out(model: FieldModel, y: Tensor, first: float, last: float, added: Ten
     noise = added.sqrt()[:, None] * torch.randn_like(y)
     mean, sd, white = _whitened(moved + noise, MIN_SD * model.design.unit)
     around = model.lattice.shifted(white, offsets)
-    return Report(mean, sd, white, around, (around * white[:, None]).mean(2))
+    own = white.unflatten(2, model.lattice.shape)
+    correlations = torch.stack([(other * own).sum(1) for other in around], 1).flatten(2) / y.shape[1]
+    return Report(mean, sd, white, dict(zip(offsets, around, strict=True)), correlations)
 
 
 @torch.no_grad()
@@ -69,21 +71,26 @@ def updated(report: Report, weights: Tensor, cuts: Tensor) -> tuple[Tensor, Tens
         weights: Shape `(series, offset, site)`: how a site follows its neighbours.
         cuts: Like `weights`: the share of its sd that each of those neighbours loses by its own measurement.
     """
-    _, shrinkage, white = _whitened(report.white - ((weights * cuts)[:, :, None] * report.around).sum(1), MIN_SD)
+    shape = next(iter(report.around.values())).shape[2:]
+    moved, gains = report.white.unflatten(2, shape).clone(), (weights * cuts)[:, :, None].unflatten(3, shape)
+    for gain, other in zip(gains.unbind(1), report.around.values(), strict=True):
+        moved.addcmul_(gain, other, value=-1)
+    _, shrinkage, white = _whitened(moved.flatten(2), MIN_SD)
     return white, shrinkage
 
 
 @torch.no_grad()
-def regression(report: Report, before: Tensor) -> Tensor:
+def regression(report: Report, before: Tensor, offsets: Offsets) -> Tensor:
     """The weights `(series, offset, site)` that give each site before an interval from its neighbours after it.
 
     Args:
         before: The whitened scouts at the start of the interval.
     """
-    around = report.around.permute(0, 3, 1, 2).flatten(0, 1).contiguous()
+    stacked = torch.stack([report.around[offset] for offset in offsets], 1).flatten(3)
+    around = stacked.permute(0, 3, 1, 2).flatten(0, 1).contiguous()
     ridge = RIDGE * before.shape[1] * torch.eye(around.shape[1], dtype=around.dtype, device=around.device)
     # A product in place keeps its precision under autocast, and an inverse needs that.
     matrices = ridge.repeat(len(around), 1, 1).baddbmm_(around, around.mT)
-    products = (report.around * before[:, None]).sum(2).mT
+    products = (stacked * before[:, None]).sum(2).mT
     weights = torch.linalg.solve_ex(matrices, products.flatten(0, 1)[..., None]).result
     return weights.view(products.shape).mT.contiguous()

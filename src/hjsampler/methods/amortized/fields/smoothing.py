@@ -28,6 +28,8 @@ class Smoothed(NamedTuple):
         mean, sd: Shape `(series, site)`.
         filter_sd: That given the data up to the knot alone.
         defect: The next knot's mean, carried back by the drift, less this one's.
+        later: The next knot's mean.
+        gain: Shape `(series, offset, site)`: the scouts' regression of this state on the next, in natural units.
         context: Shape `(series, site, channel)`, for the network of the step that arrives here.
     """
 
@@ -35,6 +37,8 @@ class Smoothed(NamedTuple):
     sd: Tensor
     filter_sd: Tensor
     defect: Tensor
+    later: Tensor
+    gain: Tensor
     context: Tensor
 
 
@@ -65,6 +69,7 @@ def smoothed(
         outputs, memory = network.smoother(lattice, inputs, network.smoother_context(state.memory, memory))
         (bias, trust, bending, widening), weights = outputs[:, :4].unbind(1), outputs[:, 4:]
         move = linear + (0.3 + bending / 2) * bend + (bias + trust * linear + (weights * near).sum(1)) / 4
+        later, gain = mean.detach(), state.sd[:, None] * link.regression * lattice.near(1 / link.sd, network.near)
         mean = design.held(torch.addcmul(state.mean, state.sd, move))
         sd = (state.sd * (0.8 * narrowing + (widening / 2).tanh()).exp()).clamp(min=MIN_SD * design.unit)
-        yield Smoothed(mean, sd, state.sd, back - mean.detach(), network.to_step(memory))
+        yield Smoothed(mean, sd, state.sd, back - mean.detach(), later, gain, network.to_step(memory))

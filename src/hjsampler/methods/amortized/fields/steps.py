@@ -1,7 +1,8 @@
 """The backward step of a field: the law of its state at one knot, given the next state and the data.
 
-The next state is carried back by the drift, and drawn towards the smoother's mean as if each site stood alone. The
-network corrects that Gaussian's mean and sd, and couples the noise of neighbours:
+There are two guesses at its mean. The reversed drift is right for a nonlinear field with little noise, but it blows up
+whatever diffusion damps. The scouts' regression on the next state is stable, but linear and noisy. The network weighs
+the two at each site, corrects the result, and gives an sd and a coupling of the noise of neighbours:
 
     y = mean + sd * exp(A) normal
 
@@ -52,11 +53,13 @@ class Carried(NamedTuple):
     """The next state, carried back over an interval by the drift. All are `(batch, site)`.
 
     Attributes:
+        later: That state itself.
         added: The variance that the noise adds in that interval.
         share: The interval's length over the longest.
     """
 
     y: Tensor
+    later: Tensor
     added: Tensor
     share: Tensor
 
@@ -64,7 +67,7 @@ class Carried(NamedTuple):
 def carried_back(model: FieldModel, y: Tensor, first: float, last: float) -> Carried:
     """From the states `y` at `last`."""
     share = torch.full_like(y, (last - first) / model.design.longest)
-    return Carried(model.carried(y, last, first), model.added_variance(y, first, last), share)
+    return Carried(model.carried(y, last, first), y, model.added_variance(y, first, last), share)
 
 
 def step_law(network: FieldNetwork, model: FieldModel, anchor: Smoothed, back: Carried) -> StepLaw:
@@ -83,11 +86,12 @@ def step_law(network: FieldNetwork, model: FieldModel, anchor: Smoothed, back: C
         torch.ones_like(miss),
     ]
     outputs, _ = network.step(lattice, inputs, anchor.context)
-    bias, following, widening = outputs[:, :3].unbind(1)
-    weights, coupling = outputs[:, 3:].split([len(network.near), len(network.coupled)], 1)
+    linearity, bias, following, widening = outputs[:, :4].unbind(1)
+    weights, coupling = outputs[:, 4:].split([len(network.near), len(network.coupled)], 1)
     # The correction is a drift, so it shrinks with the interval.
     correction = back.share * (bias + lattice.weighted(weights, miss, network.near)) / 8
-    own = miss - (1 + following) / 2 * defect
-    mean = anchor.mean + total * ((1 - noise_share.square()) * own + correction)
+    by_drift = total * (1 - noise_share.square()) * (miss - (1 + following) / 2 * defect)
+    by_regression = lattice.weighted(anchor.gain, back.later - anchor.later, network.near)
+    mean = anchor.mean + by_regression + linearity / 2 * (by_regression - by_drift) + total * correction
     sd = anchor.sd * noise_share * (2 * (widening / 8).tanh()).exp()
     return StepLaw(design.held(mean), sd, MAX_COUPLING * (coupling / 2).tanh(), lattice, network.coupled)
