@@ -45,7 +45,12 @@ def analyse(y: Tensor, readings: Readings, taper: Taper) -> Analysis:
     members, tiles = len(y), taper.tiles(y.device)
     states = ((y - y.mean(0)) / (members - 1) ** 0.5).T.contiguous()
     sensors, unit = _standardised(readings)
-    chosen, is_own = _sensors_of_tiles(readings.sites, taper)
+    if len(tiles) == 1 and len(readings.sites) <= MAX_SENSORS:
+        whole = _Sensors(*(part[None] for part in sensors))
+        increments, freedom, scores, logs = (part[0] for part in _solved(states[None], tiles.cores, whole, taper))
+        scores = y.new_zeros(y.shape[1]).index_copy_(0, readings.sites, scores.to(y.dtype))
+        return Analysis(increments.T, freedom, scores, logs.sum() + unit.double().log().sum())
+    sensors, (chosen, is_own) = _with_blank(sensors), _sensors_of_tiles(readings.sites, taper)
     size = max(BLOCK_VALUES // ((members + chosen.shape[1]) * (chosen.shape[1] + tiles.cores.shape[1])), 1)
     parts = [
         _solved(gathered(states, cores), cores, _Sensors(*(gathered(part, numbers) for part in sensors)), taper)
@@ -76,7 +81,7 @@ class _Sensors(NamedTuple):
 
 
 def _standardised(readings: Readings) -> tuple[_Sensors, Tensor]:
-    """The sensors, and 1 over the sds of their innovations. A last sensor that reads nothing fills up the tiles."""
+    """The sensors, and 1 over the sds of their innovations."""
     predicted = readings.predicted.T.contiguous()
     mean = predicted.mean(1)
     signals = (predicted - mean[:, None]) / (predicted.shape[1] - 1) ** 0.5
@@ -88,22 +93,29 @@ def _standardised(readings: Readings) -> tuple[_Sensors, Tensor]:
     innovations, shares = (readings.values - mean) * unit, (variances / (spread + variances)).nan_to_num(1.0)
     # A weak reading that stands in for another likelihood lies anywhere, so its cell is judged by its rank.
     scores = innovations if readings.scores is None else readings.scores.where(shares > 0.5, innovations)
-    sensors = _Sensors(
-        sites=torch.cat([readings.sites, readings.sites[:1]]),
-        signals=pad(signals * unit[:, None], ONE_MORE_ROW),
-        gaps=pad((readings.values[:, None] + noise - predicted) * unit[:, None], ONE_MORE_ROW),
-        innovations=pad(torch.stack([innovations, scores], 1), ONE_MORE_ROW),
-        noise=pad(shares, (0, 1), value=1.0),
+    gaps = (readings.values[:, None] + noise - predicted) * unit[:, None]
+    return _Sensors(readings.sites, signals * unit[:, None], gaps, torch.stack([innovations, scores], 1), shares), unit
+
+
+def _with_blank(sensors: _Sensors) -> _Sensors:
+    """The same sensors and one more, which reads nothing. It fills up the tiles that have fewer than others."""
+    return _Sensors(
+        sites=torch.cat([sensors.sites, sensors.sites[:1]]),
+        signals=pad(sensors.signals, ONE_MORE_ROW),
+        gaps=pad(sensors.gaps, ONE_MORE_ROW),
+        innovations=pad(sensors.innovations, ONE_MORE_ROW),
+        noise=pad(sensors.noise, (0, 1), value=1.0),
     )
-    return sensors, unit
 
 
 def _solved(states: Tensor, cores: Tensor, sensors: _Sensors, taper: Taper) -> tuple[Tensor, ...]:
     """For some tiles: the increments and the freedom of their cores, and each sensor's score and log density."""
     signals, sites = sensors.signals, sensors.sites
-    covariances = taper.applied(signals @ signals.mT, sites, sites) + sensors.noise.diag_embed()
+    covariances = taper.applied(signals @ signals.mT, sites, sites)
+    covariances.diagonal(dim1=1, dim2=2).add_(sensors.noise)
     root = torch.linalg.cholesky_ex(covariances.double()).L
-    whitening = torch.linalg.solve_triangular(root, torch.ones_like(root[..., 0]).diag_embed(), upper=False)
+    identity = torch.eye(sites.shape[1], dtype=root.dtype, device=root.device)
+    whitening = torch.linalg.solve_triangular(root, identity, upper=False)
     factors = taper.applied(states.new_ones(*cores.shape, sites.shape[1]), cores, sites)
     gains = (((states @ signals.mT) * factors).double() @ whitening.mT @ whitening).to(states.dtype)
     told = (1 - sensors.noise * whitening.square().sum(1)).to(states.dtype)
@@ -119,8 +131,6 @@ def _sensors_of_tiles(sites: Tensor, taper: Taper) -> tuple[Tensor, Tensor]:
     """
     tiles, count = taper.tiles(sites.device), len(sites)
     numbers = torch.arange(count, device=sites.device)
-    if len(tiles) == 1 and count <= MAX_SENSORS:
-        return numbers[None], numbers[None] >= 0
     in_windows = sites.new_full((taper.layout.sites,), count).index_copy(0, sites, numbers).take(tiles.windows)
     is_sensor = in_windows < count
     owners = (tiles.places.take(tiles.windows) // tiles.cores.shape[1]).where(is_sensor, len(tiles))

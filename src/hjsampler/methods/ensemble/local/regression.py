@@ -87,7 +87,7 @@ def stencil_for(layout: Layout, x: Tensor, y: Tensor) -> Stencil:
     """The one under which `y` best predicts `x` for a new member, by generalised cross-validation."""
     members, axes = len(y), len(layout.shape)
     predictors = _standardised(y)[0]
-    left = _left_by_own_site(x, predictors)[0]
+    left = _standardised(_left_by_own_site(x, predictors)[0].T)[0]
     ridges = torch.tensor(RIDGES, dtype=torch.float64)[:, None]
     sites = torch.randperm(layout.sites)[:TRIAL_SITES].to(y.device)
     found: list[tuple[float, Stencil]] = []
@@ -95,15 +95,17 @@ def stencil_for(layout: Layout, x: Tensor, y: Tensor) -> Stencil:
         tiles = tiles_of(layout, (CORE[axes],) * axes, (halo,) * axes, y.device)
         if found and tiles.windows.shape[1] > MAX_SHARE * members:
             break
-        own = tiles.places.take(sites) // tiles.cores.shape[1]
-        windows = gathered(predictors, tiles.windows if len(tiles) == 1 else tiles.windows[own]).double()
-        targets = left[sites].double().unflatten(0, (len(windows), -1))
-        values, vectors = torch.linalg.eigh((windows @ windows.mT).cpu())
-        values = values.clamp(min=0)[:, None, None]
-        squares = ((targets @ windows.mT).cpu() @ vectors).square()[:, :, None]
+        tried, own = (tiles.places.take(sites) // tiles.cores.shape[1]).unique(return_inverse=True)
+        windows, targets = gathered(predictors, tiles.windows[tried]), left[sites, None]
+        values, vectors = (part[own.cpu()] for part in torch.linalg.eigh((windows @ windows.mT).cpu().double()))
+        values, products = (
+            values.clamp(min=0)[:, None, None],
+            targets @ (windows[own] if len(tried) > 1 else windows).mT,
+        )
+        squares = (products.cpu().double() @ vectors).square()[:, :, None]
         explained = (squares * (values + 2 * ridges) / (values + ridges).square()).sum(3)
         freedom = 2 + (values / (values + ridges)).sum(3)
-        errors = (targets.square().sum(2).cpu()[..., None] - explained) / (1 - freedom / members).square()
+        errors = (targets.double().square().sum(2).cpu()[..., None] - explained) / (1 - freedom / members).square()
         error, best = errors.clamp(min=1e-300).log().mean((0, 1)).min(0)
         found.append((float(error), Stencil(tiles, RIDGES[int(best)])))
         if len(tiles) == 1 or (len(found) > 2 and min(found[-1][0], found[-2][0]) > found[-3][0]):

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from hjsampler.model.problem import Problem
 
+WHOLE_SHARE = 0.8  # of an axis; one tile for all of it costs less than several windows that are wider than this
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -78,7 +80,7 @@ def tiles_of(layout: Layout, cores: tuple[int, ...], halos: tuple[int, ...], dev
 def _along(side: int, periodic: bool, core: int, halo: int) -> list[Tensor]:
     """The cores and the windows along one axis. The last core overlaps its neighbour, and no window passes an edge."""
     width = core + 2 * halo
-    if width >= side:
+    if width >= WHOLE_SHARE * side:
         return [torch.arange(side)[None]] * 2
     starts = torch.arange(0, side, core).clamp(max=side - core)[:, None]
     window_starts = starts - halo if periodic else (starts - halo).clamp(0, side - width)
