@@ -17,7 +17,7 @@ from hjsampler.methods.ensemble.local.localisation import Taper
 from hjsampler.methods.ensemble.local.readings import Readings
 from hjsampler.methods.ensemble.local.tiles import gathered
 
-MAX_SENSORS = 768  # that one tile reads; if its window holds more, it takes the nearest
+MAX_SENSORS = 768  # that one tile reads; where they stand so densely, a shorter taper loses little
 BLOCK_VALUES = 2**22  # in the tiles that are solved at once
 # Of the predicted variance: the least noise that a sensor is taken to have, so that rounding cannot spoil the solve.
 NUGGET = {torch.float32: 1e-5, torch.float64: 1e-9}
@@ -42,10 +42,11 @@ class Analysis(NamedTuple):
 
 def analyse(y: Tensor, readings: Readings, taper: Taper) -> Analysis:
     """Condition the members `y` `(member, sites)` on `readings`."""
+    taper = taper.within(readings.sites, MAX_SENSORS)
     members, tiles = len(y), taper.tiles(y.device)
     states = ((y - y.mean(0)) / (members - 1) ** 0.5).T.contiguous()
     sensors, unit = _standardised(readings)
-    if len(tiles) == 1 and len(readings.sites) <= MAX_SENSORS:
+    if len(tiles) == 1:
         whole = _Sensors(*(part[None] for part in sensors))
         increments, freedom, scores, logs = (part[0] for part in _solved(states[None], tiles.cores, whole, taper))
         scores = y.new_zeros(y.shape[1]).index_copy_(0, readings.sites, scores.to(y.dtype))
@@ -135,9 +136,5 @@ def _sensors_of_tiles(sites: Tensor, taper: Taper) -> tuple[Tensor, Tensor]:
     is_sensor = in_windows < count
     owners = (tiles.places.take(tiles.windows) // tiles.cores.shape[1]).where(is_sensor, len(tiles))
     most = int(is_sensor.sum(1).max())
-    if most > MAX_SENSORS:
-        nearness = taper.applied(is_sensor[:, :, None].float(), tiles.windows, tiles.cores[:, [0, -1]]).prod(2)
-        nearest = (nearness + is_sensor).topk(MAX_SENSORS, dim=1).indices
-        in_windows, owners = in_windows.gather(1, nearest), owners.gather(1, nearest)
     owners, order = (part[:, :most] for part in owners.sort(dim=1))
     return in_windows.gather(1, order), owners == torch.arange(len(tiles), device=sites.device)[:, None]

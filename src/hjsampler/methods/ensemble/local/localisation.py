@@ -18,6 +18,7 @@ ANCHORS = 192  # sites from which correlations are measured; they give the mean 
 FAINT = 0.5  # times 1 / N: a mean of rho^2 below this counts as none
 HALO = 1.5  # lengths of the taper, which a tile's window reaches past its core
 REGION = 0.4  # lengths of the taper, which a region reaches to each side
+SHORTENING = 0.85  # of a taper whose windows hold too many sensors, at each try
 MAX_DISTANCE = {1: 256, 2: 32}  # to which correlations are followed on a line, and on a plane
 MIN_CORE = {1: 16, 2: 4}  # smaller tiles would be too many
 
@@ -39,6 +40,16 @@ class Taper:
         shape = self.layout.shape
         halos = tuple(math.ceil(min(HALO * length, side)) for length, side in zip(self.lengths, shape, strict=True))
         return tiles_of(self.layout, tuple(max(halo, MIN_CORE[len(shape)]) for halo in halos), halos, device)
+
+    def within(self, sensors: Tensor, most: int) -> "Taper":
+        """This taper, shortened until no tile's window holds more than `most` of the sites `sensors`."""
+        if len(sensors) <= most:
+            return self
+        taper, is_sensor = self, sensors.new_zeros(self.layout.sites).index_fill_(0, sensors, 1)
+        while is_sensor.take(taper.tiles(sensors.device).windows).sum(1).max() > most:
+            lengths = (min(length, side) for length, side in zip(taper.lengths, self.layout.shape, strict=True))
+            taper = Taper(self.layout, tuple(SHORTENING * length for length in lengths))
+        return taper
 
     def regions(self, device: torch.device) -> Tiles:
         """Smaller tiles, each about as wide as a patch in which the filter can lose the truth."""
