@@ -23,8 +23,11 @@ from hjsampler.progress import progress_bar
 BATCH, LEAST_CHAINS, MOST_CHAINS = 768, 32, 64
 WANTED_SIZE = 800  # effective draws of the worst parameter. They leave 0.035 sd of error in a mean, and 2.5% in an sd.
 SCOUTS = 16  # chains that only find the place for importance sampling, in at most half as many dimensions
-SCOUTING_SIZE = 2.3  # effective draws for each chain; chains in different modes would give about one
-CHEAP_WORK, CHEAP_FACTOR = 400_000, 2.5  # weights go on to this many times that, while they have solved fewer paths
+# Effective draws for each scout; chains in different modes would give about one. Scouts that have not spread yet shape
+# poor proposals, so the weights get a second trial.
+SCOUTING_SIZES = (3, 7)
+# While the weights have solved fewer paths than the first number of a pair, they go on to the second times that size.
+CHEAP_WORK = ((400_000, 2.5), (5_000_000, 1.7))
 KEPT_DRAWS = 4096
 PILOT_SIZE = 30  # effective weights, which tell what more would cost
 EVIDENCE_SIZE = 200  # effective weights, which leave an error of about 0.05 in the log evidence
@@ -101,10 +104,12 @@ def _sampled(run: Run, advanced: Callable[[float], object]) -> tuple[Marginal, b
         advanced(SCOUTING_SHARE + (1 - SCOUTING_SHARE) * min(share, 1))
 
     chains, effort = run.chains, run.effort
-    run.extend(SCOUTING_SIZE * len(chains), lambda share: advanced(SCOUTING_SHARE * share), may_drift=True)
-    # What the chains would need in all. Each is worth one draw from the start.
-    needed = run.work * WANTED_SIZE * effort / max(run.size - len(chains), 1)
-    if not run.is_spent:
+    for size in SCOUTING_SIZES:
+        run.extend(size * len(chains), lambda share: advanced(SCOUTING_SHARE * share), may_drift=True)
+        if run.is_spent:
+            break
+        # What the chains would need in all. Each is worth one draw from the start.
+        needed = run.work * WANTED_SIZE * effort / max(run.size - len(chains), 1)
         marginal = _weighed(run, PILOT_SIZE, EVIDENCE_WORK * needed)
         if marginal.work * WANTED_SIZE * effort / marginal.effective_size < WEIGHTS_WORK * needed:
             marginal.extend(partial(_is_enough, marginal, effort, further), 2 * WEIGHTS_WORK * needed)
@@ -119,8 +124,8 @@ def _sampled(run: Run, advanced: Callable[[float], object]) -> tuple[Marginal, b
 
 def _is_enough(marginal: Marginal, effort: float, advanced: Callable[[float], object]) -> bool:
     advanced(share := marginal.worth / (WANTED_SIZE * effort))
-    is_cheap = marginal.work * marginal.guide.hierarchy.evidence.particles < CHEAP_WORK
-    return share >= (CHEAP_FACTOR if is_cheap else 1)
+    paths = marginal.work * marginal.guide.hierarchy.evidence.particles
+    return share >= next((factor for most, factor in CHEAP_WORK if paths < most), 1)
 
 
 def _weighed(run: Run, wanted: float, budget: float) -> Marginal:

@@ -134,14 +134,16 @@ class Marginal:
         self.proposal = Blend(student, mixture if self.effective_size > MIXTURE_SIZE else None)
 
     def _weigh(self, batches: list[tuple[Blend | Tails, int]]) -> None:
-        def log_proposed(u: Tensor, by: list[tuple[Blend | Tails, int]]) -> Tensor:
-            return torch.stack([proposal.log_density(u) + math.log(count) for proposal, count in by]).logsumexp(0)
-
         u = torch.cat([proposal.sample(count) for proposal, count in batches])
         of_subjects, x = subject_evidence(self.hierarchy, self.guide, u, self.points)
         self._batches += batches
-        earlier = self._log_proposed.logaddexp(log_proposed(self.u, batches)) if len(self.u) else self._log_proposed
-        self._log_proposed = torch.cat([earlier, log_proposed(u, self._batches)])
+        for proposal, count in batches if len(self.u) else ():
+            densities = proposal.log_density(self.u) + math.log(count)
+            if isinstance(proposal, Tails):  # A kernel would lower the weight of its own value, and so thin the tail.
+                densities[proposal.parents] = -math.inf
+            self._log_proposed = self._log_proposed.logaddexp(densities)
+        own = torch.stack([proposal.log_density(u) + math.log(count) for proposal, count in self._batches])
+        self._log_proposed = torch.cat([self._log_proposed, own.logsumexp(0)])
         self._log_targets = torch.cat([self._log_targets, self.hierarchy.shared.log_prior(u) + of_subjects.sum(1)])
         self.u, self.x = torch.cat([self.u, u]), torch.cat([self.x, x])
         self.log_weights = as_impossible(self._log_targets - self._log_proposed + math.log(len(self.u)))

@@ -73,9 +73,13 @@ class Tails:
 
     Refitted to what they find, they follow a long thin tail to its end. A spread that may be 0 has one: it holds next
     to no mass, and yet can double the sd of its logarithm.
+
+    Attributes:
+        parents: The places of the values at which its kernels stand.
     """
 
     mixture: Mixture
+    parents: Tensor
 
     @classmethod
     def fitted(cls, body: Normals, u: Tensor, log_weights: Tensor) -> "Tails":
@@ -90,7 +94,9 @@ class Tails:
         factors = torch.linalg.qr(torch.cat([body.root.expand(len(reaches), -1, -1), reaches], 2).mT).R.mT
         factors = factors * factors.diagonal(dim1=1, dim2=2).sign()[:, None]
         shares = (emphasis.logsumexp(1) / 2).repeat_interleave(TAIL_KERNELS).log_softmax(0)
-        return cls(Mixture.of_states(shares, u[picked.flatten()] + reaches.mean(2), factors, u.device))
+        return cls(
+            Mixture.of_states(shares, u[picked.flatten()] + reaches.mean(2), factors, u.device), picked.flatten()
+        )
 
     def log_density(self, u: Tensor) -> Tensor:
         return as_impossible(log_density(self.mixture, u))
