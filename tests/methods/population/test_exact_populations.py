@@ -36,7 +36,7 @@ def fitted(values, times=TIMES, data=(), **sections):
     count = len(values)
     table = {"times": np.tile(times, count), "values": values.ravel(), "series": np.repeat(range(count), len(times))}
     problem = hj.load_problem({"names": ["x"], "t_span": [0, 2], "data": table | dict(data), **sections})
-    return hj.sample(hj.solve(problem), times=[1.0], seed=0, progress=False)
+    return hj.sample(hj.solve(problem), times=[1.0], num_samples=4096, seed=0, progress=False)
 
 
 # Each distribution of the rate `k` under the unknown `a`, which is uniform from 0.3 to 0.9.

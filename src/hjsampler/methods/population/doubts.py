@@ -14,6 +14,7 @@ from hjsampler.methods.population.run import EFFECT_SHARE, Run
 MAX_EVIDENCE_ERROR = 0.4  # beyond this, fewer than about six values carry the weight, and the error is itself unknown
 # The chains and the weights disagree if their means differ by this many sds, and this many standard errors more.
 MAX_SHIFT, SHIFT_ERRORS = 0.15, 4.5
+MIN_WORTH = 100  # of the weights, which leaves an error of 7% in an sd
 MAX_LOST_SHARE = 0.01  # of the proposals near the chains
 
 
@@ -68,6 +69,14 @@ def warn_of_losses(chains: Chains) -> None:
         warn(
             f"The solver lost {chains.lost / chains.tried:.0%} of the effects right beside the likely ones, so a part "
             f"of the posterior may be cut off. {checks.LOST_CAUSES}"
+        )
+
+
+def warn_of_tails(marginal: Marginal) -> None:
+    if marginal.worth < MIN_WORTH:
+        warn(
+            "A few far values carry much of the variance of a parameter, as where a spread may be 0, so its sd may be "
+            "wrong. Raise effort, or narrow the priors."
         )
 
 

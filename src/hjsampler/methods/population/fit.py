@@ -74,7 +74,9 @@ def fit_population(hierarchy: Hierarchy, effort: float, progress: bool = True) -
         _refine_solver(chains)
         run = Run(chains, effort)
         marginal, is_weighted = _sampled(run, lambda share: reached(WARM_SHARE + (1 - WARM_SHARE) * share))
-    if not is_weighted:
+    if is_weighted:
+        doubts.warn_of_tails(marginal)
+    else:
         doubts.warn_of_chains(run)
     doubts.warn_of_losses(chains)
     doubts.warn_of_weights(run, marginal)

@@ -28,6 +28,7 @@ LEAST_VALUES = 64  # of `u` in a batch; fewer would not show how uneven their we
 GROWTH = 0.3  # of the values, by one batch
 REFIT_SIZE = 60  # effective weights, from which they know more than a few scouting chains
 MIXTURE_SIZE = 150  # the effective size from which draws can shape a mixture
+FAINTEST = 100.0  # in log weight below the best: any fainter or impossible value counts as this, for the tails
 BODY_SDS = 4.0  # values within these are the body of the posterior
 # The share of a batch that goes to the `Tails`. It rises once the sds have lost more than this factor of the size.
 LEAST_TAIL_SHARE, MOST_TAIL_SHARE, USUAL_LOSS = 0.12, 0.75, 3
@@ -122,7 +123,10 @@ class Marginal:
                 continue
             if self.effective_size > REFIT_SIZE:
                 self._refit()
-            tails = Tails.fitted(self.proposal.student.frame, self.u, self.log_weights)
+            # Only the later half can bear kernels. An early value that always did would keep its large weight.
+            recent = self.log_weights.clamp(min=self.log_weights.max() - FAINTEST)
+            recent[: len(recent) // 2] = -math.inf
+            tails = Tails.fitted(self.proposal.student.frame, self.u, recent)
             share = min(max(1 - USUAL_LOSS * self.worth / self.effective_size, LEAST_TAIL_SHARE), MOST_TAIL_SHARE)
             self._weigh([(self.proposal, count - int(share * count)), (tails, int(share * count))])
 
