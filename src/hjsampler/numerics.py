@@ -148,6 +148,11 @@ def seeded(*parts: int) -> Iterator[None]:
         np.random.set_state(numpy_state)
 
 
+def common_shape(*shapes: Sequence[int]) -> torch.Size:
+    """`torch.broadcast_shapes`, whose first call takes most of a second to import SymPy."""
+    return torch.Size(np.broadcast_shapes(*shapes))
+
+
 def padded(owners: Tensor, values: Tensor, count: int, fill: float) -> Tensor:
     """Ragged lists as a table `(count, longest)`: row `i` holds the `values` whose rising `owners` are `i`."""
     lengths = owners.bincount(minlength=count)

@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import hjsampler as hj
 from hjsampler.fitting import search, snapshots, weighting
+from scripts.accuracy import long_cases, long_series
 
 pytestmark = pytest.mark.filterwarnings("error::hjsampler.HJWarning")
 X, NOISE = np.linspace(-2.5, 2.5, 201), 0.06
@@ -121,3 +122,12 @@ def test_a_linear_model_that_varies_in_time_is_fitted_exactly_in_c():
     assert solution.fit.is_gaussian and solution.fit.log_evidence == pytest.approx(special.logsumexp(logs), abs=0.1)
     posterior = hj.sample(solution, times=[4], num_samples=1000, seed=0)
     assert float(posterior.parameters["k"].mean()) == pytest.approx(special.softmax(logs) @ rates, abs=0.03)
+
+
+def test_a_mode_that_the_early_rows_speak_against_is_found(tmp_path):
+    """The first rows of theophylline say that measurements are sharp, and all of them that they are not."""
+    case = long_cases.theophylline()
+    solution = hj.solve(hj.load_problem(long_series.experiment_file(case, tmp_path)), effort=0.5)
+    posterior = hj.sample(solution, times=[0], num_samples=300, seed=0)
+    assert solution.fit.effective_size > solution.fit.log_weights.numel() / 3 and posterior.parameters["s"].mean() > 1
+    assert solution.fit.log_evidence == pytest.approx(long_series.reference(case, posterior)[1], abs=0.15)

@@ -20,6 +20,7 @@ from hjsampler.filters.guided.scales import Scales
 from hjsampler.fitting import checks, filter_choice, tuning
 from hjsampler.fitting.evidence import Evidence, as_impossible
 from hjsampler.fitting.filter_choice import TARGET_VARIANCE
+from hjsampler.fitting.scouts import add_other_modes
 from hjsampler.fitting.tempering import Tempering
 from hjsampler.fitting.walking import LongTempering, has_many_unknowns
 
@@ -91,6 +92,8 @@ class Search:
         return TRIAL_SHARE + (LED_SHARE if self._plain else 1 - TRIAL_SHARE) * done
 
     def step(self) -> None:
+        if self._may_lead and self.tempering.evidence.kind == "kalman" and self._needs_a_lead():
+            self._lead()  # Its cost is known before any advance.
         try:
             self.tempering.advance()
         except HJError:
@@ -98,6 +101,8 @@ class Search:
                 raise
             self._go_back()  # The bootstrap filter can say what is to blame, if anything is.
             return
+        if self._plain and self.is_done and self.tempering.evidence.kind == "gaussian":
+            add_other_modes(self.tempering)
         if self._plain and self.is_done and self.tempering.evidence.is_approximate:
             self._correct(self._plain)
         elif self._may_lead and self._needs_a_lead():
@@ -111,22 +116,18 @@ class Search:
         tempering, evidence = self.tempering, self.tempering.evidence
         if evidence.kind == "kalman":
             return evidence.steps * evidence.count > MAX_KALMAN_STEPS and evidence.approximated(Scales()).is_fused
-        needed = (
-            evidence.particles * evidence.variance / TARGET_VARIANCE * tempering.rounds / math.ceil(tempering.position)
-        )
         if not self.is_done:
-            return needed > LEADS_FROM[evidence.is_fused]
+            so_far = evidence.particles * evidence.variance / TARGET_VARIANCE
+            return so_far * tempering.rounds / math.ceil(tempering.position) > LEADS_FROM[evidence.is_fused]
         return len(evidence.far_rows(tempering.u.flatten(0, 1))) > 0
 
     def _lead(self) -> None:
         plain, self._may_lead = self.tempering, False
-        u, rounds = plain.u.flatten(0, 1), math.ceil(plain.position)
+        u, rounds = plain.u.flatten(0, 1), max(math.ceil(plain.position), 1)
         scales = Scales() if plain.evidence.kind == "kalman" else filter_choice.choose_scales(plain.evidence, u)
         rough = plain.evidence.approximated(scales)
-        if (
-            rough.totals(u[:: len(u) // tuning.TRIED_CANDIDATES], rounds).sum(0).isfinite().double().mean()
-            < 1 - MOST_LOST
-        ):
+        tried = rough.totals(u[:: len(u) // tuning.TRIED_CANDIDATES], rounds).sum(0)
+        if tried.isfinite().double().mean() < 1 - MOST_LOST:
             return
         rough.steps = rough.steps and rough.least_steps
         self._plain, self.tempering = plain, Tempering(rough, self.effort)

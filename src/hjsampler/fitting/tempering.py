@@ -198,6 +198,10 @@ class Tempering:
     def stuck(self) -> HJError:
         return blame(self.evidence, self.u[0], min(math.floor(self.position), self.rounds - 1))
 
+    def settle(self) -> None:
+        """At the end of the data: tune the evidence to candidates that were put elsewhere, and move them."""
+        self._renew(self.rounds, self.rounds)
+
     def explore(self, sweeps: int, u: Tensor, log_weights: Tensor) -> Tensor:
         """At the end of the data: move on, and return all that the runs have visited there, `(run, draw, size)`.
 

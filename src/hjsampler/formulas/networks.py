@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from hjsampler.formulas.terms import Term, Value, definitions_in
+from hjsampler.numerics import common_shape
 
 NETWORK = "network"
 # Among the values of a call: the number of the posterior draw that each state follows. No user's name has a space.
@@ -96,7 +97,7 @@ class Network:
     def __call__(self, caller: Any, *arguments: Value) -> Tensor:
         """The value at each state of the `LookUp` `caller`, under the weights of its `DRAW`, or else the mean ones."""
         like, draw = caller.y[..., 0], caller.named.get(DRAW)
-        zero = like.new_zeros(like.shape if draw is None else torch.broadcast_shapes(like.shape, draw.shape))
+        zero = like.new_zeros(like.shape if draw is None else common_shape(like.shape, draw.shape))
         if self.tape is None and not (self.is_fitted or self.weights.requires_grad or self.weights.any()):
             return zero
         x = torch.stack(torch.broadcast_tensors(*((zero + each).to(like.dtype) for each in arguments)), -1)

@@ -14,7 +14,7 @@ from hjsampler.formulas.distributions import DistributionFormula, is_distributio
 from hjsampler.formulas.expressions import Expressions, Values, as_number, checked_parameters
 from hjsampler.formulas.scope import spelling
 from hjsampler.model.supports import between, with_exact_support
-from hjsampler.numerics import seeded
+from hjsampler.numerics import common_shape, seeded
 
 MAX_UNKNOWN = 32  # with more, importance weights are too uneven
 TYPICAL_DRAWS = 1001  # their median is within a few percent of the prior's, which is all that checks need
@@ -48,7 +48,7 @@ class ConditionalPrior(Distribution):
 
     def given(self, values: Values, shape: tuple[int, ...] = ()) -> tuple[Any, Tensor]:
         """Its law at each of the `values` of the others, and where the arguments of that law are valid."""
-        shape = torch.broadcast_shapes(shape, *(values[name].shape for name in self.needs))
+        shape = common_shape(shape, *(values[name].shape for name in self.needs))
         return self.formula.distribution(torch.zeros(*shape, 1, dtype=torch.float64), 0.0, values)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:

@@ -203,7 +203,7 @@ class Models:
     def after_events(self, y: Tensor, node: int) -> Tensor:
         """The states after what happens to each model at a node of its route. They stop at any bound."""
         route, events, y = self.route, self.problem.events, y.clone()
-        for action in set(route.actions[:, node].tolist()) - {NOTHING}:
+        for action in set(route.actions[:, node].unique().tolist()) - {NOTHING}:
             is_hit = (route.actions[:, node] == action).to(y.device)[:, None, None]
             if action == BOLUS:
                 doses = route.amounts.new_zeros(len(route.times), self.problem.dim)

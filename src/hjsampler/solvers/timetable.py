@@ -156,11 +156,24 @@ class Timetable:
 
     def _breaks(self, subjects: Tensor, parameters: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         """The times `(model, break)` at which the process jumps or turns, and a mask of the models with too many."""
+        of_data = list(self.problem.data.inputs) if self.problem.data else []
+        shared = torch.tensor(self._shared_breaks(frozenset([*parameters, *of_data])), dtype=torch.float64)
+        known = torch.cat([shared.expand(len(subjects), -1), self._input_changes[subjects[:, 0]]], 1)
+        if parameters and self.schedule.count > 1 and not any(switches_of(each, of_data) for each in self._formulas):
+            # All subjects have the same breaks under one candidate, so those are sought once.
+            distinct, places = torch.cat([*parameters.values()], 1).unique(dim=0, return_inverse=True)
+            own = dict(zip(parameters, distinct.split(1, 1), strict=True))
+            found = self._own_breaks(subjects[:1].expand(len(distinct), 1), own, shared.expand(len(distinct), -1))
+            times, is_too_many = (part[places] for part in found)
+        else:
+            times, is_too_many = self._own_breaks(subjects, parameters, known)
+        return torch.cat([known, times], 1), is_too_many
+
+    def _own_breaks(self, subjects: Tensor, parameters: Mapping[str, Tensor], times: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of `_breaks` that depend on parameters or on inputs of the data, and lie between the known `times`."""
         schedule, count = self.schedule, len(subjects)
         own_names = [*parameters, *(self.problem.data.inputs if self.problem.data else ())]
-        shared = torch.tensor(self._shared_breaks(frozenset(own_names)), dtype=torch.float64).expand(count, -1)
-        parts = [shared, self._input_changes[subjects[:, 0]]]
-        is_too_many = torch.zeros(count, dtype=torch.bool)
+        parts, is_too_many = [times[:, :0]], torch.zeros(count, dtype=torch.bool)
 
         def values(owners: Tensor, t: Tensor) -> dict[str, Tensor]:
             own = {name: value[owners, 0] for name, value in parameters.items()}
@@ -168,7 +181,6 @@ class Timetable:
 
         for formulas in self._formulas:
             if self.end > self.start and switches_of(formulas, own_names):
-                times = torch.cat(parts[:2], 1)
                 known = Times(torch.arange(count)[:, None].expand_as(times), times)
                 known = known.select((times >= self.start) & (times <= self.end))
                 limit = MAX_OWN_BREAKS if parameters else 20 * MAX_OWN_BREAKS

@@ -21,7 +21,7 @@ from hjsampler.model.priors.gaussian import Gaussian
 from hjsampler.model.priors.lognormal import LogNormal
 from hjsampler.model.priors.parametric import ParametricPrior
 from hjsampler.model.supports import Placed, place
-from hjsampler.numerics import torch_defaults
+from hjsampler.numerics import common_shape, torch_defaults
 
 # The built-in priors, for a start whose coordinates are independent and all have the same kind of distribution.
 _BUILT_IN: dict[str, Callable[..., Prior]] = {"lognormal": LogNormal, "uniform": Uniform}
@@ -111,7 +111,7 @@ class StartLaw(Distribution):
 
     def __init__(self, start: FormulaStart, values: Values) -> None:
         self.start, self.values = start, values
-        shape = torch.broadcast_shapes(*(value.shape for value in values.values()))
+        shape = common_shape(*(value.shape for value in values.values()))
         super().__init__(torch.Size([*shape, start.dim]), validate_args=False)
 
     def walk(self, shape: Any, choose: Callable[[int, Any], Tensor]) -> Tensor:
