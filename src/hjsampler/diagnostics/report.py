@@ -102,7 +102,8 @@ class Report:
     @property
     def verdict(self) -> str:
         if self.passed and self.settings.get("of_field"):
-            return f"PASSED: no check finds the spread more than about {self.settings['tolerance']:.0%} from the error."
+            visible = max(check.details["limits"][0] for check in self.checks if "limits" in check.details) - 1
+            return f"PASSED: no check finds the spread more than about {visible:.0%} from the error."
         if self.passed:
             visible = max(self.settings["tolerance"], self.settings.get("visible_shift", 0.0))
             return f"PASSED: no check finds an error above about {visible:.0%} of the posterior sd."

@@ -21,7 +21,7 @@ from hjsampler.methods.amortized.fields.smoothing import Smoothed, smoothed
 from hjsampler.methods.amortized.fields.steps import Carried, carried_back, step_law
 from hjsampler.nn.field import FieldNetwork
 
-STATE_EVERY, STEP_EVERY = 8, 2  # knots between those that teach the last state, and a single step
+STATE_EVERY, STEP_EVERY = 4, 2  # knots between those that teach the last state, and a single step
 FAR = 5.0  # sds, beyond which a miss of the filter costs only in proportion, so that a rare one does not rule a step
 STEP_WEIGHT = 0.5  # of the likelihoods of the last state and of single steps, against the other scores
 

@@ -72,13 +72,14 @@ def both_passes(network: FieldNetwork, model: FieldModel, series: Series) -> Pas
 def with_moments(model: FieldModel, y: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
     """The states `y` `(path, site)`, moved to the `mean` and about the `sd` `(1, site)`.
 
-    The scale is judged together with the nearest sites, so that a site keeps the chance that none of its few paths has
-    visited a rare mode.
+    The nearest sites share in the scale, so that a site keeps the chance that none of its few paths has visited a rare
+    mode. Its own variance must outweigh theirs: else a chessboard of wide and narrow sites would grow at each knot.
     """
     z = ((y - y.mean(0)) / sd).clamp(-MAX_SDS, MAX_SDS)
     variance, offsets = z.square().sum(0, keepdim=True) / (len(y) - 1), diamond(len(model.lattice.shape), 1)
-    local, count = (model.lattice.near(x, offsets).sum(1) for x in (variance, torch.ones_like(variance)))
-    return model.design.held(torch.addcmul(mean, z, sd * (count / local.clamp(min=torch.finfo(y.dtype).eps)).sqrt()))
+    total, count = (model.lattice.near(x, offsets).sum(1) for x in (variance, torch.ones_like(variance)))
+    local = ((variance + total / count) / 2).clamp(min=torch.finfo(y.dtype).eps)
+    return model.design.held(torch.addcmul(mean, z, sd * local.rsqrt()))
 
 
 class FieldSteps(BackwardStep[int]):
