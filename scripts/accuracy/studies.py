@@ -48,7 +48,7 @@ def _nuts(medians: dict[str, float], add_subjects: Callable[[dict[str, Any]], No
         add_subjects(dict(zip(medians, shared, strict=True)))
 
     numpyro.enable_x64()
-    kernel = infer.NUTS(model, init_strategy=infer.init_to_median, target_accept_prob=0.85)
+    kernel = infer.NUTS(model, init_strategy=infer.init_to_median, target_accept_prob=0.85, dense_mass=[("shared",)])
     run = infer.MCMC(kernel, num_warmup=500, num_samples=NUTS_DRAWS, progress_bar=False)
     run.run(jax.random.PRNGKey(0))
     return np.asarray(run.get_samples()["shared"]), np.full(NUTS_DRAWS, 1 / NUTS_DRAWS)
@@ -157,7 +157,9 @@ def saturating(seed: int, count: int = 50) -> Study:
         means, sds = (
             jnp.stack([p[form.format(x)] for x in ("ka", "V", "Vmax")])[:, None] for form in ("{}_pop", "w_{}")
         )
-        logs = numpyro.sample("logs", numpyro.distributions.Normal(jnp.log(means), sds).expand([3, count]))
+        # The data tie each subject's Vmax to Km, the more so the smaller the dose. NUTS moves what is left of it.
+        ties = np.outer([0, 0, 1], 350 / (350 + doses)) * jnp.log(p["Km"] / medians["Km"])
+        logs = ties + numpyro.sample("logs", numpyro.distributions.Normal(jnp.log(means) - ties, sds))
         levels = concentrations(p, (logs - jnp.log(means)) / sds, jnp, jax.lax.scan)
         numpyro.sample("values", numpyro.distributions.LogNormal(jnp.log(levels.clip(1e-30)), p["s"]), obs=values)
 
