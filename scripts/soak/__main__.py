@@ -1,6 +1,6 @@
 """Runs many generated problems, and fails if any answer is wrong in silence, or any run crashes.
 
-python -m scripts.soak               # 150 of each family
+python -m scripts.soak               # 300, of all three families
 python -m scripts.soak 12000 20      # 20 from this number on
 """
 
@@ -12,9 +12,9 @@ import traceback
 from collections import Counter
 from typing import Any
 
-from scripts.soak.trial import FIRST_SYSTEM, Verdict, case_of, trial
+from scripts.soak.trial import FIRST_RING, FIRST_SYSTEM, Verdict, case_of, trial
 
-USUAL = [*range(1000, 1150), *range(FIRST_SYSTEM, FIRST_SYSTEM + 150)]
+USUAL = [*range(1000, 1150), *range(FIRST_SYSTEM, FIRST_SYSTEM + 130), *range(FIRST_RING, FIRST_RING + 20)]
 
 
 class OutOfTime(BaseException):
@@ -43,7 +43,12 @@ def _limited(number: int, seconds: float) -> Verdict:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("first", type=int, nargs="?", help=f"from {FIRST_SYSTEM} on, they have several coordinates")
+    parser.add_argument(
+        "first",
+        type=int,
+        nargs="?",
+        help=f"from {FIRST_SYSTEM} on, they have several coordinates, and from {FIRST_RING} on they are fields",
+    )
     parser.add_argument("count", type=int, nargs="?", default=300)
     parser.add_argument("--seconds", type=float, default=300, help="of the CPU, after which a problem is given up")
     given, outcomes = parser.parse_args(), Counter[str]()

@@ -14,11 +14,12 @@ from torch import Tensor
 import hjsampler as hj
 from scripts.soak import kalman, warp
 from scripts.soak.disguise import Disguise, draw_disguise, problem_of
+from scripts.soak.field import draw_ring
 from scripts.soak.reference import Answer, add_data, answer
 from scripts.soak.story import Story, draw_story
 from scripts.soak.system import System, draw_system
 
-FIRST_SYSTEM = 10_000  # lower numbers seed a `Story`, and the others a `System`
+FIRST_SYSTEM, FIRST_RING = 10_000, 20_000  # Lower numbers seed a `Story`, and these a `System` and a `Ring`.
 DRAWS = 2000
 # A fit may rest on 400 effective draws without a warning. Each tolerance is about four of their standard errors.
 MEAN_TOLERANCE, SD_TOLERANCE, CDF_TOLERANCE, EVIDENCE_TOLERANCE = 0.2, 0.2, 0.1, 0.3
@@ -52,7 +53,7 @@ def generated_system(number: int) -> tuple[System, warp.Form]:
 
 
 class Case(NamedTuple):
-    """A generated problem of either family.
+    """A generated problem of any family.
 
     Attributes:
         sections: Of its problem file.
@@ -105,8 +106,20 @@ def _system_case(number: int) -> Case:
     )
 
 
+def _ring_case(number: int) -> Case:
+    """The ensemble is asked for by name, since `auto` would solve so small a linear field exactly."""
+    ring = draw_ring(np.random.default_rng(number))
+
+    def faults(posterior: hj.Posterior) -> list[str]:
+        readings = ring.readings @ posterior.samples[0, :, 0].double().numpy().T / ring.unit
+        judged = zip(("a site", "its step to the next"), readings, ring.means, ring.sds, strict=True)
+        return [fault for each in judged for fault in _moment_faults(*each)]
+
+    return Case(ring.label, ring.sections, {"times": [ring.judged_time]}, "ensemble", True, number, faults)
+
+
 def case_of(number: int) -> Case:
-    return (_story_case if number < FIRST_SYSTEM else _system_case)(number)
+    return (_story_case if number < FIRST_SYSTEM else _system_case if number < FIRST_RING else _ring_case)(number)
 
 
 def trial(number: int) -> Verdict:

@@ -10,8 +10,8 @@ from scripts.soak.reference import answer
 from scripts.soak.trial import DRAWS, case_of, faults_of, generated, trial
 
 
-# Quick ones, of every kind and treatment, and then with forecasts, effects, linear inputs and long series.
-@pytest.mark.parametrize("number", [1, 2, 4, 6, 7, 8, 10, 14, 21, 23, 10_001, 10_004, 10_008, 10_021])
+# Quick ones, of every kind and treatment, and then with forecasts, effects, linear inputs, long series and a field.
+@pytest.mark.parametrize("number", [1, 2, 4, 6, 7, 8, 10, 14, 21, 23, 10_001, 10_004, 10_008, 10_021, 20_000])
 def test_a_generated_problem_is_solved_rightly(number):
     verdict = trial(number)
     assert verdict.outcome == "right", verdict.detail

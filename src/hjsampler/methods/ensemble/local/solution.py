@@ -18,7 +18,7 @@ from hjsampler.model.sde import SDE
 from hjsampler.model.sensors import FEW_ROWS, FEW_SITES
 from hjsampler.numerics import mix_seed, seeded
 from hjsampler.progress import progress_bar
-from hjsampler.solution import Score
+from hjsampler.solution import DEFAULT_DRAWS, Score
 from hjsampler.solvers.simulate import prior_starts
 from hjsampler.solvers.step_control import float32_too_coarse
 
@@ -30,6 +30,7 @@ CHEAP_VALUES, AFFORDABLE_VALUES = 5e7, 2e8
 SMALL_FIELD = 1000  # fewer sites take hardly less time
 MEMBERS_A_COORDINATE = 8  # where there is no field, and so no localisation
 MIN_THREADED_VALUES = 200_000  # members times sites
+MAX_USUAL_SITES = 256  # up to which the usual number of paths takes under a minute
 PATHS_OF_LARGE_FIELD = 100  # by default; a hundred times of 4,096 sites then take 160 MB
 
 
@@ -69,6 +70,9 @@ def low_overhead(values: int, device: torch.device) -> Iterator[None]:
 
 
 def default_paths(problem: Problem, members: int) -> int:
+    """A short series of a small field gets as many as any other problem, for which the filter is run again."""
+    if problem.dim <= MAX_USUAL_SITES and len(problem.edges) <= FEW_ROWS + 1:
+        return DEFAULT_DRAWS
     return members if problem.dim <= SMALL_FIELD else min(members, PATHS_OF_LARGE_FIELD)
 
 
