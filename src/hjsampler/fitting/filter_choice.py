@@ -25,6 +25,7 @@ CANDIDATES, REPEATS = 12, 4  # give the median variance to about a third
 MANY_SUBJECTS = 16  # so many give the variance as well from a quarter of the candidates
 MEDIAN_VARIANCE = 0.79  # of the sample variance of four normals, against their true one
 UNKNOWN_VARIANCE = 1e3  # stands for that of a filter that fails on some runs
+HOPELESS_VARIANCE = 6.0  # with the most particles. It leaves one draw in 400 in effect.
 MAX_GROWTH = 3  # of the particles at once, since a large variance falls faster than 1 / particles
 TRIAL_PARTICLES = 128
 LINEAR_VARIANCE = 2.0  # Above this, a variance understates the particles that are needed.
@@ -71,11 +72,14 @@ def choose_particles(
     evidence: Evidence, u: Tensor, rounds: int, effort: float, target: float = TARGET_VARIANCE
 ) -> None:
     """Add particles until the log likelihood of `rounds` has a variance near `target`, under the candidates `u`."""
-    most, target = int(MAX_PARTICLES * effort), target * GUIDED_SHARE if evidence.guidance else target
+    most = int(min(MAX_PARTICLES * effort, evidence.most_particles))
+    target = target * GUIDED_SHARE if evidence.guidance else target
     while True:
         evidence.variance = _tried(evidence, _some(evidence, u), rounds).variance
         if evidence.variance < VARIANCE_SLACK * target or evidence.particles >= most:
             return
+        if evidence.guidance and evidence.variance * evidence.particles / most > HOPELESS_VARIANCE:
+            return  # Even the most would not do, and on a long series it would take minutes to show that.
         growth = min(evidence.variance / target, MAX_GROWTH)
         evidence.particles = min(LANES * round(evidence.particles * growth / LANES), most)
 

@@ -23,6 +23,7 @@ COARSER = 4  # times fewer steps are enough to find a mode
 # Scouts are elsewhere if their mean squared distance from the candidates, in those candidates' sds, is this many times
 # the candidates' own.
 ELSEWHERE = 4.0
+CLEAR_GAIN = 1.5  # in the log of the mass, from which scouts are taken wherever they are, as when the candidates lag
 NEGLIGIBLE = -10.0  # the log of a mode's mass, against another's, below which it is left out
 LEAST_SHARE = 0.1  # of the candidates, for a mode that stays, since its mass is known only roughly
 
@@ -67,16 +68,22 @@ def add_other_modes(tempering: Tempering) -> None:
             scouts.advance()
     except HJError:  # The ordered search has got through, so this says nothing of the problem.
         return
-    own, found = tempering.u.flatten(0, 1), scouts.u.flatten(0, 1)
-    if not _is_elsewhere(found, own):
-        return
-    increments = tempering.evidence(found, tempering.rounds)
+    has_changed = False
+    for found in scouts.u:  # Two runs may end in two modes.
+        has_changed |= _take_in(tempering, found)
+    if has_changed:
+        tempering.settle()
+
+
+def _take_in(tempering: Tempering, found: Tensor) -> bool:
+    """Replace candidates of each run by the scouts `found`, about in proportion to their mass. Returns whether any."""
+    own, increments = tempering.u.flatten(0, 1), tempering.evidence(found, tempering.rounds)
     gain = _log_mass(tempering, found, increments) - _log_mass(tempering, own, tempering.increments.flatten(0, 1))
-    if not gain > NEGLIGIBLE:
-        return
+    if not (gain > CLEAR_GAIN or (gain > NEGLIGIBLE and _is_elsewhere(found, own))):
+        return False
     share = 1.0 if gain > -NEGLIGIBLE else float(gain.sigmoid().clamp(LEAST_SHARE, 1 - LEAST_SHARE))
     count = round(share * tempering.u.shape[1])
     for run, run_increments in zip(tempering.u, tempering.increments, strict=True):
         places, picked = torch.randperm(len(run))[:count], resample(torch.zeros(len(found)), count)
         run[places], run_increments[places] = found[picked], increments[picked]
-    tempering.settle()
+    return True

@@ -19,9 +19,9 @@ from hjsampler.errors import HJError
 from hjsampler.filters.guided.scales import Scales
 from hjsampler.fitting import checks, filter_choice, tuning
 from hjsampler.fitting.evidence import Evidence, as_impossible
-from hjsampler.fitting.filter_choice import TARGET_VARIANCE
+from hjsampler.fitting.filter_choice import HOPELESS_VARIANCE, TARGET_VARIANCE
 from hjsampler.fitting.scouts import add_other_modes
-from hjsampler.fitting.tempering import Tempering
+from hjsampler.fitting.tempering import HOPELESS, Tempering
 from hjsampler.fitting.walking import LongTempering, has_many_unknowns
 
 # The particles for all the data above which a Gaussian filter leads, in C and in torch, where its many small
@@ -32,7 +32,6 @@ MOST_LOST = 0.1  # the share of the possible candidates that a Gaussian filter m
 # It is no guide to the modes if the difference of the log likelihoods has a larger sd over its posterior than this,
 # or a larger mean than the second number and the third for each row.
 MAX_SPREAD, MAX_OFFSET, MAX_OFFSET_IN_ROW = 3.0, 2.0, 0.1
-HOPELESS_VARIANCE = 6.0  # of the log likelihood with the most particles. It leaves one draw in 400 in effect.
 SHORT_SERIES = 100  # rows, which even a hopeless bootstrap filter gets through in minutes
 MAX_REFINEMENTS = 2  # of the steps, before the correction
 # Of the search's work, as the progress bar has it: the trial of the bootstrap filter, and then the Gaussian filter.
@@ -77,6 +76,7 @@ class Search:
         self.tempering = (LongTempering if has_many_unknowns(evidence) else Tempering)(evidence, effort)
         self.effort = effort
         self._may_lead = evidence.kind != "gaussian" and evidence.can_be_guided
+        evidence.most_particles = LEADS_FROM[evidence.is_fused] if self._may_lead else math.inf
         self._plain: Tempering | None = None  # on the bootstrap filter, while a Gaussian one leads
 
     @property
@@ -116,26 +116,30 @@ class Search:
         tempering, evidence = self.tempering, self.tempering.evidence
         if evidence.kind == "kalman":
             return evidence.steps * evidence.count > MAX_KALMAN_STEPS and evidence.approximated(Scales()).is_fused
-        if not self.is_done:
-            so_far = evidence.particles * evidence.variance / TARGET_VARIANCE
-            return so_far * tempering.rounds / math.ceil(tempering.position) > LEADS_FROM[evidence.is_fused]
-        return len(evidence.far_rows(tempering.u.flatten(0, 1))) > 0
+        so_far = evidence.particles * evidence.variance / TARGET_VARIANCE
+        if so_far * tempering.rounds / math.ceil(tempering.position) > LEADS_FROM[evidence.is_fused]:
+            return True
+        return self.is_done and len(evidence.far_rows(tempering.u.flatten(0, 1))) > 0
 
     def _lead(self) -> None:
         plain, self._may_lead = self.tempering, False
+        self._plain, plain.evidence.most_particles = plain, math.inf
         u, rounds = plain.u.flatten(0, 1), max(math.ceil(plain.position), 1)
         scales = Scales() if plain.evidence.kind == "kalman" else filter_choice.choose_scales(plain.evidence, u)
         rough = plain.evidence.approximated(scales)
         tried = rough.totals(u[:: len(u) // tuning.TRIED_CANDIDATES], rounds).sum(0)
         if tried.isfinite().double().mean() < 1 - MOST_LOST:
+            self._go_back()
             return
         rough.steps = rough.steps and rough.least_steps
-        self._plain, self.tempering = plain, Tempering(rough, self.effort)
+        self.tempering = Tempering(rough, self.effort)
         self.tempering.impossible, self.tempering.unsolved = plain.impossible, plain.unsolved
 
     def _go_back(self) -> None:
         assert self._plain
         self.tempering, self._plain = self._plain, None
+        if self.is_done:  # It may now take all the particles that it needs.
+            self.tempering.settle()
 
     def _correct(self, plain: Tempering) -> None:
         """Where no particle filter can correct the Gaussian one, its candidates stand."""
@@ -146,7 +150,9 @@ class Search:
         tuning.spare_steps(exact, u)
         bootstrap = filter_choice.choose_filter(exact, u, self.effort, affordable, TARGET_VARIANCE)
         if exact.variance > HOPELESS_VARIANCE:
-            if (exact.table.rows >= 0).sum() <= SHORT_SERIES:
+            is_short = (exact.table.rows >= 0).sum() <= SHORT_SERIES
+            has_outlier = rough.increments.amin(2).median() < -HOPELESS * exact.count / 2
+            if has_outlier or (is_short and not exact.guidance):  # The bootstrap filter can name the row.
                 self._go_back()
             return
         if plain.is_done and not exact.guidance:  # No guide has found paths that the bootstrap filter missed.
@@ -157,6 +163,6 @@ class Search:
                 break
             checks.refine(exact)
         self.tempering = correction = Correction(rough, exact)
-        can_do_without = not plain.is_done and bootstrap.needed(TARGET_VARIANCE) < MAX_PLAIN * affordable
+        can_do_without = bootstrap.needed(TARGET_VARIANCE) < MAX_PLAIN * affordable
         if can_do_without and not (exact.guidance and exact.guidance.coolings) and correction.is_large():
             self._go_back()

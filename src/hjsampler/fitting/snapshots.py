@@ -41,7 +41,17 @@ _CLASSES = {
     )
 }
 # What tuning changes in an `Evidence`. The rest follows from the problem.
-_SETTINGS = ("kind", "steps", "least_steps", "particles", "precision", "variance", "scales", "guidance")
+_SETTINGS = (
+    "kind",
+    "steps",
+    "least_steps",
+    "particles",
+    "most_particles",
+    "precision",
+    "variance",
+    "scales",
+    "guidance",
+)
 # Seconds between two snapshots. Saving may take no more than the given share of the time.
 INTERVAL, MAX_SAVING_SHARE = 5.0, 0.05
 
