@@ -11,9 +11,9 @@ from hjsampler.solvers.batch import Models, Resolution
 from hjsampler.solvers.timetable import Timetable
 
 
-def batch_of(problem, count, step=math.inf, kept=()):
+def batch_of(problem, count, step=math.inf, kept=(), device="cpu"):
     """`count` copies of a problem with nothing unknown, and their stops."""
-    table, like = Timetable(problem, problem.end, kept), torch.empty(0, dtype=torch.float64)
+    table, like = Timetable(problem, problem.end, kept), torch.empty(0, dtype=torch.float64, device=device)
     models = Models(table, torch.zeros(count, dtype=torch.long), {}, like, Resolution(step), recurring=True)
     return models, table.stops_for(models.subjects)
 

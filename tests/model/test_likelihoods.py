@@ -102,9 +102,11 @@ def test_other_mistakes_are_named():
     with pytest.raises(hj.InputError, match="prior puts .* outside its bounds"):
         walk(bounds={"y": [0, None]})
     data = {"times": [1, 1.5], "values": [0, 90], "likelihood": "uniform(y - 1, y + 1)", "series": ["a", "b"]}
-    for method in ("ensemble", "particles"):
-        with pytest.raises(hj.InputError, match="'b'.* at t = 1.5"):
-            hj.sample(hj.solve(walk(data), method, effort=0.1), num_samples=10)
+    with pytest.raises(hj.InputError, match="'b'.* at t = 1.5"):
+        hj.sample(hj.solve(walk(data), "ensemble", effort=0.1), num_samples=10)
+    # A guide leads particles even there, and the evidence shows how far that is.
+    posterior = hj.sample(hj.solve(walk(data), "particles", effort=0.1), times=[1.5], num_samples=10)
+    assert (posterior.samples[1] - 90).abs().max() <= 1 and posterior.log_evidence[1] < -1000
 
 
 @given(st.floats(0.1, 1.8), st.floats(-9, -1))

@@ -11,7 +11,7 @@ def posterior_of(shape, drift):
     values = np.where(np.arange(2 * sites) % 7 == 0, np.linspace(-1, 1, 2 * sites), np.nan).reshape(2, sites)
     data = hj.Observations([0.5, 1], values, 0.5)
     problem = hj.Problem({"dim": shape, "drift": drift, "eps": 1}, hj.Gaussian(np.zeros(sites), 1), (0, 1), data)
-    return hj.sample(hj.solve(problem, effort=0.1), times=[0, 0.5, 1], seed=0), values
+    return hj.sample(hj.solve(problem, effort=0.1), times=[0, 0.5, 1], num_samples=50, seed=0), values
 
 
 @pytest.mark.parametrize("sites", [20, 120])

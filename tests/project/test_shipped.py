@@ -40,7 +40,7 @@ def test_format_1_opens_with_the_same_score_and_resumes(kind):
     np.testing.assert_allclose(score(expected["y"], 0.3), expected[kind], rtol=1e-4, atol=1e-5)
     further = hj.train(score.problem, resume=path, max_steps=70, progress=False)
     before, after = (torch.nn.utils.parameters_to_vector(x.network.parameters()) for x in (score, further))
-    assert 0 < (after - before).abs().max() < 10 * 0.004  # ten steps, each of about the learning rate at most
+    assert 0 < (after - before).abs().max() < 10 * 1.5 * 0.004  # Adam's ten steps can pass the learning rate a little.
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("learned", 1e-4), ("backward", 1e-4), ("grid", 1e-2)])

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -83,6 +82,7 @@ class Evidence:
         if self.kind == "particle" and self.is_diffusion and problem.dim > MAX_PARTICLE_DIM and self.unknowns.size:
             self.kind = "gaussian"
         self.scales, self.most_particles = Scales(), math.inf
+        self._is_fused: dict[str, bool] = {}
         self.guidance: Guidance | None = None
         single = self.kind == "particle" and self.is_diffusion and _suits_float32(problem)
         self.like = torch.empty(0, dtype=torch.float32 if single else torch.float64, device=device)
@@ -108,14 +108,16 @@ class Evidence:
         """The same by a Gaussian filter."""
         rough = copy.copy(self)
         rough.kind, rough.scales, rough.particles, rough.guidance = "gaussian", scales, 1, None
-        vars(rough).pop("is_fused", None)
         return rough
 
-    @cached_property
+    @property
     def is_fused(self) -> bool:
         """Whether its particle filter or its Gaussian filter runs in C."""
-        if self.kind not in ("particle", "gaussian"):
-            return False
+        if self.kind not in self._is_fused:
+            self._is_fused[self.kind] = self.kind in ("particle", "gaussian") and self._compiles()
+        return self._is_fused[self.kind]
+
+    def _compiles(self) -> bool:
         with seeded(0):
             models = self.models(self.table, torch.zeros(1, dtype=torch.long), self.unknowns.draw(1))
         variant = GAUSSIAN if self.kind == "gaussian" else variant_for(models, self.particles, self.guidance)
@@ -142,9 +144,8 @@ class Evidence:
         size = (most or (FUSED_STATES if self.is_fused else own_limit)) // (self.particles * dim)
         span, step = self.problem.end - self.problem.start, self.problem.varied_process.step
         steps = table.times.shape[1] + (math.ceil(span / step) if step else self.steps)
-        if self.guidance or self.kind == "gaussian":
-            # In torch, the Gaussian filter keeps all its moves, guide or none.
-            size = min(size, FUSED_VALUES // (steps * (dim + 3) ** 2)) if self.guidance or not self.is_fused else size
+        if self.guidance or (self.kind == "gaussian" and not self.is_fused):  # These keep a matrix for each step.
+            size = min(size, FUSED_VALUES // (steps * (dim + 3) ** 2))
         if self.is_fused:
             work = steps * dim * (self.particles + self.pass_cost * (self.kind == "gaussian"))
             size = max(min(size, FUSED_WORK // work, FUSED_VALUES // (4 * steps)), 2 * torch.get_num_threads())

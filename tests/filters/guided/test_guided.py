@@ -9,6 +9,7 @@ from filtered import Tank, batch_of, grid_filter, log_mean
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from strict_device import DEVICE, strict
 
 import hjsampler as hj
 from hjsampler.filters.batch_particle import Tracing
@@ -87,6 +88,19 @@ def test_a_guide_is_unbiased_at_a_reflecting_wall(form):
     models, stops = batch_of(problem, 200, 0.25)
     guided = run_particles(models, 512, stops, Guidance(Scales(), 3)).increments
     assert log_mean(guided) == pytest.approx(math.log(density[1:].sum() * 0.001), abs=0.05)
+
+
+def test_the_guided_filter_runs_on_a_device():
+    process, values = {"drift": ["0.4 * x"], "sigma": {"x": "0.6 * x"}}, [3.0, 1.1]
+    growth = scalar_problem(process, "lognormal(0, 0.5)", values, "lognormal(log(x), 0.1)", bounds={"x": [0, None]})
+    for problem, scales in ((Tank().problem(), Scales()), (growth, Scales((1e-4,)))):
+        models, stops = batch_of(problem, 20, 0.1)
+        on_host = run_particles(models, 256, stops, Guidance(scales, 2))
+        with strict() as counts:
+            models, stops = batch_of(problem, 20, 0.1, device=DEVICE)
+            found = run_particles(models, 256, stops, Guidance(scales, 2))
+        assert counts["values"] > 10 * counts["cpu_values"]
+        assert log_mean(found.increments) == pytest.approx(log_mean(on_host.increments), abs=0.3)
 
 
 @given(st.integers(0, 2**31))

@@ -209,12 +209,13 @@ def test_training_learns_the_parameters_of_an_ode():
         quick_train(build_problem(ode | {"prior": DRIFTING["prior"]}), 1, amortize=True)
 
 
-@pytest.mark.filterwarnings("ignore:Near the observation")  # so brief a training is 0.14 sd off
 def test_a_range_of_eps_and_a_prior_with_a_parameter_need_no_data():
     spec = {"parameters": {"a": "uniform(-2, 2)"}, "process": {"drift": ["0"], "eps": [0.1, 2]}, "t_span": [0, 1]}
     score = quick_train(build_problem(spec | {"prior": {"mean": ["a"], "std": 1}}), 250, **BRIEF)
     for a, eps in ((-1.5, 0.15), (1.0, 1.5)):
-        start = hj.sample(score, 0.0, parameters={"a": a}, eps=eps, times=[0], seed=0).samples.flatten()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Near the observation")  # So brief a training is 0.14 sd off.
+            start = hj.sample(score, 0.0, parameters={"a": a}, eps=eps, times=[0], seed=0).samples.flatten()
         assert normal_error(start, a * eps / (1 + eps), (eps / (1 + eps)) ** 0.5) < 0.3
     with pytest.raises(hj.InputError, match="outside its prior"):
         hj.sample(score, 0.0, parameters={"a": 3}, eps=1)

@@ -18,7 +18,8 @@ TIMES = np.arange(1, 5) / 4
 
 
 def paths(problem, times, n=None, **options):
-    posterior = hj.sample(hj.solve(problem, "ensemble", **options), times=times, num_samples=n, seed=0)
+    score = hj.solve(problem, "ensemble", **options)
+    posterior = hj.sample(score, times=times, num_samples=n or score.members, seed=0)
     assert not posterior.doubts
     return posterior.samples[0].double().numpy(), posterior
 
@@ -180,7 +181,7 @@ def test_it_runs_on_an_accelerator(data):
     problem, _ = lorenz(every_other, sites=100, gap=0.15, rows=2, **data)
     with strict() as counts:
         score = hj.solve(problem, effort=0.1, device=DEVICE)
-        posterior = hj.sample(score, times=[0, 0.01], device=DEVICE)
+        posterior = hj.sample(score, times=[0, 0.01], num_samples=score.members, device=DEVICE)
     assert posterior.samples.isfinite().all() and counts["values"] > 5 * counts["cpu_values"]
 
 

@@ -61,7 +61,7 @@ def twisted_starts(models: Models, n: int, twist: Twist, scales: Scales) -> tupl
     """`n` states for each model from its prior times `exp(twist)`, and the log weights that undo the twist."""
     if has_gaussian_start(models.problem) and not models.problem.bounds:
         mean, covariance = start_moments(models, Scales())
-        if not covariance[:, [i for i, offset in enumerate(scales.offsets) if offset]].any():
+        if not any(offset and covariance[:, i, i].any() for i, offset in enumerate(scales.offsets)):
             distinct = covariance[:1] if covariance.stride(0) == 0 else covariance
             push = root(distinct.nan_to_num(0.0, 0.0, 0.0)).mT.expand_as(covariance)
             steering = twist.recentred(centre := scales.scaled(mean)).integrated(push)[1]

@@ -26,6 +26,8 @@ from hjsampler.progress import ticking_bar
 # In all islands of a subject. About one particle in this many times the number of measurements has a first ancestor
 # of its own, and 2,000 starts leave 0.02 sd of error.
 PARTICLES_PER_PATH, DISTINCT_PATHS, MIN_PARTICLES, MAX_PARTICLES = 2, 2000, 4000, 400_000
+# In C a short series gets so many times more, while all subjects together take only some hundredths of a second.
+FUSED_GAIN, CHEAP_PARTICLES = 4, 100_000
 # Under a guide, for all subjects together: enough to meet the heavy weights of paths that it makes rare.
 GUIDED_PARTICLES = 160_000
 ISLAND_VARIANCE = 0.25  # of an island's log evidence, which leaves four fifths of the islands in effect
@@ -135,7 +137,9 @@ def _filled(
 
 def _draw_by_particles(evidence: Evidence, times: Sequence[float], samples: Tensor, effort: float, show: Show) -> Drawn:
     n, rounds = samples.shape[1], evidence.rounds
-    total = effort * max(min(PARTICLES_PER_PATH * min(n, DISTINCT_PATHS) * rounds, MAX_PARTICLES), MIN_PARTICLES)
+    wanted = PARTICLES_PER_PATH * min(n, DISTINCT_PATHS) * rounds
+    wanted = max(wanted, min(FUSED_GAIN * wanted, CHEAP_PARTICLES / evidence.count)) if evidence.is_fused else wanted
+    total = effort * max(min(wanted, MAX_PARTICLES), MIN_PARTICLES)
     tuning.choose_steps(evidence, NOTHING, rounds, effort)
     tuning.spare_steps(evidence, NOTHING)
     affordable = max(total / WANTED_ISLANDS, SMALLEST_ISLAND[False])
