@@ -139,8 +139,9 @@ def forcing(work: Workspace) -> Iterator[Row]:
     yield Row("distance of the mean from the true 8, in sds", abs(float((draws.mean() - 8) / draws.std())), 3)
     problem, steps = problem_from_sections(cases.lorenz96().sections), hj.load(outcome.folder / "fit.ckpt").fit.steps
     rng, data, ranks = np.random.default_rng(work.seed), problem.data, []
-    for number, true in enumerate(rng.normal(6, 3, 100)):
-        path = hj.simulate(problem.with_parameters({"F": true}), 1, data.times, seed=number)[0].double()
+    torch.manual_seed(work.seed)
+    for true in rng.normal(6, 3, 100):
+        path = hj.simulate(problem.with_parameters({"F": true}), 1, data.times)[0].double()
         values = (path @ data.matrix.T + torch.from_numpy(rng.normal(size=data.values.shape))).where(
             ~data.values.isnan(), math.nan
         )
