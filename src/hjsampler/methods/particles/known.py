@@ -137,7 +137,7 @@ def _filled(
 
 def _draw_by_particles(evidence: Evidence, times: Sequence[float], samples: Tensor, effort: float, show: Show) -> Drawn:
     n, rounds = samples.shape[1], evidence.rounds
-    wanted = PARTICLES_PER_PATH * min(n, DISTINCT_PATHS) * rounds
+    wanted: float = PARTICLES_PER_PATH * min(n, DISTINCT_PATHS) * rounds
     wanted = max(wanted, min(FUSED_GAIN * wanted, CHEAP_PARTICLES / evidence.count)) if evidence.is_fused else wanted
     total = effort * max(min(wanted, MAX_PARTICLES), MIN_PARTICLES)
     tuning.choose_steps(evidence, NOTHING, rounds, effort)
