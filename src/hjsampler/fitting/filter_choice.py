@@ -92,7 +92,7 @@ def _plain_states(evidence: Evidence, u: Tensor) -> Tensor:
     return y.reshape(evidence.count, -1, *y.shape[2:])
 
 
-def _suits_float32(evidence: Evidence, u: Tensor, bootstrap: Trial) -> bool:
+def _allows_float32(evidence: Evidence, u: Tensor, bootstrap: Trial) -> bool:
     """Whether a guided filter may be in single precision, by the size and the spread of its paths at all rows."""
     if bootstrap.variance > COARSE_VARIANCE * evidence.rounds:
         return False
@@ -146,8 +146,8 @@ def choose_filter(evidence: Evidence, u: Tensor, effort: float, affordable: floa
     trials = [best := tried(None)]
     if evidence.can_be_guided and (best.needed(target) > affordable or has_far_rows()):
         evidence.scales = choose_scales(evidence, u)
-        is_coarse = _suits_float32(evidence, some, best)
-        trials += [tried(Guidance(evidence.scales, passes, 0, is_coarse)) for passes in (1, MOST_PASSES)]
+        in_float32 = _allows_float32(evidence, some, best)
+        trials += [tried(Guidance(evidence.scales, passes, 0, in_float32)) for passes in (1, MOST_PASSES)]
         take(best := _cheapest(evidence, trials, affordable, target))
         if best.variance > LINEAR_VARIANCE or has_far_rows():
             trials += [tried(Guidance(evidence.scales, MOST_PASSES, coolings)) for coolings in COOLINGS]

@@ -15,6 +15,7 @@ from hjsampler.fitting.evidence import MIN_PARTICLES, Evidence
 from hjsampler.fitting.identifiability import mention_unfixed
 from hjsampler.fitting.search import Search
 from hjsampler.fitting.snapshots import Progress, Snapshot
+from hjsampler.fitting.tempering import Tempering
 from hjsampler.fitting.walking import Walking
 from hjsampler.fitting.weighting import Weighting
 from hjsampler.numerics import effective_size
@@ -148,6 +149,13 @@ def _finished(state: Progress, show: Callable[[float], object]) -> Weighting | W
     return stage
 
 
+def _plain_fit(tempering: Tempering, u: Tensor, log_weights: Tensor, r_hats: Tensor) -> Fit:
+    """The candidates, with the resolution and the shares of the prior that `tempering` found."""
+    evidence = tempering.evidence
+    resolution = evidence.steps, evidence.particles, evidence.precision
+    return Fit(u, log_weights, r_hats, tempering.impossible, *resolution, tempering.unsolved)
+
+
 def _weighed(weighting: Weighting) -> tuple[Fit, Tensor, float]:
     """The fit, the log likelihoods of its candidates, and the share of the posterior that the solver may have lost."""
     fit, log_likelihoods = _fit_of(weighting), weighting.sample.log_likelihoods.flatten()
@@ -164,9 +172,8 @@ def _walked(walking: Walking) -> tuple[Fit, Tensor, float]:
             "modes, or a thin ridge that bends. Raise effort, or narrow the priors."
         )
     u, log_likelihoods = (each.movedim(0, 2).flatten(1, 2) for each in (walking.u, walking.log_likelihoods))
-    log_weights, evidence = torch.full_like(log_likelihoods, log_evidence), tempering.evidence
-    resolution = evidence.steps, evidence.particles, evidence.precision
-    fit = Fit(u, log_weights, r_hat(u, log_weights), tempering.impossible, *resolution, tempering.unsolved)
+    log_weights = torch.full_like(log_likelihoods, log_evidence)
+    fit = _plain_fit(tempering, u, log_weights, r_hat(u, log_weights))
     return (
         replace(fit, of_chains=(walking.size, error)),
         log_likelihoods.flatten(),
@@ -179,8 +186,7 @@ def _fit_of(weighting: Weighting) -> Fit:
     together, alone = sample.log_weights()
     if not together.max() > -math.inf:
         raise tempering.stuck()
-    resolution = evidence.steps, evidence.particles, evidence.precision
-    fit = Fit(sample.u, together, r_hat(sample.u, alone), tempering.impossible, *resolution, tempering.unsolved)
+    fit = _plain_fit(tempering, sample.u, together, r_hat(sample.u, alone))
     is_gaussian = evidence.kind == "gaussian"
     if not (guidance := Guidance(evidence.scales, 1 + evidence.is_approximate) if is_gaussian else evidence.guidance):
         return fit
