@@ -10,6 +10,7 @@ import numpy as np
 import hjsampler as hj
 
 Drift = Callable[[np.ndarray], np.ndarray]
+THEOPHYLLINE_STEP = 0.15  # hours. Longer ones are unstable for the quickest subject's plausible rates of absorption.
 
 
 def heun_mean(drift: Drift, y: np.ndarray, h: float) -> np.ndarray:
@@ -159,31 +160,37 @@ def lynx_hare_nuts(years: np.ndarray, pelts: np.ndarray, draws: int) -> np.ndarr
 def theophylline_nuts(doses: np.ndarray, times: np.ndarray, values: np.ndarray, draws: int) -> np.ndarray:
     """NumPyro's NUTS on the ODE of the shipped experiment. `times` and `values` are `(subject, row)`.
 
-    The effects are centred, which suits such rich data. Returns draws of the population's seven parameters.
+    The effects are centred, which suits such rich data. The steps are classical Runge-Kutta ones of fixed length,
+    since with JAX's adaptive `odeint` the warm-up alone takes minutes. Returns draws of the population's parameters.
     """
     import jax
     import jax.numpy as jnp
     import numpyro
-    from jax.experimental.ode import odeint
     from numpyro import distributions, infer
 
-    def concentrations(dose: Any, own_times: Any, effects: Any) -> Any:
-        def slopes(y: Any, t: Any, ka: Any, ke: Any) -> Any:
-            return jnp.stack([-ka * y[0], ka * y[0] - ke * y[1]])
+    gaps = np.diff(times).T
+    counts = np.ceil(gaps.max(1) / THEOPHYLLINE_STEP).astype(int)
+    lengths = np.repeat(gaps / counts[:, None], counts, 0)
 
-        ka, clearance, volume = effects
-        return (
-            odeint(
-                slopes, jnp.stack([dose, 0.0]), own_times, ka, clearance / volume, rtol=1e-6, atol=1e-5, mxstep=1000
-            )[:, 1]
-            / volume
-        )
+    def concentrations(ka: Any, clearance: Any, volume: Any) -> Any:
+        def slopes(y: Any) -> Any:
+            return jnp.stack([-ka * y[0], ka * y[0] - clearance / volume * y[1]])
+
+        def step(y: Any, h: Any) -> tuple[Any, Any]:
+            first = slopes(y)
+            second = slopes(y + h / 2 * first)
+            third = slopes(y + h / 2 * second)
+            y = y + h / 6 * (first + 2 * second + 2 * third + slopes(y + h * third))
+            return y, y[1]
+
+        central = jax.lax.scan(step, jnp.stack([doses, 0 * doses]), lengths)[1][counts.cumsum() - 1]
+        return jnp.concatenate([0 * central[:1], central]).T / volume[:, None]
 
     def model() -> None:
         medians = jnp.array([1.5, 3, 30, 0.3, 0.3, 0.3, 0.7])
         shared = numpyro.sample("shared", distributions.LogNormal(jnp.log(medians), 0.7))
         law = distributions.LogNormal(jnp.log(shared[:3]), shared[3:6]).expand([len(doses), 3])
-        means = jax.vmap(concentrations)(jnp.array(doses), jnp.array(times), numpyro.sample("effects", law))
+        means = concentrations(*numpyro.sample("effects", law).T)
         numpyro.sample("values", distributions.Normal(means, shared[6]), obs=values)
 
     kernel = infer.NUTS(model, init_strategy=infer.init_to_median)
