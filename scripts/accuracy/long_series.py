@@ -24,6 +24,7 @@ from scipy import special, stats
 
 import hjsampler as hj
 from hjsampler.fitting.evidence import Evidence
+from hjsampler.fitting.tilt import log_tilts
 from hjsampler.io.problems import problem_from_sections
 from scripts.accuracy import long_cases as cases
 from scripts.accuracy.inference import Truth
@@ -42,6 +43,7 @@ DHAKA: Truth = (
     -3758.5,
 )
 NODES, DRAWS, AT_ONCE = 5, 1500, 50  # of a reference: along each axis, or else at random; evaluated together
+FORCING_STEPS, FORCING_POINTS = 80, 60  # for each of 100 series; the command itself takes more of both
 WIDENING = 1.15  # of the reference's nodes against the posterior, so that they would see one that is too narrow
 
 
@@ -132,12 +134,12 @@ def tenfold(name: str, build: Callable[[], cases.Case], work: Workspace) -> Iter
 
 
 def forcing(work: Workspace) -> Iterator[Row]:
-    """The command once. Then the Gaussian filter's posterior on a grid, for series drawn from the prior."""
+    """The command once. Then the tilted posterior of the Gaussian filter on a grid, for series from the prior."""
     outcome = commanded(work, "forcing", cases.lorenz96())
     draws = outcome.posterior.parameters["F"][0]
     yield Row("seconds", outcome.seconds, 60)
     yield Row("distance of the mean from the true 8, in sds", abs(float((draws.mean() - 8) / draws.std())), 3)
-    problem, steps = problem_from_sections(cases.lorenz96().sections), hj.load(outcome.folder / "fit.ckpt").fit.steps
+    problem = problem_from_sections(cases.lorenz96().sections)
     rng, data, ranks = np.random.default_rng(work.seed), problem.data, []
     torch.manual_seed(work.seed)
     for true in rng.normal(6, 3, 100):
@@ -151,10 +153,12 @@ def forcing(work: Workspace) -> Iterator[Row]:
             None,
             torch.device("cpu"),
         )
-        evidence.steps, nodes = steps, true + np.linspace(-1, 1, 9)
+        evidence.steps, nodes = FORCING_STEPS, true + np.linspace(-1, 1, 9)
         logs = evidence.totals(torch.from_numpy(nodes)[:, None])[0].numpy() + stats.norm.logpdf(nodes, 6, 3)
-        fine = np.linspace(-1, 1, 400)
-        ranks.append(special.softmax(np.polyval(np.polyfit(nodes - true, logs, 4), fine))[fine < 0].sum())
+        fine = torch.linspace(-1, 1, 400, dtype=torch.float64)
+        log_weights = torch.from_numpy(np.polyval(np.polyfit(nodes - true, logs, 4), fine.numpy()))
+        log_weights += log_tilts(evidence, true + fine[:, None], log_weights, FORCING_POINTS)
+        ranks.append(float(log_weights.softmax(0)[fine < 0].sum()))
     yield Row(
         "share of 100 series whose 90% interval holds the truth",
         np.mean(np.abs(np.subtract(ranks, 0.5)) < 0.45),

@@ -14,7 +14,8 @@ import yaml
 from scipy import linalg, special, stats
 
 PRIOR_SD = 0.7  # of the logarithm of every parameter
-NUTS_DRAWS = 3000
+# Of a reference. The sd of a skewed parameter is known only to 5% from the first number.
+NUTS_DRAWS, SKEWED_DRAWS = 3000, 20_000
 
 
 @dataclass
@@ -38,7 +39,9 @@ class Study:
         return path
 
 
-def _nuts(medians: dict[str, float], add_subjects: Callable[[dict[str, Any]], None]) -> tuple[np.ndarray, np.ndarray]:
+def _nuts(
+    medians: dict[str, float], add_subjects: Callable[[dict[str, Any]], None], draws: int = NUTS_DRAWS
+) -> tuple[np.ndarray, np.ndarray]:
     import jax
     import numpyro
     from numpyro import distributions, infer
@@ -49,9 +52,9 @@ def _nuts(medians: dict[str, float], add_subjects: Callable[[dict[str, Any]], No
 
     numpyro.enable_x64()
     kernel = infer.NUTS(model, init_strategy=infer.init_to_median, target_accept_prob=0.85, dense_mass=[("shared",)])
-    run = infer.MCMC(kernel, num_warmup=500, num_samples=NUTS_DRAWS, progress_bar=False)
+    run = infer.MCMC(kernel, num_warmup=500, num_samples=draws, progress_bar=False)
     run.run(jax.random.PRNGKey(0))
-    return np.asarray(run.get_samples()["shared"]), np.full(NUTS_DRAWS, 1 / NUTS_DRAWS)
+    return np.asarray(run.get_samples()["shared"]), np.full(draws, 1 / draws)
 
 
 def repeated_doses(seed: int, count: int = 60) -> Study:
@@ -106,7 +109,7 @@ def repeated_doses(seed: int, count: int = 60) -> Study:
         "start": {},
         "data": {"likelihood": {"DV": "lognormal(log(central / V), s)"}},
     }
-    return Study(medians, sections, rows, lambda: _nuts(medians, add_subjects))
+    return Study(medians, sections, rows, lambda: _nuts(medians, add_subjects, SKEWED_DRAWS))
 
 
 def saturating(seed: int, count: int = 50) -> Study:

@@ -9,7 +9,8 @@ from filtered import grid_filter
 from scipy import special, stats
 
 import hjsampler as hj
-from hjsampler.fitting import search, snapshots, weighting
+from hjsampler.fitting import evidence, search, snapshots, weighting
+from hjsampler.fitting.tilt import log_tilts
 from scripts.accuracy import long_cases, long_series
 
 pytestmark = pytest.mark.filterwarnings("error::hjsampler.HJWarning")
@@ -42,11 +43,11 @@ def solved(well):
 
 
 def assert_right(solution, well):
-    _, mean, sd, evidence = well
+    _, mean, sd, log_evidence = well
     posterior = hj.sample(solution, times=[0, 30], num_samples=2000, seed=0)
     logs = posterior.parameters["s"][0].log()
     assert abs(float(logs.mean()) - mean) < 0.12 * sd and float(logs.std()) == pytest.approx(sd, rel=0.1)
-    assert float(posterior.log_evidence[0]) == pytest.approx(evidence, abs=0.2)
+    assert float(posterior.log_evidence[0]) == pytest.approx(log_evidence, abs=0.2)
     assert len(posterior.samples[0, :, 0].unique()) > 900  # The early times have not collapsed.
 
 
@@ -57,8 +58,6 @@ def test_precise_measurements_are_fitted_by_few_guided_particles(well, solved, t
 
 
 def test_the_particle_filter_corrects_a_gaussian_one_that_is_several_sds_off(well, monkeypatch):
-    from hjsampler.fitting import evidence
-
     true = evidence.run_gaussian
 
     def tilted(models, stops, scales):
@@ -91,21 +90,46 @@ def test_a_stopped_fit_ends_as_an_unbroken_one(well, solved, tmp_path, monkeypat
     assert hj.load(tmp_path / "fit.ckpt").fit.log_evidence == solved.fit.log_evidence
 
 
-def test_a_field_is_fitted_by_a_gaussian_filter_and_says_so():
-    """The sites are independent, so the evidence is that of one, twenty times over."""
+@pytest.fixture(scope="module")
+def field():
+    """The sites are independent, so the evidence is that of one, twenty times over. Gives its joint log density."""
     values = np.array([0.9, 1.4])
     problem = hj.load_problem({
         "parameters": {"F": "normal(0, 1)"}, "process": {"dim": 20, "drift": "F - y[i] - 0.05 * y[i]^3", "eps": 0.3},
         "prior": {"mean": 0, "std": 0.5}, "t_span": [0, 1],
         "data": {"times": [0.5, 1], "values": np.tile(values[:, None], 20), "noise_std": 0.3},
     })  # fmt: skip
-    with pytest.warns(hj.HJWarning, match="rests on a Gaussian approximation"):
-        posterior = hj.sample(hj.solve(problem, effort=0.3), times=[1], num_samples=300, seed=0)
-    x, forcings = np.linspace(-3, 4, 101), np.linspace(1.5, 2.9, 15)
+    x, forcings = np.linspace(-3, 4, 101), np.linspace(1.4, 3, 33)
     chances, start = stats.norm.pdf(values[:, None], x, 0.3), stats.norm.pdf(x, 0, 0.5)
     logs = [20 * grid_filter(x, f - x - 0.05 * x**3, math.sqrt(0.3), 0.5, start, chances) - f**2 / 2 for f in forcings]
-    assert float(posterior.parameters["F"].mean()) == pytest.approx(special.softmax(logs) @ forcings, abs=0.03)
+    return problem, torch.from_numpy(forcings), torch.tensor(logs)
+
+
+def test_a_field_is_fitted_by_a_gaussian_filter_and_says_so(field):
+    problem, forcings, logs = field
+    with pytest.warns(hj.HJWarning, match="rests on a Gaussian approximation"):
+        posterior = hj.sample(hj.solve(problem, effort=0.3), times=[1], num_samples=300, seed=0)
+    assert float(posterior.parameters["F"].mean()) == pytest.approx(float(logs.softmax(0) @ forcings), abs=0.03)
     assert "Gaussian approximation" in posterior.doubts[0]
+
+
+def test_particles_tilt_a_gaussian_posterior_that_is_shifted_and_too_narrow(field, monkeypatch):
+    problem, forcings, logs = field
+    mean = logs.softmax(0) @ forcings
+    sd, true = (logs.softmax(0) @ (forcings - mean).square()).sqrt(), evidence.run_gaussian
+
+    def spoilt(models, stops, scales):
+        z = (models.host_parameters["F"][:, None] - mean) / sd
+        return true(models, stops, scales) + (1 + z - 0.3 * z**2) / 2  # There are two rows.
+
+    monkeypatch.setattr(evidence, "run_gaussian", spoilt)
+    rough, u = evidence.Evidence(problem, 1.0, None, torch.device("cpu")), forcings[:, None]
+    log_weights = rough.totals(u)[0] - forcings**2 / 2
+    assert (log_weights.softmax(0) @ forcings - mean) / sd > 0.5
+    torch.manual_seed(0)
+    torch.testing.assert_close(
+        (log_weights + log_tilts(rough, u, log_weights) - logs.logsumexp(0)).exp(), logs.softmax(0), rtol=0.1, atol=2e-3
+    )
 
 
 def test_a_linear_model_that_varies_in_time_is_fitted_exactly_in_c():

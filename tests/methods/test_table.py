@@ -54,8 +54,8 @@ def case(feature, per_subject=False):
 
 
 def test_every_feature_has_a_row_and_a_problem():
-    # Exact measurements and jumps with a flow have no generated reference, and are solved in their own tests.
-    apart = {features.EXACT_DATA, features.FLOW, features.UNTRAINED, features.TRAINED_FUNCTION}
+    # Exact measurements, jumps with a flow and large fields have no generated reference, and are solved in their own tests.
+    apart = {features.EXACT_DATA, features.FLOW, features.LARGE_FIELD, features.UNTRAINED, features.TRAINED_FUNCTION}
     assert table.TAKEN_BY.keys() == features.FEATURES.keys() == {*CHANGES, *apart}
     assert all(features.FEATURES[feature](case(feature)[1]) for feature in CHANGES)
 
@@ -89,6 +89,21 @@ def test_a_method_refuses_a_network_until_it_is_trained_and_is_then_right(method
         score = hj.solve(problem.with_estimates({}), method)
         posterior = hj.sample(score, times=[story.judged_time], num_samples=DRAWS, seed=0)
     assert not faults_of(posterior, story, PLAIN, right) and not posterior.doubts
+
+
+@pytest.mark.parametrize("method", table.SOLVED)
+def test_a_large_field_is_solved_or_refused(method):
+    """Its sites are independent and linear, so each has the posterior of one Ornstein-Uhlenbeck process."""
+    problem = hj.load_problem({
+        "process": {"dim": 260, "drift": "-y[i]", "eps": 2}, "prior": {"mean": 0, "std": 1}, "t_span": [0, 0.5],
+        "data": {"times": [0.5], "values": np.ones((1, 260)), "noise_std": 1},
+    })  # fmt: skip
+    if method not in table.TAKEN_BY[features.LARGE_FIELD]:
+        with pytest.raises(hj.InputError, match=f"score={method} does not fit"):
+            hj.solve(problem, method)
+        return
+    starts = hj.sample(hj.solve(problem, method), times=[0], num_samples=100, seed=0).samples
+    assert float(starts.mean()) == pytest.approx(np.exp(-0.5) / 2, abs=0.02)
 
 
 UNTRAINABLE = [(m, f) for m in ("backward", "amortized") for f in CHANGES if m not in table.TAKEN_BY[f]]

@@ -15,6 +15,8 @@ from hjsampler.filters.guided.scales import Guidance, Scales
 from hjsampler.filters.loop import evidence_by_round, run_filter
 from hjsampler.model.measurements import LinearMeasurement
 from hjsampler.solvers.batch import Models
+from hjsampler.solvers.schemes.exponential import MAX_DIM
+from hjsampler.solvers.schemes.sde import most_explicit_steps
 
 
 class ParticleRun(NamedTuple):
@@ -37,10 +39,18 @@ def _all_rounds(models: Models, increments: Tensor) -> Tensor:
 
 
 def run_gaussian(models: Models, stops: range, scales: Scales) -> Tensor:
-    """The Gaussian filter's log density `(model, round)` of each measurement, given those before."""
-    if (increments := gaussian_evidence(models, stops, scales)) is not None:
-        return _all_rounds(models, increments)
-    return evidence_by_round(models, run_filter(GaussianFilter(models, scales), stops))
+    """The Gaussian filter's log density `(model, round)` of each measurement, given those before.
+
+    A model that turns out too stiff for Heun's steps is filtered again on exponential ones.
+    """
+    if found := gaussian_evidence(models, stops, scales):
+        increments, is_too_stiff = _all_rounds(models, found[0]), found[1]
+    else:
+        method = GaussianFilter(models, scales, most_refinement=most_explicit_steps(models.problem))
+        increments, is_too_stiff = evidence_by_round(models, run_filter(method, stops)), method.is_too_stiff
+    if models.problem.dim <= MAX_DIM and len(stiff := is_too_stiff.nonzero()[:, 0]):
+        increments[stiff] = run_gaussian(models.stiff_part(stiff), stops, scales)
+    return increments
 
 
 def run_particles(

@@ -138,12 +138,21 @@ class Evidence:
         like = self.like.double() if self.guidance or self.kind == "gaussian" else self.like
         return Models(table, subjects, self.unknowns.parameters(u), like, resolution, recurring=True)
 
+    def _steps_in(self, table: Timetable) -> int:
+        span, step = self.problem.end - self.problem.start, self.problem.varied_process.step
+        return table.times.shape[1] + (math.ceil(span / step) if step else self.steps)
+
+    @property
+    def guided_work(self) -> int:
+        """Of one candidate under a guide: coordinates times steps times particles, with the guide's passes as such."""
+        passes = self.guidance.passes + self.guidance.coolings if self.guidance else 0
+        return self.count * self._steps_in(self.table) * self.problem.dim * (self.particles + passes * self.pass_cost)
+
     def batch_size(self, table: Timetable, most: int | None = None) -> int:
         """How many models are filtered at once, with at most `most` states."""
         dim, own_limit = self.problem.dim, CHUNK_VALUES * (1 if self.like.is_cpu else DEVICE_FACTOR)
         size = (most or (FUSED_STATES if self.is_fused else own_limit)) // (self.particles * dim)
-        span, step = self.problem.end - self.problem.start, self.problem.varied_process.step
-        steps = table.times.shape[1] + (math.ceil(span / step) if step else self.steps)
+        steps = self._steps_in(table)
         if self.guidance or (self.kind == "gaussian" and not self.is_fused):  # These keep a matrix for each step.
             size = min(size, FUSED_VALUES // (steps * (dim + 3) ** 2))
         if self.is_fused:

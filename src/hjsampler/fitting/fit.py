@@ -16,6 +16,7 @@ from hjsampler.fitting.identifiability import mention_unfixed
 from hjsampler.fitting.search import Search
 from hjsampler.fitting.snapshots import Progress, Snapshot
 from hjsampler.fitting.tempering import Tempering
+from hjsampler.fitting.tilt import log_tilts
 from hjsampler.fitting.walking import Walking
 from hjsampler.fitting.weighting import Weighting
 from hjsampler.numerics import effective_size
@@ -40,7 +41,7 @@ class Fit:
         unsolved: The part of that share in which the solver lost the paths.
         steps, particles, precision: As in `Evidence`.
         guidance: The parts of its `Guidance` as plain numbers, if it has one.
-        is_gaussian: Whether the evidence is a Gaussian filter's, which no particle filter has corrected.
+        is_gaussian: Whether the evidence is a Gaussian filter's, which a particle filter has at most tilted.
         of_chains: If Markov chains gave the candidates: their effective size, and the error of the log evidence.
     """
 
@@ -113,9 +114,11 @@ def fit_unknowns(evidence: Evidence, effort: float, progress: bool = True, snaps
             checks.refine(used)
             evidence.steps, evidence.least_steps, evidence.precision = used.steps, used.least_steps, used.precision
             state = Progress(Search(evidence, effort), state.refinements + 1)
+        if used.is_approximate:
+            fit = _tilted(fit, used)
     if used.is_approximate:
         warn(
-            "No particle filter can correct the Gaussian filter of this model, so the posterior rests on a Gaussian "
+            "No particle filter can weigh each candidate of this model, so the posterior rests on a Gaussian "
             "approximation of the states. Test it on simulated data with evaluate."
         )
     if error:
@@ -130,6 +133,11 @@ def fit_unknowns(evidence: Evidence, effort: float, progress: bool = True, snaps
         )
     warn_of_doubts(fit, used)
     return fit
+
+
+def _tilted(fit: Fit, rough: Evidence) -> Fit:
+    tilts = log_tilts(rough, fit.u.flatten(0, 1), fit.log_weights.flatten())
+    return replace(fit, log_weights=fit.log_weights + tilts.view_as(fit.log_weights))
 
 
 def _finished(state: Progress, show: Callable[[float], object]) -> Weighting | Walking:

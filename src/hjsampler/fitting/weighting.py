@@ -24,6 +24,9 @@ SIZES = {
     "guided": (300, 1000),
     "gaussian": (300, 1000),
 }
+# A guided filter in C with less work than this takes about two milliseconds. Its weights then cost less than the search
+# did, so they go on to so many times the size.
+CHEAP_WORK, CHEAP_GAIN = 1_500_000, 2.5
 MAX_BATCHES = 12  # so weights that leave less than a tenth of the candidates in effect end in a smaller size
 ADAPTATION = 3  # the proposals are fitted again each time that the effective size has grown by this factor
 # Where less than this share of the draws is in effect, the tempered candidates move on for some sweeps, and a richer
@@ -41,6 +44,8 @@ class Weighting:
     def __init__(self, tempering: Tempering) -> None:
         evidence, self.tempering = tempering.evidence, tempering
         self._batch, wanted = SIZES["guided" if evidence.guidance else evidence.kind]
+        if evidence.guidance and evidence.is_fused and evidence.guided_work < CHEAP_WORK:
+            self._batch, wanted = 2 * self._batch, CHEAP_GAIN * wanted
         self._wanted, self._batches_left = wanted * tempering.effort, math.ceil(MAX_BATCHES * tempering.effort) + 1
         proposals = [proposal_like(run, tempering.prior_sds, tempering.components) for run in tempering.u]
         self.sample, self.size, self._explorations = ImportanceSample(proposals), 0.0, 0

@@ -33,6 +33,7 @@ TAKEN_BY: dict[str, tuple[str, ...]] = {
     features.CENSORED: _all_but("analytic", "riccati", "amortized"),
     features.LIKELIHOOD: _all_but("analytic", "riccati"),
     features.INPUT_TABLE: _all_but("chain", "amortized"),
+    features.LARGE_FIELD: ("analytic", "riccati", "ensemble", "learned", "amortized"),
     # Training fits the function first. Only the solution that it returns draws paths under the function's uncertainty.
     features.UNTRAINED: (),
     features.TRAINED_FUNCTION: ALL,

@@ -6,6 +6,8 @@ from typing import Any
 from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.learnable import is_trained, is_untrained
 
+MANY_SITES = 256  # With more, only methods that work site by site, or that are exact, can take data.
+
 # Each name completes the sentence "It does not take ...".
 PER_SUBJECT = "per_subject"
 UNKNOWN_PARAMETERS = "unknown parameters"
@@ -21,8 +23,15 @@ BOUNDS = "bounds"
 CENSORED = "censored cells"
 LIKELIHOOD = "measurements that are not linear with Gaussian noise"
 INPUT_TABLE = "a table of inputs"
+LARGE_FIELD = f"a noisy field of over {MANY_SITES} sites, with data"
 UNTRAINED = "an unknown function before its training"
 TRAINED_FUNCTION = "a trained function, held at its best fit"
+
+
+def _is_large_field(problem: Any) -> object:
+    is_noisy_field = problem.stated_process.shape and not problem.process.is_deterministic
+    return is_noisy_field and problem.data and problem.dim > MANY_SITES
+
 
 # These keep a problem from being one fully known, noisy and uninterrupted model of one series. A method from outside
 # the package gets none of them unless it asks. Each function says whether a `Problem` has the feature.
@@ -44,6 +53,7 @@ FEATURES: dict[str, Callable[[Any], object]] = {
     CENSORED: lambda problem: problem.data and problem.data.censored is not None,
     LIKELIHOOD: lambda problem: not problem.has_linear_data,
     INPUT_TABLE: lambda problem: problem.input_table,
+    LARGE_FIELD: _is_large_field,
     UNTRAINED: is_untrained,
     TRAINED_FUNCTION: is_trained,
 }

@@ -16,6 +16,7 @@ from hjsampler.model.schedule import BOLUS, CLEAR, NOTHING, RESET, RULE
 from hjsampler.solvers.backward import BackwardStep, Paths, walk
 from hjsampler.solvers.schemes import transition_for
 from hjsampler.solvers.schemes.diffusion import DiffusionScheme
+from hjsampler.solvers.schemes.exponential import ExponentialStep
 from hjsampler.solvers.segment import ALL, Segment, Which
 from hjsampler.solvers.timetable import Timetable
 
@@ -107,12 +108,17 @@ class Models:
         parameters = {name: value[chosen] for name, value in self.host_parameters.items()}
         return Models(self.table, self.subjects[chosen], parameters, self.like, self._resolution, recurring=True)
 
+    def stiff_part(self, chosen: Tensor) -> "Models":
+        """`part`, on exponential steps alone."""
+        part = self.part(chosen)
+        part.transition = ExponentialStep(self.problem, self.like, math.inf)
+        return part
+
     @cached_property
     def noise_dim(self) -> int:
         """The normals in a step of an SDE."""
         assert isinstance(self.transition, DiffusionScheme)
-        first = self._segment(slice(0, 1))
-        return self.transition.at(first.starts, first).noise_dim
+        return self.transition.normals_in(self._segment(slice(0, 1)))
 
     def c_settings(self) -> Tensor:
         """For a filter in C: the longest step, and then what the scheme reads as `own`, which all models share."""

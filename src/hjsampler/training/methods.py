@@ -20,7 +20,7 @@ from hjsampler.methods.learned.moments import fit_whitening
 from hjsampler.methods.learned.score import LearnedScore
 from hjsampler.methods.learned.settings import BATCH_SIZE, LEARNING_RATE, LossSettings, TrainerSettings, settings_from
 from hjsampler.methods.learned.stream import Stream
-from hjsampler.methods.table import require_taken
+from hjsampler.methods.table import refused_feature, require_taken
 from hjsampler.methods.transitions.design import Coverage
 from hjsampler.methods.transitions.score import MAX_DIM
 from hjsampler.methods.transitions.training import FilteredBatches, drift_rates, sharpness, untrained_backward
@@ -45,8 +45,8 @@ MAX_CONTRACTION = 5.0
 MAX_SHARPNESS, MAX_SHARPNESS_OF_LINE = 100.0, 1000.0
 # A batch of fields holds this many sites, each of which is a sample, but at least this many fields at different times.
 BATCH_SITES, MIN_FIELDS = 2560, 4
-# By the number of axes, for the amortized network of a field: the sites of all series in a batch, and the steps.
-SERIES_SITES, SERIES_STEPS = {1: 800, 2: 800}, {1: 1800, 2: 900}
+# For the amortized network of a field: the sites of all series in a batch, and the steps.
+SERIES_SITES, SERIES_STEPS = 800, 1500
 # On an accelerator a step of the CPU's size is all launches, so a larger batch and network should come almost free.
 DEVICE_BATCH, DEVICE_WIDTH = 8, 2
 
@@ -155,7 +155,8 @@ def untrained(problem: Problem, recipe: Recipe, amortize: Amortize, device: torc
             return _untrained_field(problem, recipe, coverage)
     else:
         is_amortizable = problem.subjects or problem.parameters
-        require_taken("backward", problem, "Training without amortize=true" if is_amortizable else "A learned score")
+        what = "Training without amortize=true" if is_amortizable else "A learned score"
+        require_taken("backward" if refused_feature("learned", problem) else "learned", problem, what)
     field, network = _takes_field(problem, recipe), recipe.network
     if network.kind == AUTO:
         recipe = replace(recipe, network=replace(network, kind="convolutional" if field else "modulated"))
@@ -204,14 +205,12 @@ def check_resumable(score: Any, recipe: Recipe, amortize: Amortize) -> None:
 
 def default_batch(score: Any, device: torch.device) -> int:
     size = max(BATCH_SITES // score.problem.dim, MIN_FIELDS) if _is_field(score) else BATCH_SIZE
-    size = SERIES_SITES[len(score.shape)] if isinstance(score, FieldScore) else size
+    size = SERIES_SITES if isinstance(score, FieldScore) else size
     return size if device.type == "cpu" else DEVICE_BATCH * size
 
 
 def default_rate(score: Any) -> float:
-    """A recurrent unit learns far sooner at twice the usual rate, and those of a field at three times."""
-    if isinstance(score, FieldScore):
-        return 3 * LEARNING_RATE
+    """A recurrent unit learns far sooner at twice the usual rate."""
     return LEARNING_RATE * (1 + (score.method == "amortized"))
 
 
@@ -219,7 +218,7 @@ def default_steps(score: Any) -> int:
     """More steps the more there is to learn."""
     problem = score.problem
     if isinstance(score, FieldScore):
-        return SERIES_STEPS[len(score.shape)]
+        return SERIES_STEPS
     if score.method == "amortized":
         return 5000 if score.scales else 4000
     if score.method != "learned":

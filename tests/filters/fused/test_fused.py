@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 import torch
 from filtered import batch_of, log_mean
-from scipy import stats
+from scipy import linalg, stats
 
 import hjsampler as hj
-from hjsampler.filters.batch_runs import run_particles
+from hjsampler.filters.batch_runs import run_gaussian, run_particles
 from hjsampler.filters.fused.particles import filter_particles
+from hjsampler.filters.guided.scales import Guidance, Scales
 from hjsampler.solvers.batch import Models, Resolution
 from hjsampler.solvers.timetable import Timetable
 
@@ -84,6 +85,43 @@ def test_each_model_takes_its_own_steps_and_a_very_stiff_one_is_handed_on():
     assert filter_particles(models, 32, range(2), None, None).is_too_stiff.tolist() == [False, False, True]
     found = run_particles(models, 8192, range(2)).increments[:, 0]
     assert found.numpy() == pytest.approx(stats.norm.logpdf(1.5, 0, math.sqrt(1.25)), abs=0.08)
+
+
+@pytest.mark.parametrize("compiler", ["cc", ""], ids=["c", "torch"])
+def test_the_gaussian_filter_takes_exponential_steps_for_the_models_that_need_them(compiler, monkeypatch):
+    """A slow `x` is driven by a `z` that follows it at the rate `k`. It is linear, so Kalman's filter is the answer."""
+    monkeypatch.setenv("CC", compiler)
+    rates, times, values = torch.tensor([2.0, 1e3, 1e7], dtype=torch.float64), [1, 2, 3], [0.8, -0.4, 0.3]
+    problem = hj.load_problem({
+        "names": ["x", "z"], "parameters": {"k": "lognormal(0, 1)"},
+        "process": {"drift": {"x": "z - 2 * x", "z": "k * (x - z)"}, "sigma": {"z": "k / 2"}},
+        "start": {"x": "normal(1, 1)"}, "t_span": [0, 3],
+        "data": {"times": times, "values": values, "likelihood": "normal(x, 0.1)"},
+    })  # fmt: skip
+    models = Models(Timetable(problem, 3.0), torch.zeros(3).long(), {"k": rates}, rates[:0], Resolution(0.02), True)
+    for k, found in zip(rates.tolist(), run_gaussian(models, range(4), Scales()).sum(1), strict=True):
+        slope = np.array([[-2, 1], [k, -k]])
+        move, settled = linalg.expm(slope), linalg.solve_continuous_lyapunov(slope, -np.diag([0, k**2 / 4]))
+        mean, covariance, exact = np.array([1.0, 0]), np.diag([1.0, 0]), 0.0
+        for value in values:
+            mean, covariance = move @ mean, settled + move @ (covariance - settled) @ move.T
+            exact += stats.norm.logpdf(value, mean[0], math.sqrt(variance := covariance[0, 0] + 0.01))
+            gain = covariance[0] / variance
+            mean, covariance = mean + gain * (value - mean[0]), covariance - variance * np.outer(gain, gain)
+        assert float(found) == pytest.approx(exact, abs=0.01)
+
+
+def test_guides_that_outgrow_their_first_room_are_all_found():
+    """The fast models take up to eight times the usual steps. Guides make a linear model's evidence nearly exact."""
+    rates = torch.linspace(1, 24, 6, dtype=torch.float64)
+    problem = hj.load_problem({
+        "names": ["x"], "parameters": {"k": "lognormal(0, 1)"},
+        "process": {"drift": ["-k * x"], "sigma": {"x": "sqrt(2 * k)"}},
+        "start": {"x": "normal(0, 1)"}, "t_span": [0, 4], "data": {"times": [4], "values": [1], "noise_std": 0.001},
+    })  # fmt: skip
+    models = Models(Timetable(problem, 4.0), torch.zeros(6).long(), {"k": rates}, rates[:0], Resolution(0.1), True)
+    found = run_particles(models, 32, range(2), Guidance(Scales(), 1)).increments[:, 0]
+    assert found.numpy() == pytest.approx(stats.norm.logpdf(1), abs=0.01)
 
 
 def test_threads_do_not_change_the_draws():

@@ -1,5 +1,6 @@
 """Calls `gaussian.c`: the Gaussian filter, and the search for a guide."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -10,12 +11,13 @@ from hjsampler.filters.fused.tables import Tables
 from hjsampler.filters.guided.scales import Guidance, Scales
 from hjsampler.filters.guided.starts import start_moments
 from hjsampler.filters.guided.twist import Twist
-from hjsampler.model.schedule import NOTHING
 from hjsampler.solvers.batch import Models
+from hjsampler.solvers.schemes.diffusion import MAX_REFINEMENT
+from hjsampler.solvers.schemes.sde import most_explicit_steps
 
-GAUSSIAN = Variant(
-    ("matrices.h", "sites.h", "gaussian.c"), 16, True, torch.float64
-)  # One block holds the points of a small model.
+# One block holds the points of a small model.
+GAUSSIAN = Variant(("matrices.h", "sites.h", "gaussian.c"), 16, True, torch.float64)
+WAITING = -1  # as in `gaussian.c`
 MAX_GROWTH = 16  # of a model's moves against the usual ones. A stiffer one goes unguided, so that memory is bounded.
 
 
@@ -35,28 +37,16 @@ class FusedGuide(NamedTuple):
     start: Twist
 
 
-def _first_pass(tables: Tables, starts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The steps of each interval, the evidence of each round, and the moves of each model, or -1 if it was lost."""
-    counts = torch.zeros(tables.count, tables.nodes, dtype=torch.int32)
-    evidence = torch.zeros(tables.count, tables.rounds, dtype=torch.float64)
-    tables.run([starts, counts, evidence, moves := torch.zeros(tables.count, dtype=torch.long)])
-    return counts, evidence, moves
-
-
-def _single_steps(models: Models, chosen: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
-    """The steps and the moves of a process that takes one step from each node to the next."""
-    times, actions = (
-        part.expand(len(models), -1)[chosen, :nodes] for part in (models.route.times, models.route.actions)
-    )
-    counts = (times.diff(dim=1, append=times[:, -1:]) > 0).int()
-    return counts, counts.sum(1) + (actions != NOTHING).sum(1)
-
-
-def gaussian_evidence(models: Models, stops: range, scales: Scales) -> Tensor | None:
-    """The log density `(model, round)` of each measurement given those before; None if torch must find it."""
+def gaussian_evidence(models: Models, stops: range, scales: Scales) -> tuple[Tensor, Tensor] | None:
+    """As `GaussianFilter`: the log density `(model, round)`, and `is_too_stiff`. None if torch must find them."""
     if not (compiled := compiled_for(models, GAUSSIAN)):
         return None
-    return _first_pass(Tables(compiled, models, stops, scales), torch.cat(start_moments(models, scales), 1))[1]
+    tables, starts = Tables(compiled, models, stops, scales), torch.cat(start_moments(models, scales), 1)
+    counts = torch.zeros(tables.count, tables.nodes, dtype=torch.int32)
+    evidence = torch.zeros(tables.count, tables.rounds, dtype=torch.float64)
+    is_too_stiff = torch.zeros(tables.count, dtype=torch.long)
+    tables.run([starts, counts, most_explicit_steps(models.problem), evidence, is_too_stiff])
+    return evidence, is_too_stiff.bool()
 
 
 def find_guide(models: Models, stops: range, guidance: Guidance) -> FusedGuide | None:
@@ -67,24 +57,20 @@ def find_guide(models: Models, stops: range, guidance: Guidance) -> FusedGuide |
     is_first = torch.cat([torch.tensor([True]), (identities[1:] != identities[:-1]).any(1)])
     firsts, places = is_first.nonzero()[:, 0], is_first.cumsum(0) - 1
     scales, passes, coolings, _ = guidance
-    tables, starts = (
-        Tables(compiled, models, stops, scales, firsts),
-        torch.cat(start_moments(models, scales), 1)[firsts],
-    )
-    if models.transition.needs_steps:
-        counts, _, moves = _first_pass(tables, starts)
-    else:
-        counts, moves = _single_steps(models, firsts, tables.nodes)
-    moves[moves > MAX_GROWTH * models.usual_steps] = -1
+    tables = Tables(compiled, models, stops, scales, firsts)
+    starts = torch.cat(start_moments(models, scales), 1)[firsts]
 
-    dim, noises, sizes = models.problem.dim, compiled.noises, moves.clamp(min=0)
-    first_moves = sizes.cumsum(0) - sizes
-    steerings = torch.empty(int(sizes.sum()) + 1, 3 * dim + noises * (1 + dim + noises) + 1, dtype=torch.float64)
+    dim, normals, usual = models.problem.dim, compiled.normals, math.ceil(models.usual_steps)
+    counts, reserved = torch.zeros(len(firsts), tables.nodes, dtype=torch.int32), torch.zeros(1, dtype=torch.long)
+    first_moves, is_found = torch.full((2, len(firsts)), WAITING)
+    steerings = torch.empty(usual * len(firsts), 3 * dim + normals * (1 + dim + normals) + 1, dtype=torch.float64)
     twists = torch.empty(len(firsts), len(stops), 2 + dim, dim, dtype=torch.float64)
-    is_found = torch.zeros(len(firsts), dtype=torch.long)
-    tables.run(
-        [starts, counts, None, moves, passes, coolings, int(sizes.max()), first_moves, steerings, twists, is_found]
-    )
+    while True:  # How many moves a model makes is known only after its first pass.
+        sizes = [passes, coolings, MAX_GROWTH * usual, len(steerings), reserved]
+        tables.run([starts, counts, MAX_REFINEMENT, None, None, *sizes, first_moves, steerings, twists, is_found])
+        if (missing := int(reserved) - len(steerings)) <= 0:
+            break
+        steerings = torch.cat([steerings, steerings.new_empty(missing, steerings.shape[1])])
     has_guide = is_found[places].bool()
     start = twists[places, 0].where(has_guide[:, None, None], 0.0).split([1, 1, dim], 1)
     return FusedGuide(places.where(has_guide, -1), first_moves, counts, steerings, twists, Twist(*start))

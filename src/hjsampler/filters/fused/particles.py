@@ -15,7 +15,7 @@ from hjsampler.solvers.batch import Models
 from hjsampler.solvers.kernel import LANES
 
 # What a formula computes from the time and the parameters is paid for once in a block, so large filters take wide ones.
-# A filter of few such blocks repays a kernel of its own only over many steps.
+# A filter of few such blocks repays a kernel of its own only over many steps of a process that varies in time.
 WIDE_LANES, MIN_WIDE_BLOCKS, MANY_STEPS = 128, 4, 5000
 
 
@@ -28,7 +28,8 @@ class FusedRun(NamedTuple):
 
 
 def variant_for(models: Models, particles: int, guidance: Guidance | None) -> Variant:
-    is_wide = particles >= WIDE_LANES * (1 if models.usual_steps > MANY_STEPS else MIN_WIDE_BLOCKS)
+    repays_soon = models.usual_steps > MANY_STEPS and models.problem.varies_smoothly
+    is_wide = particles >= WIDE_LANES * (1 if repays_soon else MIN_WIDE_BLOCKS)
     dtype = torch.float32 if guidance and guidance.allows_float32 else models.like.dtype
     return Variant(("particles.c",), WIDE_LANES if is_wide else LANES, guidance is not None, dtype)
 

@@ -61,14 +61,14 @@ class Compiled(NamedTuple):
     Attributes:
         names: The values that its formulas read: the inputs, the other numbers of a row, and the parameters.
         data: Shape `(row, any)`: each `DataRow` of `route.h`.
-        noises: The normals in a step.
+        normals: Of a step.
     """
 
     function: Any
     constants: Tensor
     names: list[str]
     data: Tensor
-    noises: int
+    normals: int
 
 
 _COMPILED: WeakKeyDictionary[Problem, dict[Any, Compiled | None]] = WeakKeyDictionary()
@@ -79,7 +79,7 @@ def compiled_for(models: Models, variant: Variant) -> Compiled | None:
     route = models.route
     if not models.like.is_cpu or models.table.observed_stop is not None or (route.actions == CLEAR).any():
         return None
-    known, key = _COMPILED.setdefault(models.problem, {}), (variant, route.inflow is None)
+    known, key = _COMPILED.setdefault(models.problem, {}), (variant, route.inflow is None, type(models.transition))
     if key not in known:
         known[key] = _compiled(models, variant)
     return known[key]
@@ -119,7 +119,8 @@ def _compiled(models: Models, variant: Variant) -> Compiled | None:
     sides = [] if data.censored is None else [data.censored.double()]
     table = torch.cat([problem.row_times[:, None], data.values, *sides, *columns], 1).contiguous()
     constants = torch.tensor(translator.constants, dtype=torch.float64)
-    return Compiled(library.filter, constants, translator.names, table, macros.get("NOISES", 0)) if library else None
+    normals = macros.get("NORMALS", macros.get("NOISES", 0))
+    return Compiled(library.filter, constants, translator.names, table, normals) if library else None
 
 
 def _events(problem: Problem, translator: Translator) -> str:

@@ -32,6 +32,7 @@ class GaussianFilter:
 
     Args:
         heat: The variance of the normals while there is no guide.
+        most_refinement: A model that needs more steps than this for one of the batch's is given up.
 
     Attributes:
         start: The law at the start, which is the prior until there is a guide.
@@ -40,12 +41,14 @@ class GaussianFilter:
         steerings: Of each leg, if there is a guide.
         sites: By stop and column.
         change: Shape `(model,)`: the sum of the squared shifts, in sds, that the sites made in the latest pass.
+        is_too_stiff: Shape `(model,)`, on the host: those that were given up, and whose laws mean nothing.
     """
 
-    def __init__(self, models: Models, scales: Scales, heat: float = 1.0) -> None:
+    def __init__(self, models: Models, scales: Scales, heat: float = 1.0, most_refinement: float = math.inf) -> None:
         assert isinstance(models.transition, DiffusionScheme)
         self.models, self.scheme, self.scales, self.heat = models, models.transition, scales, heat
         self.start = start_moments(models, scales)
+        self.most_refinement, self.is_too_stiff = most_refinement, torch.zeros(len(models), dtype=torch.bool)
         self.legs: dict[int, list[Leg]] = {}
         self.moves: dict[int, list[Move]] = {}
         self.steerings: dict[int, list[Steering]] = {}
@@ -70,7 +73,10 @@ class GaussianFilter:
         probes = law.mean + signs.to(law.mean) * law.covariance.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt()[:, None]
         for leg in self.models.legs(stop):
             if isinstance(leg, Segment):
-                yield from leg.steps_together(self.scheme.longest_steps(self.scales.states(probes), leg))
+                longest = self.scheme.longest_steps(self.scales.states(probes), leg)
+                is_too_stiff = leg.longest > self.most_refinement * longest
+                self.is_too_stiff |= is_too_stiff[:, 0]
+                yield from leg.steps_together(leg.longest.where(is_too_stiff, longest))
             else:
                 yield leg
 

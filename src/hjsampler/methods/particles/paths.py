@@ -19,9 +19,9 @@ from hjsampler.progress import progress_bar
 from hjsampler.sampling.query import Query
 from hjsampler.solvers.step_control import divergence
 
-# Particle filters for the paths; more draws share them, and take other particles. A guide costs more, and one in so
-# many coordinates that the fit stayed Gaussian costs most.
-MAX_FILTERS, MAX_GUIDED_FILTERS, MAX_GAUSSIAN_FILTERS = 2000, 1000, 400
+# Particle filters for the paths; more draws share them, and take other particles. Guided ones cost more, so there are
+# as many as the fit has effective draws, and at least the second number. In many coordinates they cost most.
+MAX_FILTERS, MIN_GUIDED_FILTERS, MAX_LARGE_FILTERS = 2000, 1000, 400
 RETRIES = 6  # each with twice the particles
 
 
@@ -51,8 +51,8 @@ def _drawn(solution: ParticleSolution, query: Query, row: int | None) -> Posteri
 
 def _unknown(evidence: Evidence, fit: Fit, query: Query, samples: Tensor) -> dict[str, Any]:
     n, count = query.num_samples, evidence.count
-    filters = MAX_GUIDED_FILTERS if fit.guidance else MAX_FILTERS
-    filters = MAX_GAUSSIAN_FILTERS if fit.is_gaussian and evidence.problem.dim > MAX_PARTICLE_DIM else filters
+    filters = max(round(fit.effective_size), MIN_GUIDED_FILTERS) if fit.guidance else MAX_FILTERS
+    filters = MAX_LARGE_FILTERS if fit.guidance and evidence.problem.dim > MAX_PARTICLE_DIM else filters
     distinct = min(n, filters) if evidence.kind == "particle" else n
     picked, owners = (
         resample(fit.log_weights.flatten(), distinct)[torch.arange(n) % distinct]

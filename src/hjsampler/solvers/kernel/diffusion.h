@@ -6,12 +6,15 @@
 #define QUIET 0
 #endif
 
+#ifndef NORMALS /* that a step takes */
+#define NORMALS NOISES
+#endif
 #define COLUMNS (DIAGONAL ? 1 : NOISES)
 typedef real NoiseRow[ADDITIVE ? 1 : LANES];
 
 typedef struct {
     Row y[DIM], drifted[DIM], guess[DIM], slope[DIM], other[DIM], inside[BOUNDED ? DIM : 1];
-    Row normal[NOISES], weights[NOISES], signs[ADDITIVE ? 1 : COLUMNS * COLUMNS];
+    Row normal[NORMALS], weights[NOISES], signs[ADDITIVE ? 1 : COLUMNS * COLUMNS];
     NoiseRow sigma[DIM * COLUMNS], moved[DIM * COLUMNS];
     Streams streams;
 } Block;
@@ -26,7 +29,7 @@ static __attribute__((noinline)) void noise(NoiseRow *restrict out, Row *restric
 
 /* Box and Muller's pairs (1958). Taylor's series give a point on a half circle, and one more bit picks the half. */
 static void draw_normals(Row *restrict normal, Streams *restrict streams) {
-    for (int j = 0; j < NOISES; j++) for (int k = 0; k < LANES / 2; k++) {
+    for (int j = 0; j < NORMALS; j++) for (int k = 0; k < LANES / 2; k++) {
         const uint32_t first = bits(streams, k);
         const float radius = sqrtf(2 * exponential(first)), x = (int32_t)bits(streams, k) * 7.3145904e-10f, xx = -x * x;
         const float sine = 1 + xx * (1 / 6.f + xx * (1 / 120.f + xx * (1 / 5040.f + xx * (1 / 362880.f + xx * (1 / 39916800.f)))));

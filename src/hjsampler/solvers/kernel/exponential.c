@@ -10,7 +10,7 @@ static __attribute__((noinline)) void jacobian(Row *restrict out, Row *restrict 
 }
 
 /* out = scale a b, or with b transposed if `across` is DIM and `down` is 1. */
-static inline void product(Row *restrict out, double scale, Row *a, Row *b, int down, int across) {
+static inline void multiply(Row *restrict out, double scale, Row *a, Row *b, int down, int across) {
     for (int r = 0; r < DIM; r++) ALL(DIM) {
         double total = 0;
 #pragma GCC unroll 16
@@ -18,9 +18,9 @@ static inline void product(Row *restrict out, double scale, Row *a, Row *b, int 
         out[r * DIM + i][k] = scale * total;
     }
 }
-#define TIMES(out, scale, a, b) product(out, scale, a, b, DIM, 1)
+#define TIMES(out, scale, a, b) multiply(out, scale, a, b, DIM, 1)
 
-static inline void add_product(Row *restrict out, double scale, Row *restrict a, Row *restrict x) {
+static inline void add_image(Row *restrict out, double scale, Row *restrict a, Row *restrict x) {
     for (int j = 0; j < DIM; j++) ALL(DIM) out[i][k] += scale * a[i * DIM + j][k] * x[j][k];
 }
 
@@ -51,7 +51,7 @@ static void integrals(Row *restrict first, Row *restrict second, Row *restrict c
     for (int n = 0; n < doublings; n++) {
         TIMES(one, 1, change, covariance);
         ALL(SQUARE) one[i][k] += covariance[i][k];
-        product(other, 1, one, change, 1, DIM);
+        multiply(other, 1, one, change, 1, DIM);
         ALL(SQUARE) covariance[i][k] += one[i][k] + other[i][k];
         TIMES(one, 0.25, first, first);
         TIMES(other, 0.5, change, first);
@@ -61,14 +61,13 @@ static void integrals(Row *restrict first, Row *restrict second, Row *restrict c
 }
 
 /* Adds noise of this covariance to `y`, one column of Cholesky's factor after another. */
-static void add_correlated(Row *restrict y, Row *restrict covariance, Streams *streams) {
-    Row least[DIM], column[DIM], normal[NOISES];
+static void add_correlated(Row *restrict y, Row *restrict covariance, Row *restrict normal) {
+    Row least[DIM], column[DIM];
     ALL(DIM) least[i][k] = LEAST_PIVOT * fabs(covariance[i * (DIM + 1)][k]);
     for (int j = 0; j < DIM; j++) {
-        if (j % NOISES == 0) draw_normals(normal, streams);
         Row scale;
         EACH scale[k] = covariance[j * (DIM + 1)][k] > least[j][k] ? 1 / sqrt(covariance[j * (DIM + 1)][k]) : 0;
-        ALL(DIM) column[i][k] = covariance[i * DIM + j][k] * scale[k], y[i][k] += column[i][k] * normal[j % NOISES][k];
+        ALL(DIM) column[i][k] = covariance[i * DIM + j][k] * scale[k], y[i][k] += column[i][k] * normal[j][k];
         for (int r = 0; r < DIM; r++) ALL(DIM) covariance[r * DIM + i][k] -= column[r][k] * column[i][k];
     }
 }
@@ -93,12 +92,13 @@ static void step(Block *restrict b, Interval *in, double from, double to) {
     integrals(first, second, covariance, slope);
 
     memset(x, 0, sizeof x);
-    add_product(x, h, first, b->slope);
-    add_correlated(x, covariance, &b->streams);
+    add_image(x, h, first, b->slope);
+    if (!STEERED) draw_normals(b->normal, &b->streams);
+    add_correlated(x, covariance, b->normal);
     ALL(DIM) b->y[i][k] += x[i][k];
     DRIFT_AT(b->other, b->y, nextafter(to, from));
     ALL(DIM) b->other[i][k] = h * (b->other[i][k] - b->slope[i][k]);
-    add_product(b->other, -1, slope, x);
-    add_product(b->y, 1, second, b->other);
+    add_image(b->other, -1, slope, x);
+    add_image(b->y, 1, second, b->other);
     ALL(DIM) b->y[i][k] = confined(2 * confined(b->y[i][k], i, in->c) - b->y[i][k], i, in->c);
 }

@@ -1,29 +1,32 @@
 /* The Gaussian filter of `filters.guided.gaussian`, and the guide of `filters.guided.guide`, which have the equations.
    The lanes of a block are the points at which one model's step is linearised. */
 
-#define POINTS (2 * DIM + 2 * NOISES + 1)
+#define POINTS (2 * DIM + 2 * NORMALS + 1)
 #define PADDED ((POINTS + LANES - 1) / LANES * LANES)
 #define CENTRE (POINTS - 1)
 
 /* A step or an event: y' = image + slope^T (y - centre) + push^T normals. */
-typedef struct { double centre[DIM], image[DIM], slope[DIM][DIM], push[NOISES][DIM]; } Move;
+typedef struct { double centre[DIM], image[DIM], slope[DIM][DIM], push[NORMALS][DIM]; } Move;
 
 typedef struct {
-    const Moments *starts; /* (model) */
-    int32_t *counts;       /* (model, node): the steps of each interval */
-    /* What `filter` finds. */
-    double *evidence; /* (model, round) */
-    int64_t *moves;   /* (model) */
-    /* What `find_guides` needs, and finds. */
-    int64_t passes, coolings, most_moves;
-    const int64_t *first_moves; /* (model) */
+    const Moments *starts;   /* (model) */
+    int32_t *counts;         /* (model, node): the steps of each interval */
+    int64_t most_refinement; /* of a model's steps against the batch's */
+    /* For the evidence. */
+    double *evidence;      /* (model, round) */
+    int64_t *is_too_stiff; /* (model) */
+    /* For guides. Each reserves its part of `steerings`, and is left WAITING if that ends beyond their `room`. */
+    int64_t passes, coolings, most_moves, room, *reserved;
+    int64_t *first_moves; /* (model), or -1 before it has reserved */
     Steering *steerings;
-    Twist *twists; /* (model, stop) */
-    int64_t *is_found;
+    Twist *twists;     /* (model, stop) */
+    int64_t *is_found; /* (model), or WAITING */
 } Job;
+#define WAITING -1
 
-/* One pass over a model. `moves` and `sites` are NULL where nothing is kept, and `steerings` before the first guide. */
+/* One pass over a model. `sites` is NULL where nothing is kept, and `steerings` before the first guide. */
 typedef struct {
+    const Job *job;
     Block *block;
     Model model;
     Moments law;
@@ -31,7 +34,7 @@ typedef struct {
     Move *moves;
     Site *sites;
     const Steering *steerings;
-    int64_t move, round;
+    int64_t move, room, round, is_too_stiff;
     double heat, change;
 } Pass;
 
@@ -43,13 +46,13 @@ static inline void factor_of(double factor[DIM][DIM], const Moments *law) {
 }
 
 /* Takes the points through the step from `from` to `to`, or with no interval through the event at `node`. */
-static int are_images_finite(double y[DIM][PADDED], double normals[NOISES][PADDED], Pass *pass, Interval *in, double from, double to, int64_t node) {
+static int are_images_finite(double y[DIM][PADDED], double normals[NORMALS][PADDED], Pass *pass, Interval *in, double from, double to, int64_t node) {
     Block *b = pass->block;
     const double *offsets = pass->model.batch->offsets;
     int64_t lost = 0;
     for (int first = 0; first < PADDED; first += LANES) {
         BY(i, DIM) to_states(b->y[i], y[i] + first, offsets[i]);
-        ALL(NOISES) b->normal[i][k] = normals[i][first + k];
+        ALL(NORMALS) b->normal[i][k] = normals[i][first + k];
         if (in) step(b, in, from, to);
         else after_event(b->y, &pass->model, node);
         BY(i, DIM) to_scale(y[i] + first, b->y[i], offsets[i]);
@@ -61,27 +64,27 @@ static int are_images_finite(double y[DIM][PADDED], double normals[NOISES][PADDE
 static __attribute__((noinline)) void predict(Pass *pass, Interval *in, double from, double to, int64_t node) {
     Moments *law = &pass->law;
     const Steering *guide = pass->steerings ? pass->steerings + pass->move : NULL;
-    Move unkept, *move = pass->moves ? pass->moves + pass->move : &unkept;
-    double factor[DIM][DIM], y[DIM][PADDED], normals[NOISES][PADDED], shift[NOISES], variances[NOISES], width = SPREAD;
+    Move unkept, *move = pass->sites ? pass->moves + pass->move : &unkept;
+    double factor[DIM][DIM], y[DIM][PADDED], normals[NORMALS][PADDED], shift[NORMALS], variances[NORMALS], width = SPREAD;
     pass->move++;
-    BY(j, NOISES) {
+    BY(j, NORMALS) {
         shift[j] = guide ? guide->shift[j] : 0, variances[j] = guide ? 0 : pass->heat;
         if (!guide) continue;
         BY(i, DIM) shift[j] -= guide->feedback[j][i] * (law->mean[i] - guide->centre[i]);
-        BY(l, NOISES) variances[j] += guide->root[j][l] * guide->root[j][l];
+        BY(l, NORMALS) variances[j] += guide->root[j][l] * guide->root[j][l];
     }
     factor_of(factor, law);
-    double reaction[NOISES][DIM] = {{0}};
-    if (guide) BY(j, NOISES) BY(l, DIM) reaction[j][l] = dot(guide->feedback[j], factor[l]);
+    double reaction[NORMALS][DIM] = {{0}};
+    if (guide) BY(j, NORMALS) BY(l, DIM) reaction[j][l] = dot(guide->feedback[j], factor[l]);
     for (int is_last_try = 0;; is_last_try = 1, width *= NARROW) {
         BY(i, DIM) {
             for (int p = 2 * DIM; p < PADDED; p++) y[i][p] = law->mean[i];
             BY(j, DIM) y[i][j] = law->mean[i] + width * factor[j][i], y[i][DIM + j] = law->mean[i] - width * factor[j][i];
         }
-        BY(j, NOISES) {
+        BY(j, NORMALS) {
             BY(p, PADDED) normals[j][p] = shift[j];
             BY(l, DIM) normals[j][l] -= width * reaction[j][l], normals[j][DIM + l] += width * reaction[j][l];
-            normals[j][2 * DIM + j] += 1, normals[j][2 * DIM + NOISES + j] -= 1;
+            normals[j][2 * DIM + j] += 1, normals[j][2 * DIM + NORMALS + j] -= 1;
         }
         if (are_images_finite(y, normals, pass, in, from, to, node) || is_last_try) break;
     }
@@ -89,10 +92,10 @@ static __attribute__((noinline)) void predict(Pass *pass, Interval *in, double f
     memcpy(move->centre, law->mean, sizeof law->mean);
     const double bend = width == SPREAD ? 1 / (2 * SPREAD * SPREAD) : 0, half = 0.5 / width;
     BY(i, DIM) {
-        const double *ahead = y[i], *behind = y[i] + DIM, *pushed = y[i] + 2 * DIM, *pulled = pushed + NOISES, middle = y[i][CENTRE];
+        const double *ahead = y[i], *behind = y[i] + DIM, *pushed = y[i] + 2 * DIM, *pulled = pushed + NORMALS, middle = y[i][CENTRE];
         double mean = middle, steered = 0;
         BY(j, DIM) move->slope[j][i] = (ahead[j] - behind[j]) * half, mean += (ahead[j] + behind[j] - 2 * middle) * bend;
-        BY(j, NOISES) {
+        BY(j, NORMALS) {
             move->push[j][i] = (pushed[j] - pulled[j]) / 2, steered += move->push[j][i] * shift[j];
             mean += (pushed[j] + pulled[j] - 2 * middle) * variances[j] / 2;
         }
@@ -101,17 +104,17 @@ static __attribute__((noinline)) void predict(Pass *pass, Interval *in, double f
     solve_upper(DIM, DIM, factor, move->slope);
 
     /* The points have followed the feedback. The move itself is stated without that. */
-    double closed[DIM][DIM], carried[DIM][DIM], noise[NOISES][DIM];
+    double closed[DIM][DIM], carried[DIM][DIM], noise[NORMALS][DIM];
     memcpy(closed, move->slope, sizeof closed);
     if (guide) {
-        add_product(DIM, NOISES, DIM, move->slope, 1, guide->feedback, 1, move->push);
-        product(NOISES, NOISES, DIM, noise, guide->root, 1, move->push);
+        add_product(DIM, NORMALS, DIM, move->slope, 1, guide->feedback, 1, move->push);
+        product(NORMALS, NORMALS, DIM, noise, guide->root, 1, move->push);
     } else {
         memcpy(noise, move->push, sizeof noise);
     }
     product(DIM, DIM, DIM, carried, law->covariance, 0, closed);
     product(DIM, DIM, DIM, law->covariance, closed, 1, carried);
-    add_product(DIM, NOISES, DIM, law->covariance, guide ? 1 : pass->heat, noise, 1, noise);
+    add_product(DIM, NORMALS, DIM, law->covariance, guide ? 1 : pass->heat, noise, 1, noise);
     symmetrise(law->covariance);
 }
 
@@ -125,20 +128,29 @@ static int steps_under_law(Pass *pass, Interval *in) {
             EACH x[k] = law->mean[i] + (k >> i % 2 & 1 ? -sd : sd);
             to_states(pass->block->y[i], x, pass->model.batch->offsets[i]);
         }
-    return steps_in(&pass->model, pass->block, in);
+    return steps_in(&pass->model, pass->block, in, pass->job->most_refinement);
 }
 
-/* Filters all stops. If it is given `evidence`, it fills that and chooses the steps. Returns whether all went well. */
-static int forward(Pass *pass, double *evidence) {
+/* Whether so many moves can be kept. */
+static int has_room(Pass *pass, int64_t moves) {
+    if (moves > pass->job->most_moves) return 0;
+    if (moves <= pass->room) return 1;
+    Move *more = realloc(pass->moves, 2 * moves * sizeof(Move));
+    if (more) pass->moves = more, pass->room = 2 * moves;
+    return more != NULL;
+}
+
+/* Filters all stops, and fills `evidence` if it is given. Returns whether all went well. */
+static int forward(Pass *pass, int chooses_steps, double *evidence) {
     Model *model = &pass->model;
     const Batch *batch = model->batch;
-    pass->move = pass->round = pass->change = 0;
+    pass->move = pass->round = pass->change = pass->is_too_stiff = 0;
     for (int64_t stop = 1; stop < batch->stops; stop++) {
         for (int64_t node = batch->stop_nodes[stop - 1]; node < batch->stop_nodes[stop]; node++) {
             Interval in = interval_from(model, node);
-            if (evidence) pass->counts[node] = in.end > in.start ? steps_under_law(pass, &in) : 0;
+            if (chooses_steps) pass->counts[node] = in.end > in.start ? steps_under_law(pass, &in) : 0;
             const int count = pass->counts[node];
-            if (count < 0) return 0;
+            if ((pass->is_too_stiff = count < 0) || (pass->sites && !has_room(pass, pass->move + count + 1))) return 0;
             BY(s, count) predict(pass, &in, s ? step_end(&in, s, count) : in.start, step_end(&in, s + 1, count), node);
             if (model->nodes[node + 1].action) predict(pass, NULL, 0, 0, node + 1);
         }
@@ -184,18 +196,18 @@ SMALL void integrate_normals(int size, double heat, const void *push, Twist *twi
 
 static __attribute__((noinline)) void step_back(Twist *twist, const Move *move, Steering *guide, const Pass *pass) {
     const double heat = pass->heat, *offsets = pass->model.batch->offsets;
-    double gain[NOISES][DIM], slope[DIM][DIM], carried[DIM][DIM], later[DIM], volume = 1;
+    double gain[NORMALS][DIM], slope[DIM][DIM], carried[DIM][DIM], later[DIM], volume = 1;
     recentre(twist, move->image);
-    integrate_normals(NOISES, heat, move->push, twist, guide->shift, gain, guide->root);
+    integrate_normals(NORMALS, heat, move->push, twist, guide->shift, gain, guide->root);
     transpose(DIM, DIM, slope, move->slope);
-    product(NOISES, DIM, DIM, guide->feedback, gain, 0, slope);
-    BY(j, NOISES) volume *= guide->root[j][j];
+    product(NORMALS, DIM, DIM, guide->feedback, gain, 0, slope);
+    BY(j, NORMALS) volume *= guide->root[j][j];
     guide->log_volume = log(volume);
     BY(i, DIM) guide->centre[i] = twist->centre[i] = move->centre[i], later[i] = twist->slope[i];
     BY(i, DIM) guide->unit[i] = offsets[i] ? exp(-move->centre[i]) : 0;
     if (!pass->steerings) BY(i, DIM) { /* A later pass may press against a wall, which hides the noise. */
         double variance = 0;
-        BY(j, NOISES) variance += move->push[j][i] * move->push[j][i];
+        BY(j, NORMALS) variance += move->push[j][i] * move->push[j][i];
         guide->reach[i] = sqrt(variance);
     }
     product(1, DIM, DIM, twist->slope, later, 0, slope);
@@ -240,17 +252,28 @@ static __attribute__((noinline)) void twist_start(Moments *law, Twist twist) {
     product(DIM, DIM, DIM, law->covariance, noise, 1, noise);
 }
 
-/* A pass that fails leaves the guide of the one before, unless that was still hot. */
-static int find_guide(Pass *pass, const Batch *batch, const Job *job, int64_t number) {
+/* Returns whether a guide was found, or WAITING. A pass that fails leaves the guide of the one before, unless that was
+   still hot. */
+static int find_guide(Pass *pass, int64_t number) {
+    const Job *job = pass->job;
+    const Batch *batch = pass->model.batch;
+    const size_t all_sites = batch->rounds * CELLS * sizeof(Site);
+    memset(pass->sites, 0, all_sites);
+    pass->steerings = NULL, pass->heat = 1;
+    if (!forward(pass, 1, NULL)) return 0;
+    if (job->first_moves[number] < 0) job->first_moves[number] = __atomic_fetch_add(job->reserved, pass->move, __ATOMIC_RELAXED);
+    if (job->first_moves[number] + pass->move > job->room) return WAITING;
+
     Steering *steerings = job->steerings + job->first_moves[number];
     Twist *twists = job->twists + number * batch->stops;
-    memset(pass->sites, 0, batch->rounds * CELLS * sizeof(Site));
-    pass->steerings = NULL;
+    if (job->coolings) memset(pass->sites, 0, all_sites); /* The cold pass has only chosen the steps. */
     pass->heat = pow(COOLING, job->coolings);
     for (int64_t passes = 0; passes < job->coolings + job->passes; passes++) {
-        pass->law = job->starts[number];
-        if (passes) twist_start(&pass->law, twists[0]);
-        if (!forward(pass, NULL)) return passes > job->coolings;
+        if (passes || job->coolings) {
+            pass->law = job->starts[number];
+            if (passes) twist_start(&pass->law, twists[0]);
+            if (!forward(pass, 0, NULL)) return passes > job->coolings;
+        }
         pass->heat = passes < job->coolings ? pow(COOLING, job->coolings - passes) : 1;
         if (!backward(pass, steerings, twists)) return 0;
         if (passes > job->coolings && pass->change <= SETTLED * pass->round) break;
@@ -264,26 +287,22 @@ int filter(const Batch *batch, const Job *job) {
     int failed = 0;
 #pragma omp parallel num_threads(batch->threads) reduction(| : failed)
     {
-        Pass pass = {allocated(sizeof(Block)), .heat = 1};
-        if (job->steerings) {
-            pass.moves = allocated(job->most_moves * sizeof(Move));
-            pass.sites = allocated(batch->rounds * CELLS * sizeof(Site));
-        }
-        failed = !pass.block || (job->steerings && !(pass.moves && pass.sites));
+        Pass pass = {job, allocated(sizeof(Block)), .heat = 1};
+        if (job->steerings) pass.sites = allocated(batch->rounds * CELLS * sizeof(Site));
+        failed = !pass.block || (job->steerings && !pass.sites);
 #pragma omp for schedule(dynamic, 1 + batch->models / 256)
         for (int64_t number = 0; number < batch->models; number++) {
             if (failed) continue;
             open_model(&pass.model, batch, number);
-            pass.counts = job->counts + number * batch->nodes;
+            pass.counts = job->counts + number * batch->nodes, pass.law = job->starts[number];
             if (job->steerings) {
-                job->is_found[number] = job->moves[number] >= 0 && find_guide(&pass, batch, job, number);
+                if (job->is_found[number] == WAITING) job->is_found[number] = find_guide(&pass, number);
                 continue;
             }
             double *evidence = job->evidence + number * batch->rounds;
-            pass.law = job->starts[number];
-            const int is_whole = forward(&pass, evidence);
-            job->moves[number] = is_whole ? pass.move : -1;
-            for (int64_t round = pass.round; !is_whole && round < batch->rounds; round++) evidence[round] = NAN;
+            if (forward(&pass, 1, evidence)) continue;
+            job->is_too_stiff[number] = pass.is_too_stiff;
+            for (int64_t round = pass.round; round < batch->rounds; round++) evidence[round] = NAN;
         }
         free(pass.block), free(pass.moves), free(pass.sites);
     }

@@ -39,17 +39,17 @@ static inline double uniform_share(Block *b) { return (bits(&b->streams, 0) + 0.
 /* Draws the normals of a step from the guide, and adds the log of the model's density over the guide's. */
 static inline void steer(Block *restrict b, const Steering *restrict guide, const Batch *batch, double *restrict log_weights) {
     const double *offsets = batch->offsets;
-    Row standard[NOISES], away[DIM], excess = {0};
+    Row standard[NORMALS], away[DIM], excess = {0};
     draw_normals(standard, &b->streams);
     BY(i, DIM) { /* Single precision is enough for the logarithm in a proposal, and twice as fast. */
         const real offset = offsets[i], unit = guide->unit[i], centre = guide->centre[i];
         if (offset) EACH away[i][k] = logf(((b->y[i][k] < 0 ? 0 : b->y[i][k]) + offset) * unit);
         else EACH away[i][k] = b->y[i][k] - centre;
     }
-    BY(j, NOISES) {
+    BY(j, NORMALS) {
         EACH b->normal[j][k] = guide->shift[j];
         ALL(DIM) b->normal[j][k] -= (real)guide->feedback[j][i] * away[i][k];
-        for (int i = j; i < NOISES; i++) EACH b->normal[j][k] += (real)guide->root[j][i] * standard[i][k];
+        for (int i = j; i < NORMALS; i++) EACH b->normal[j][k] += (real)guide->root[j][i] * standard[i][k];
         EACH excess[k] += standard[j][k] * standard[j][k] - b->normal[j][k] * b->normal[j][k];
     }
     Row is_near = {0}; /* as in `GuidedFilter._is_near_a_bound` */
@@ -60,7 +60,7 @@ static inline void steer(Block *restrict b, const Steering *restrict guide, cons
             is_near[k] = (y - low < margin) | (high - y < margin) ? 1 : is_near[k];
         }
     }
-    if (BOUNDED) ALL(NOISES) b->normal[i][k] = is_near[k] ? standard[i][k] : b->normal[i][k];
+    if (BOUNDED) ALL(NORMALS) b->normal[i][k] = is_near[k] ? standard[i][k] : b->normal[i][k];
     EACH log_weights[k] += is_near[k] ? 0 : excess[k] / 2 + guide->log_volume;
 }
 
@@ -84,7 +84,7 @@ static int64_t advance(Block *b, Model *model, int64_t stop, int32_t *counts, in
     int64_t moves = 0;
     for (int64_t node = stop_nodes[stop - 1]; node < stop_nodes[stop]; node++) {
         Interval in = interval_from(model, node);
-        if (is_leader) counts[node] = in.end > in.start ? steps_in(model, b, &in) : 0;
+        if (is_leader) counts[node] = in.end > in.start ? steps_in(model, b, &in, MAX_REFINEMENT) : 0;
         if (counts[node] < 0) return -1;
         BY(s, counts[node]) {
 #if STEERED

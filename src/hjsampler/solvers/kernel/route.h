@@ -30,12 +30,12 @@ typedef struct {
     int64_t intervals;
 } Model;
 
-#ifndef NOISES /* A jump process draws no normals. */
-#define NOISES 0
+#ifndef NORMALS /* A jump process draws no normals. */
+#define NORMALS 0
 #endif
 /* What the guide of `gaussian.c` gives a step: normals = shift - feedback (y - centre) + root standard.
    `unit` is exp(-centre), and `reach` is the sd of the step in each coordinate. */
-typedef struct { double centre[DIM], unit[DIM], reach[DIM], shift[NOISES], feedback[NOISES][DIM], root[NOISES][NOISES], log_volume; } Steering;
+typedef struct { double centre[DIM], unit[DIM], reach[DIM], shift[NORMALS], feedback[NORMALS][DIM], root[NORMALS][NORMALS], log_volume; } Steering;
 /* And a stop: the log likelihood of later data, as slope . d - d . curvature d / 2 with d = y - centre. */
 typedef struct { double centre[DIM], slope[DIM], curvature[DIM][DIM]; } Twist;
 
@@ -121,12 +121,13 @@ static __attribute__((noinline)) double stiffness(Block *b, Interval *in) {
 /* Whether the next interval starts with a look at how fast the model is. Inputs may change that at any node. */
 static inline int is_probe_due(const Model *model) { return PROBED && (INPUTS || model->intervals % PROBE_EVERY == 0); }
 
-/* The steps of an interval that has a length, as `Heun.longest_steps` chooses them; -1 if the model is too stiff. */
-static int steps_in(Model *model, Block *b, Interval *in) {
+/* The steps of an interval that has a length, as `Heun.longest_steps` chooses them.
+   It is -1 if the model is too stiff: it needs over `most` steps for one of the batch's. */
+static int steps_in(Model *model, Block *b, Interval *in, double most) {
 #if PROBED
     if (is_probe_due(model) && in->longest < INFINITY) {
         const double needed = stiffness(b, in) / MAX_STIFFNESS;
-        if (needed > MAX_REFINEMENT) return -1;
+        if (needed > most) return -1;
         model->refinement = needed > 1 ? exp2(ceil(2 * log2(needed)) / 2) : 1;
     }
 #endif

@@ -31,9 +31,21 @@ static void find_direction(double *direction, const Moments *law, int column, co
     }
 }
 
-static inline double node_place(int p) { return REACH * (2.0 * p / (NODES - 1) - 1); }
+static inline double node_place(int p) { return p * (2 * REACH / (NODES - 1)) - REACH; }
+
+/* Each folds the nodes onto their first half, again and again. For so few, that is far quicker than a compiler's own. */
+#define FOLD(half, combine) BY(p, half) x[p] = combine(x[p], x[p + half]);
+#define FOLDED(combine) FOLD(16, combine) FOLD(8, combine) FOLD(4, combine) FOLD(2, combine) FOLD(1, combine) return x[0];
+#define PLUS(a, b) (a + b)
+#define HIGHER(a, b) (a > b ? a : b)
+_Static_assert(NODES == 32, "FOLDED halves them five times");
+SMALL double folded_sum(double *x) { FOLDED(PLUS) }
+SMALL double folded_max(double *x) { FOLDED(HIGHER) }
 
 static int has_two_modes(const double *logs) {
+    int64_t has_valley = 0;
+    BY(p, NODES - 2) has_valley |= (logs[p] > logs[p + 1]) & (logs[p + 1] <= logs[p + 2]);
+    if (!has_valley) return 0;
     double later[NODES], earlier = -INFINITY, highest = -INFINITY;
     for (int p = NODES - 1; p >= 0; p--) later[p] = highest = logs[p] > highest ? logs[p] : highest;
     int has_dip = 0;
@@ -75,7 +87,7 @@ static Product by_grid(const Line *line) {
     Product found = {NAN, NAN, -INFINITY};
     double centre = 0, width = 1;
     BY(zoom, MAX_ZOOMS) {
-        double logs[NODES], peak = -INFINITY, sum = 0, first = 0, second = 0;
+        double logs[NODES], weights[NODES], firsts[NODES], seconds[NODES];
         for (int block = 0; block < NODES; block += LANES) {
             Wide y[DIM], u;
             EACH u[k] = centre + width * node_place(block + k);
@@ -83,19 +95,19 @@ static Product by_grid(const Line *line) {
             log_density(logs + block, line->column, y, line->row, line->model);
             EACH logs[block + k] -= (line->cavity * u[k] / 2 + line->old_pull) * u[k];
         }
-        PRAGMA(omp simd reduction(max : peak))
-        BY(p, NODES) peak = logs[p] > peak ? logs[p] : peak;
+        const double peak = folded_max(memcpy(weights, logs, sizeof logs));
         if (peak == -INFINITY) {
             width *= MAX_NARROWING;
             continue;
         }
         if (!zoom) found.is_ambiguous = has_two_modes(logs);
-        PRAGMA(omp simd reduction(+ : sum, first, second))
         BY(p, NODES) {
-            const double below = logs[p] - peak, weight = exp(below > LEAST_LOG_WEIGHT ? below : LEAST_LOG_WEIGHT);
-            sum += weight, first += weight * node_place(p), second += weight * node_place(p) * node_place(p);
+            const double below = logs[p] - peak;
+            weights[p] = exp(below > LEAST_LOG_WEIGHT ? below : LEAST_LOG_WEIGHT);
         }
-        const double shift = first / sum, sd = sqrt(not_negative(second / sum - shift * shift));
+        BY(p, NODES) firsts[p] = weights[p] * node_place(p), seconds[p] = firsts[p] * node_place(p);
+        const double sum = folded_sum(weights), shift = folded_sum(firsts) / sum;
+        const double sd = sqrt(not_negative(folded_sum(seconds) / sum - shift * shift));
         found.mean = centre + width * shift, found.precision = 1 / (width * sd * width * sd);
         found.log_evidence = peak + log(sum * width * (2 * REACH / (NODES - 1))) - HALF_LOG_2PI;
         if (sd > LEAST_SD && fabs(shift) + COVERED_SDS * sd < REACH) break;

@@ -47,6 +47,10 @@ class DiffusionScheme(Transition):
         inflow = step.inflow.to(self.like.dtype)
         return replace(stated, drift=lambda y: stated.drift(y) + inflow)
 
+    def normals_in(self, step: Segment) -> int:
+        """How many normals `moved` takes for each state."""
+        return self.at(step.starts, step).noise_dim
+
     def normal(self, y: Tensor, start: Coefficients) -> Tensor:
         """Drawn in float32, which is several times faster, and stored coordinate by coordinate as states are."""
         draws = torch.randn(start.noise_dim, *y.shape[:-1], dtype=torch.float32, device=y.device)

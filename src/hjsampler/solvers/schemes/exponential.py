@@ -26,9 +26,8 @@ from hjsampler.solvers.segment import Segment
 
 MAX_DIM = 16  # a step costs the cube of this for each path
 LANES = 8  # few, so that the matrices of a block stay in the cache
-LEAST_PIVOT = (
-    1e-12  # of a coordinate's variance: what is left of it after the earlier ones explain the rest is rounding
-)
+# Of a coordinate's variance. If the earlier coordinates explain all but this, what is left is rounding.
+LEAST_PIVOT = 1e-12
 # A state is still on its way to where the fast coordinates settle if they move by this many of their sds, and this
 # share of their size. Its first steps then grow from the fastest time scale by the factor `LADDER`.
 UNSETTLED_SDS, UNSETTLED_SHARE, LADDER = 6.0, 1e-2, 1.5
@@ -72,10 +71,14 @@ class ExponentialStep(DiffusionScheme):
     def lanes(self, paths: int) -> int:
         return LANES
 
-    def step(self, y: Tensor, step: Segment) -> Tensor:
-        return self.tried(y, step).y
+    def normals_in(self, step: Segment) -> int:
+        """Within a step, the drift spreads any noise over all coordinates."""
+        return self.problem.dim
 
-    def tried(self, y: Tensor, step: Segment) -> Stepped:
+    def moved(self, y: Tensor, step: Segment, normal: Tensor | None = None, quiet: bool = False) -> Tensor:
+        return self.tried(y, step, normal).y
+
+    def tried(self, y: Tensor, step: Segment, normal: Tensor | None = None) -> Stepped:
         start, middle, end, h = *(self.at(t, step) for t in (step.first, step.middle, step.last)), step.span(y)
         moved, lengths = h * start.drift(y), h[..., None]
         centre = y + _damped(lengths / 2 * jacobian_at(start.drift, y), moved / 2)
@@ -83,7 +86,7 @@ class ExponentialStep(DiffusionScheme):
         eye = torch.eye(y.shape[2], dtype=y.dtype, device=y.device)
         _, first, covariance, second = integrals(slope, eye, lengths * noise @ noise.mT, with_ramp=True)
         assert second is not None
-        drawn = _times(_lower_root(covariance), torch.randn_like(y))
+        drawn = _times(_lower_root(covariance), torch.randn_like(y) if normal is None else normal.expand_as(y))
         guess = y + _times(first, moved) + drawn
         correction = _times(second, h * end.drift(guess) - moved - _times(slope, guess - y))
         return Stepped(self.problem.confined(guess + correction), _damped(slope, drawn), _damped(slope, correction))
@@ -123,6 +126,7 @@ class ExponentialStep(DiffusionScheme):
             return None
         places, slopes = jacobian(drift)
         return (macros | elimination(places, drift.dim)) | {
+            "NORMALS": drift.dim,
             "SLOPES": len(places),
             "PLACES": ", ".join(str(row * drift.dim + column) for row, column in places),
             "JACOBIAN": translator.statements(slopes),

@@ -6,11 +6,16 @@ from typing import Any
 from torch import Tensor
 
 from hjsampler.model.problem import Problem
-from hjsampler.solvers.schemes.diffusion import Heun
+from hjsampler.solvers.schemes.diffusion import MAX_REFINEMENT, Heun
 from hjsampler.solvers.schemes.exponential import MAX_DIM, ExponentialStep
 from hjsampler.solvers.segment import Segment
 
 MAX_EXPLICIT = 32  # Heun's steps in place of one exponential step, which costs about as much
+
+
+def most_explicit_steps(problem: Problem) -> int:
+    """Heun's steps that a model may take for one of the batch's. With many coordinates there is no other kind."""
+    return MAX_EXPLICIT if problem.dim <= MAX_DIM else MAX_REFINEMENT
 
 
 class StiffHeun(Heun):
@@ -22,7 +27,7 @@ class StiffHeun(Heun):
 
     def advance(self, y: Tensor, segment: Segment) -> Tensor:
         longest = self.longest_steps(y, segment)
-        if self.problem.dim > MAX_DIM or not (is_stiff := segment.longest > MAX_EXPLICIT * longest).any():
+        if not (is_stiff := segment.longest > most_explicit_steps(self.problem) * longest).any():
             return self.stepped(y, replace(segment, longest=longest))
         for interval in segment.intervals():
             y = self._across(y, interval, is_stiff[:, 0].expand(len(y)), longest)

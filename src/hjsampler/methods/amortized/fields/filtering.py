@@ -19,12 +19,13 @@ from torch import Tensor
 
 from hjsampler.methods.amortized.fields.design import MIN_SD
 from hjsampler.methods.amortized.fields.model import FieldModel, Series, log_likelihood
-from hjsampler.methods.amortized.fields.scouts import first_scouts, regression, sent_out, updated
+from hjsampler.methods.amortized.fields.scouts import first_scouts, regression, roughness, sent_out, updated
 from hjsampler.nn.field import FieldNetwork
 
 # A likelihood is evaluated at this many even nodes, out to this many sds on either side of the forecast.
 NODES, NODE_REACH = 21, 4.0
 IMPOSSIBLE = -1e4  # stands for a log-likelihood of minus infinity, so that no NaN reaches a gradient
+MAX_GRADIENT = 3.0  # of a site, against the mean of all. With no bound, training on folded sensors breaks down.
 MAX_SD = 10.0  # of a site, in units of the field's sd
 
 
@@ -48,12 +49,14 @@ class Filtered(NamedTuple):
         mean, sd: Shape `(series, site)`.
         memory: Shape `(series, site, channel)`; None before the first knot.
         surprise: Shape `(series, site)`, as in `SiteUpdate`; 0 where nothing was measured.
+        roughness: Shape `(series, site)`: the scouts' sd of a site less the mean of its neighbours, over its own sd.
     """
 
     mean: Tensor
     sd: Tensor
     memory: Tensor | None
     surprise: Tensor
+    roughness: Tensor
     link: Link | None
 
 
@@ -97,11 +100,20 @@ def quadrature_update(model: FieldModel, mean: Tensor, sd: Tensor, values: Tenso
     return SiteUpdate(shift, ((weighted * z).sum(0) - shift.square()).clamp(min=finest), surprise)
 
 
-def _site_update(model: FieldModel, mean: Tensor, sd: Tensor, series: Series, knot: int) -> SiteUpdate:
-    values = series.values[knot]
-    if series.noise is None:
-        return quadrature_update(model, mean, sd, values, series.times[knot])
-    return gaussian_update(mean, sd, values.nan_to_num(0.0), series.noise[knot].where(~values.isnan(), torch.inf))
+def with_bounded_gradient(x: Tensor, sd: Tensor) -> Tensor:
+    """`x` `(series, site)`, through which no site sends a gradient, for each of its `sd`, far above the usual one.
+
+    Chaos, or a likelihood with two modes, can multiply a site's gradient at every knot, until it rules the whole step.
+    """
+
+    def bounded(gradient: Tensor) -> Tensor:
+        most = MAX_GRADIENT * (gradient * unit).abs().mean() / unit
+        return gradient.clamp(-most, most)
+
+    if x.requires_grad:
+        x, unit = x.view_as(x), sd.detach()
+        x.register_hook(bounded)
+    return x
 
 
 class FieldFilter:
@@ -111,10 +123,8 @@ class FieldFilter:
         self.network, self.model, self.series, self.knot = network, model, series, 0
         like = series.values[0]
         mean, sd = (moment.to(like).expand_as(like) for moment in model.first_moments)
-        self.state, self.scouts = (
-            Filtered(mean, sd, None, torch.zeros_like(like), None),
-            first_scouts(model, like, scouts),
-        )
+        self.state = Filtered(mean, sd, None, torch.zeros_like(like), torch.ones_like(like), None)
+        self.scouts = first_scouts(model, like, scouts)
 
     def _own_update(self, mean: Tensor, sd: Tensor) -> SiteUpdate:
         values, noise = self.series.values[self.knot], self.series.noise
@@ -123,12 +133,15 @@ class FieldFilter:
         return gaussian_update(mean, sd, values.nan_to_num(0.0), noise[self.knot].where(~values.isnan(), torch.inf))
 
     def advance(self, is_linked: bool = True) -> Filtered:
-        """The filter at the next knot. Only a smoother needs its `Link`."""
+        """The filter at the next knot. Only a smoother needs its `Link`, and a last state its roughness."""
         network, model, state, design = self.network, self.model, self.state, self.model.design
         before, now = self.series.times[max(self.knot - 1, 0)], self.series.times[self.knot]
         added = model.added_variance(state.mean, before, now)
         scouts = torch.addcmul(state.mean.detach()[:, None], state.sd.detach()[:, None], self.scouts)
         report = sent_out(model, design.held(scouts), before, now, added, network.far)
+        state = state._replace(
+            mean=with_bounded_gradient(state.mean, state.sd), sd=with_bounded_gradient(state.sd, state.sd)
+        )
         forecast = model.carried(state.mean, before, now)
         # Here and below, the scouts give the value of an sd, and a site that stands alone gives its gradient.
         unmoved = torch.addcmul(added, state.sd, state.sd).sqrt()
@@ -163,5 +176,6 @@ class FieldFilter:
         )
         sd = sd * shrinkage * (alone / alone.detach()) * (2 * (widening / 4).tanh()).exp()
         sd = sd.clamp(MIN_SD * design.unit, MAX_SD * design.unit)
-        self.state, self.knot = Filtered(design.held(mean), sd, memory, own.surprise, link), self.knot + 1
+        rough = roughness(model.lattice, self.scouts, sd, network.rings[0]) if is_linked else state.roughness
+        self.state, self.knot = Filtered(design.held(mean), sd, memory, own.surprise, rough, link), self.knot + 1
         return self.state

@@ -1,31 +1,41 @@
-"""The loss of a field's network. It has four proper scores, each a mean over the sites:
+"""The loss of a field's network. It has five proper scores, each a mean over the sites:
 
 - the log-likelihood of the true state under the filter's mean and sd, and under the smoother's;
 - that of the true state's sites, given a random set of the others, which teaches the last state;
-- that of single backward steps of the true path.
+- that of single backward steps of the true path;
+- the CRPS of two paths that go back through the whole window (Gneiting and Raftery, 2007). Single steps see only true
+  states, and would not learn to bring a stray site back.
 
 Truths are `(knot, series, site)`. Random numbers come from torch's global generator.
 """
 
 from collections.abc import Iterable, Sequence
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hjsampler.methods.amortized.fields.filtering import Filtered
+from hjsampler.methods.amortized.fields.filtering import Filtered, with_bounded_gradient
 from hjsampler.methods.amortized.fields.last_state import site_mixtures
 from hjsampler.methods.amortized.fields.model import FieldModel
 from hjsampler.methods.amortized.fields.smoothing import Smoothed, smoothed
-from hjsampler.methods.amortized.fields.steps import Carried, carried_back, step_law
+from hjsampler.methods.amortized.fields.steps import Carried, carried_back, step_controls, step_law
 from hjsampler.nn.field import FieldNetwork
 
 STATE_EVERY, STEP_EVERY = 4, 2  # knots between those that teach the last state, and a single step
 FAR = 5.0  # sds, beyond which a miss of the filter costs only in proportion, so that a rare one does not rule a step
 STEP_WEIGHT = 0.5  # of the likelihoods of the last state and of single steps, against the other scores
+PATH_WEIGHT = 2.0  # A CRPS in these units changes far less with a wrong spread than a log-likelihood does.
 
 Moments = TypeVar("Moments", Filtered, Smoothed)
+
+
+class Step(NamedTuple):
+    """The smoother at the knot at which a backward step arrives, and what the network sets for that step."""
+
+    anchor: Smoothed
+    controls: Tensor
 
 
 def _joined(rows: Iterable[Iterable[Tensor]]) -> list[Tensor]:
@@ -47,21 +57,48 @@ def _moment_loss(model: FieldModel, states: Sequence[Filtered | Smoothed], truth
 def _state_loss(network: FieldNetwork, model: FieldModel, states: list[Filtered], truths: Tensor) -> Tensor:
     first = int(torch.randint(min(STATE_EVERY, len(states)), ()))
     knots = slice(first, None, STATE_EVERY)
-    z = torch.cat([(y - state.mean) / state.sd for y, state in zip(truths[knots], states[knots], strict=True)])
-    memory = torch.cat([state.memory for state in states[knots] if state.memory is not None])
+    parts: list[Any] = [each[:-1] for each in states[knots]]
+    mean, sd, memory, surprise, roughness = _joined(parts)
+    state = Filtered(mean, sd, memory, surprise, roughness, None)
+    z = (truths[knots].flatten(0, 1) - state.mean) / state.sd
     known = torch.rand_like(z) < torch.rand_like(z[:, :1])
-    losses = site_mixtures(network, model.lattice, memory, z, known).loss(z)
+    losses = site_mixtures(network, model.lattice, state, z, known).loss(z)
     # Each round of a draw counts alike, however few sites are left in it.
     return ((losses * ~known).sum(1) / (~known).sum(1).clamp(min=1)).mean()
 
 
 def _step_loss(
-    network: FieldNetwork, model: FieldModel, anchors: dict[int, Smoothed], times: list[float], truths: Tensor
+    network: FieldNetwork, model: FieldModel, steps: dict[int, Step], times: list[float], truths: Tensor
 ) -> Tensor:
-    knots = list(anchors)[int(torch.randint(min(STEP_EVERY, len(anchors)), ())) :: STEP_EVERY]
+    knots = list(steps)[int(torch.randint(min(STEP_EVERY, len(steps)), ())) :: STEP_EVERY]
     back = Carried(*_joined(carried_back(model, truths[k + 1], times[k], times[k + 1]) for k in knots))
-    law = step_law(network, model, Smoothed(*_joined(anchors[k] for k in knots)), back)
+    anchor, controls = Smoothed(*_joined(steps[k].anchor for k in knots)), torch.cat([steps[k].controls for k in knots])
+    law = step_law(network, model, anchor, controls, back)
     return (law.loss(torch.cat([truths[k] for k in knots])) - back.added.log() / 2).mean()
+
+
+def _crps(draws: Tensor, truths: Tensor) -> Tensor:
+    """From two `draws` `(knot, 2, series, site)`, in units of their usual miss at each knot of each series."""
+    misses = (draws - truths[:, None]).abs().mean((1, 3))
+    return ((misses - (draws[:, 0] - draws[:, 1]).abs().mean(2) / 2) / misses.detach()).mean()
+
+
+def _path_loss(
+    network: FieldNetwork, model: FieldModel, steps: dict[int, Step], times: list[float], truths: Tensor
+) -> Tensor:
+    """Of the sites, and of the differences between neighbours."""
+    knots, y, draws = sorted(steps, reverse=True), truths[-1].repeat(2, 1), []
+    for k in knots:
+        anchor, controls = Smoothed(*_joined([steps[k].anchor] * 2)), steps[k].controls.repeat(2, 1, 1)
+        back = carried_back(model, with_bounded_gradient(y, anchor.sd), times[k], times[k + 1])
+        y = step_law(network, model, anchor, controls, back).draw(torch.randn_like(y))
+        draws.append(y.unflatten(0, (2, -1)))
+
+    def roughness(x: Tensor) -> Tensor:
+        return x - model.lattice.near(x.flatten(0, -2), network.rings[0]).mean(1).view_as(x)
+
+    paths, truths = torch.stack(draws), truths[knots]
+    return _crps(paths, truths) + _crps(roughness(paths), roughness(truths))
 
 
 def series_loss(
@@ -72,5 +109,8 @@ def series_loss(
     smooth = list(smoothed(network, model, states, times))[::-1]
     of_smoother = _moment_loss(model, smooth, truths[:-1])
     anchors = {k: _with_fixed_moments(anchor) for k, anchor in enumerate(smooth) if times[k] < times[k + 1]}
-    of_state, of_steps = _state_loss(network, model, states, truths), _step_loss(network, model, anchors, times, truths)
-    return (of_filter + of_smoother + STEP_WEIGHT * (of_state + of_steps)).float()
+    controls = step_controls(network, model, Smoothed(*_joined(anchors.values()))).chunk(len(anchors))
+    steps = dict(zip(anchors, map(Step, anchors.values(), controls), strict=True))
+    of_state, of_steps = _state_loss(network, model, states, truths), _step_loss(network, model, steps, times, truths)
+    of_paths = _path_loss(network, model, steps, times, truths)
+    return (of_filter + of_smoother + STEP_WEIGHT * (of_state + of_steps) + PATH_WEIGHT * of_paths).float()

@@ -18,7 +18,7 @@ from hjsampler.methods.amortized.fields.last_state import draw_last
 from hjsampler.methods.amortized.fields.model import FieldModel, Series
 from hjsampler.methods.amortized.fields.scouts import SAMPLING_SCOUTS
 from hjsampler.methods.amortized.fields.smoothing import Smoothed, smoothed
-from hjsampler.methods.amortized.fields.steps import carried_back, step_law
+from hjsampler.methods.amortized.fields.steps import carried_back, step_controls, step_law
 from hjsampler.nn.field import FieldNetwork
 from hjsampler.nn.lattice import diamond
 from hjsampler.solvers.backward import BackwardStep, Paths, walk
@@ -26,6 +26,7 @@ from hjsampler.solvers.backward import BackwardStep, Paths, walk
 MIN_PATHS = 32  # that go back together, however few are asked for, so that their moments mean something
 # Sites of all paths that go through the network at once: what stays in a core's cache, and what keeps a device busy.
 HOST_SITES, DEVICE_SITES = 2**12, 2**19
+STEP_FACTOR = 8  # A step has no channels, so it takes so many times more.
 MAX_SDS = 6.0  # of a path from the smoother's mean. Training saw no state beyond, and the drift may run away there.
 
 
@@ -50,8 +51,8 @@ class Pass(NamedTuple):
 
     def of_first(self) -> "Pass":
         """The first series alone."""
-        mean, sd, memory, surprise, _ = self.last
-        last = Filtered(mean[:1], sd[:1], None if memory is None else memory[:1], surprise[:1], None)
+        mean, sd, memory, surprise, roughness, _ = self.last
+        last = Filtered(mean[:1], sd[:1], None if memory is None else memory[:1], surprise[:1], roughness[:1], None)
         anchors = [Smoothed(*(part[:1] for part in anchor)) for anchor in self.anchors]
         return Pass(self.times, last, anchors, self.surprise[:, :1])
 
@@ -91,6 +92,7 @@ class FieldSteps(BackwardStep[int]):
         self.intervals = [k for k in reversed(knots) if run.times[k + 1] > max(run.times[k], earliest)]
         self.times = [run.times[-1], *(run.times[k] for k in self.intervals)]
         self.at_once = max((HOST_SITES if run.last.mean.is_cpu else DEVICE_SITES) // model.problem.dim, 1)
+        self.stepped_at_once = STEP_FACTOR * self.at_once
 
     def last_states(self, count: int) -> Tensor:
         last, sizes = self.run.last, map(len, torch.arange(count).split(self.at_once))
@@ -99,10 +101,10 @@ class FieldSteps(BackwardStep[int]):
 
     def step(self, paths: Paths, interval: int, normal: Tensor, generator: torch.Generator | None) -> Paths:
         anchor, ends, parts = self.run.anchors[interval], self.run.times[interval : interval + 2], []
-        for y, own in zip(
-            paths.y.contiguous().split(self.at_once), normal.contiguous().split(self.at_once), strict=True
-        ):
-            parts.append(step_law(self.network, self.model, anchor, carried_back(self.model, y, *ends)).draw(own))
+        controls = step_controls(self.network, self.model, anchor)
+        for y, own in zip(*(each.contiguous().split(self.stepped_at_once) for each in (paths.y, normal)), strict=True):
+            back = carried_back(self.model, y, *ends)
+            parts.append(step_law(self.network, self.model, anchor, controls, back).draw(own))
         return Paths(self._settled(torch.cat(parts), anchor, ends[0]))
 
     def _settled(self, y: Tensor, state: Filtered | Smoothed, t: float) -> Tensor:

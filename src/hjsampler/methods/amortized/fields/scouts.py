@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hjsampler.methods.amortized.fields.design import MIN_SD
 from hjsampler.methods.amortized.fields.model import FieldModel
-from hjsampler.nn.lattice import Offsets
+from hjsampler.nn.lattice import Lattice, Offsets
 
 # Scouts take a third of a training step, and little of the time of sampling. There, more lower the error by 2%.
 TRAINING_SCOUTS, SAMPLING_SCOUTS = 48, 128
@@ -94,3 +94,11 @@ def regression(report: Report, before: Tensor, offsets: Offsets) -> Tensor:
     products = (stacked * before[:, None]).sum(2).mT
     weights = torch.linalg.solve_ex(matrices, products.flatten(0, 1)[..., None]).result
     return weights.view(products.shape).mT.contiguous()
+
+
+@torch.no_grad()
+def roughness(lattice: Lattice, white: Tensor, sd: Tensor, offsets: Offsets) -> Tensor:
+    """How far each site of the scouts strays from the mean of its neighbours, `(series, site)`, in its own `sd`."""
+    away = white * sd[:, None]
+    around = sum(lattice.shifted(away, offsets), away.new_zeros(())).flatten(2) / len(offsets)
+    return (away - around).square().mean(1).sqrt() / sd

@@ -29,6 +29,7 @@ class Smoothed(NamedTuple):
         filter_sd: That given the data up to the knot alone.
         defect: The next knot's mean, carried back by the drift, less this one's.
         later: The next knot's mean.
+        added, share: The variance that the noise adds up to the next knot, and that interval over the longest.
         gain: Shape `(series, offset, site)`: the scouts' regression of this state on the next, in natural units.
         context: Shape `(series, site, channel)`, for the network of the step that arrives here.
     """
@@ -38,6 +39,8 @@ class Smoothed(NamedTuple):
     filter_sd: Tensor
     defect: Tensor
     later: Tensor
+    added: Tensor
+    share: Tensor
     gain: Tensor
     context: Tensor
 
@@ -57,13 +60,14 @@ def smoothed(
         back = model.carried(mean.detach(), times[k + 1], times[k])
         # How far the reversed drift itself disagrees with that regression.
         bend = ((back - state.mean) / state.sd - linear.detach()).asinh()
+        share = torch.full_like(sd, (times[k + 1] - times[k]) / design.longest)
         inputs = [
             design.standard(state.mean),
             (2 * linear).asinh(),
             (2 * ahead).asinh(),
             2 * bend,
             2 * narrowing + 1,
-            torch.full_like(sd, 2 * (times[k + 1] - times[k]) / design.longest - 1),
+            2 * share - 1,
             torch.ones_like(sd),
         ]
         outputs, memory = network.smoother(lattice, inputs, network.smoother_context(state.memory, memory))
@@ -72,4 +76,5 @@ def smoothed(
         later, gain = mean.detach(), state.sd[:, None] * link.regression * lattice.near(1 / link.sd, network.near)
         mean = design.held(torch.addcmul(state.mean, state.sd, move))
         sd = (state.sd * (0.8 * narrowing + (widening / 2).tanh()).exp()).clamp(min=MIN_SD * design.unit)
-        yield Smoothed(mean, sd, state.sd, back - mean.detach(), later, gain, network.to_step(memory))
+        added = model.added_variance(later, times[k], times[k + 1])
+        yield Smoothed(mean, sd, state.sd, back - mean.detach(), later, added, share, gain, network.to_step(memory))

@@ -1,13 +1,17 @@
 """The backward step of a field: the law of its state at one knot, given the next state and the data.
 
-There are two guesses at its mean. The reversed drift is right for a nonlinear field with little noise, but it blows up
-whatever diffusion damps. The scouts' regression on the next state is stable, but linear and noisy. The network weighs
-the two at each site, corrects the result, and gives an sd and a coupling of the noise of neighbours:
+There are three guesses at its mean. The reversed drift is right for a nonlinear field with little noise, but it blows
+up whatever the drift damps. The drift itself is right for a gradient system in equilibrium, which looks the same
+backward. The scouts' regression on the next state is stable, but linear and noisy. The network weighs the three at each
+site, corrects the result linearly, and gives an sd and a coupling of the noise of neighbours:
 
     y = mean + sd * exp(A) normal
 
 `A` is a stencil with nothing on its diagonal. So `det exp(A) = 1`, and both drawing and the density cost a few
 products with `A` (the convolution exponential of Hoogeboom, Garcia Satorras, Tomczak and Welling, 2020).
+
+The network reads the smoother alone, and never a path. One that did would meet states that training had not shown it,
+and a site that strayed would be driven further out. So it also runs only once for all paths.
 """
 
 from typing import NamedTuple
@@ -55,43 +59,46 @@ class Carried(NamedTuple):
     Attributes:
         later: That state itself.
         added: The variance that the noise adds in that interval.
-        share: The interval's length over the longest.
     """
 
     y: Tensor
     later: Tensor
     added: Tensor
-    share: Tensor
 
 
 def carried_back(model: FieldModel, y: Tensor, first: float, last: float) -> Carried:
     """From the states `y` at `last`."""
-    share = torch.full_like(y, (last - first) / model.design.longest)
-    return Carried(model.carried(y, last, first), y, model.added_variance(y, first, last), share)
+    return Carried(model.carried(y, last, first), y, model.added_variance(y, first, last))
 
 
-def step_law(network: FieldNetwork, model: FieldModel, anchor: Smoothed, back: Carried) -> StepLaw:
-    """The law of the earlier state, where the smoother is `anchor`. That has one row, or one for each of the batch."""
+def step_controls(network: FieldNetwork, model: FieldModel, anchor: Smoothed) -> Tensor:
+    """What the network sets for the step that arrives at `anchor`, `(series, output, site)`."""
+    total = torch.addcmul(anchor.added, anchor.sd, anchor.sd).sqrt()
+    inputs = [
+        model.design.standard(anchor.mean),
+        (3 * anchor.defect / total).asinh(),
+        (total / model.design.unit).log() + 1,
+        2 * (anchor.filter_sd / anchor.sd).log(),
+        2 * anchor.added.sqrt() / total,
+        2 * anchor.share - 1,
+        torch.ones_like(total),
+    ]
+    return network.step(model.lattice, inputs, anchor.context)[0]
+
+
+def step_law(network: FieldNetwork, model: FieldModel, anchor: Smoothed, controls: Tensor, back: Carried) -> StepLaw:
+    """The law of the earlier state. `anchor` and its `controls` have one row, or one for each of the batch."""
     design, lattice = model.design, model.lattice
     total = torch.addcmul(back.added, anchor.sd, anchor.sd).sqrt()
     miss, defect, noise_share = (back.y - anchor.mean) / total, anchor.defect / total, back.added.sqrt() / total
-    inputs = [
-        design.standard(back.y),
-        2 * (miss / 2).asinh(),
-        (3 * defect).asinh().expand_as(miss),
-        (total / design.unit).log() + 1,
-        2 * (anchor.filter_sd / anchor.sd).log().expand_as(miss),
-        2 * noise_share,
-        2 * back.share - 1,
-        torch.ones_like(miss),
-    ]
-    outputs, _ = network.step(lattice, inputs, anchor.context)
-    linearity, bias, following, widening = outputs[:, :4].unbind(1)
-    weights, coupling = outputs[:, 4:].split([len(network.near), len(network.coupled)], 1)
+    reversal, symmetry, bias, following, widening = controls[:, :5].unbind(1)
+    weights, coupling = controls[:, 5:].split([len(network.near), len(network.coupled)], 1)
     # The correction is a drift, so it shrinks with the interval.
-    correction = back.share * (bias + lattice.weighted(weights, miss, network.near)) / 8
-    by_drift = total * (1 - noise_share.square()) * (miss - (1 + following) / 2 * defect)
+    correction = anchor.share * (bias + lattice.weighted(weights, miss, network.near)) / 8
+    by_reversal = total * (1 - noise_share.square()) * (miss - (1 + following) / 2 * defect)
+    by_symmetry = by_reversal + 2 * (back.later - back.y - anchor.later + anchor.mean + anchor.defect)
     by_regression = lattice.weighted(anchor.gain, back.later - anchor.later, network.near)
-    mean = anchor.mean + by_regression + linearity / 2 * (by_regression - by_drift) + total * correction
+    blend = (reversal * (by_reversal - by_regression) + symmetry * (by_symmetry - by_regression)) / 2
+    mean = anchor.mean + by_regression + blend + total * correction
     sd = anchor.sd * noise_share * (2 * (widening / 8).tanh()).exp()
     return StepLaw(design.held(mean), sd, MAX_COUPLING * (coupling / 2).tanh(), lattice, network.coupled)

@@ -30,6 +30,7 @@ from hjsampler.solvers.backward import BackwardStep, Paths, walk
 BLOCK_VALUES = 2**24  # in the members of all the kept times that are regressed at once
 MARGIN = 0.25  # of the members' range at a site, by which a path may pass it; for a Gaussian that ends near 4.3 sds
 MAX_STRAYS, FEWEST_STRAYS = 0.05, 4  # the share of the sites that may lie further out, and a number that always may
+MAX_HELD = 0.5  # of the paths at one site. With more at the edge of that range, their spread there has collapsed.
 
 
 class _Move(NamedTuple):
@@ -45,12 +46,14 @@ class RegressionStep(BackwardStep[_Move]):
 
     Attributes:
         strays: The largest share of the values at one time that have left the filter's range.
+        held: Shape `(sites,)`: the largest share of the paths that have left it at one time.
     """
 
     noise_dim = 0
 
     def __init__(self, run: LocalFilter, kept: Sequence[float]) -> None:
         self.run, self.strays = run, torch.zeros((), device=run.like.device)
+        self.held = torch.zeros(run.problem.dim, device=run.like.device)
         self.intervals = [
             _Move(leg, stencil, kept[bisect.bisect_right(kept, leg.start) : bisect.bisect_left(kept, leg.end)])
             for leg, stencil in zip(reversed(run.legs), reversed(run.stencils), strict=True)
@@ -71,7 +74,8 @@ class RegressionStep(BackwardStep[_Move]):
     def _held(self, y: Tensor, members: Tensor) -> Tensor:
         """`y`, kept near the filter's `members`, unless all is linear."""
         near = held(y, members, MARGIN)
-        self.strays = self.strays.maximum(((near != y) & (members[0] != members[1])).float().mean())
+        shares = ((near != y) & (members[0] != members[1])).float().mean(0)
+        self.strays, self.held = self.strays.maximum(shares.mean()), self.held.maximum(shares)
         return y if self.run.mover.sde.is_affine else near
 
 
@@ -111,4 +115,10 @@ def _fill(samples: Tensor, run: LocalFilter, query: Query) -> None:
         warn(
             "On the way back in time, the ensemble's paths left the range of its filter, so the early ones may be "
             f"wrong. {CURES}"
+        )
+    elif not run.mover.sde.is_affine and (collapsed := (method.held > MAX_HELD).nonzero()[:, 0].tolist()):
+        warn(
+            f"The ensemble's filter lost the truth for a while near {len(collapsed)} of {samples.shape[2]:,} sites, "
+            f"first site {collapsed[0]}: later sensors put the paths beyond its range. They may be wrong and too "
+            f"narrow there. {CURES}"
         )
