@@ -23,6 +23,7 @@ FIRST_SYSTEM, FIRST_RING = 10_000, 20_000  # Lower numbers seed a `Story`, and t
 DRAWS = 2000
 # A fit may rest on 400 effective draws without a warning. Each tolerance is about four of their standard errors.
 MEAN_TOLERANCE, SD_TOLERANCE, CDF_TOLERANCE, EVIDENCE_TOLERANCE = 0.2, 0.2, 0.1, 0.3
+STATED_ERRORS = 4
 LEAST_SD = 5e-3  # of a state, whose size is about 1. The reference's differences do not resolve a smaller one.
 
 
@@ -161,7 +162,10 @@ def _law_faults(name: str, draws: Tensor, points: np.ndarray, cdf: np.ndarray) -
 
 def _evidence_faults(posterior: hj.Posterior, right: float) -> Iterator[str]:
     log_evidence = float(posterior.log_evidence[0] if posterior.parameters else posterior.log_evidence.sum())
-    if not abs(log_evidence - right) < EVIDENCE_TOLERANCE:
+    # An ensemble's error grows with the rows. It says by how much, and is held to that.
+    is_stated = not posterior.parameters and posterior.log_evidence_error is not None
+    tolerance = max(EVIDENCE_TOLERANCE, STATED_ERRORS * float(posterior.log_evidence_error.norm()) if is_stated else 0)
+    if not abs(log_evidence - right) < tolerance:
         yield f"the log evidence is {log_evidence:.2f}, not {right:.2f}"
 
 

@@ -74,7 +74,7 @@ class Result(Versioned):
             share them, and `log_evidence` is then that of the whole table. Each has its own effects of
             `per_subject`, and with an amortized network its own of all.
         r_hat: Shape `(observation, parameter)`: 1 where independent runs agree.
-        log_evidence_error: Its standard error, where unknowns were integrated out.
+        log_evidence_error: Its standard error, where unknowns were integrated out or an ensemble of mixtures found it.
         impossible: The share of the unknowns' prior under which the paths explode, or the data cannot occur.
         unsolved: The part of that share in which the solver lost the paths, so that the data played no part.
         doubts: The text of each warning about this answer's accuracy, from either stage.

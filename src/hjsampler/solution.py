@@ -127,6 +127,10 @@ class Solution(Versioned, ABC):
         """The log density of the measurements up to and at `t`; None when there are none."""
         return None
 
+    def log_evidence_error(self, t: float) -> float | None:
+        """The standard error of `log_evidence`; None where that has none, or it is not known."""
+        return None
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(method={getattr(self, 'method', None)!r})"
 

@@ -54,7 +54,7 @@ def case(feature, per_subject=False):
 
 
 def test_every_feature_has_a_row_and_a_problem():
-    # Exact measurements, jumps with a flow and large fields have no generated reference, and are solved in their own tests.
+    # These have no generated reference, and are solved in their own tests.
     apart = {features.EXACT_DATA, features.FLOW, features.LARGE_FIELD, features.UNTRAINED, features.TRAINED_FUNCTION}
     assert table.TAKEN_BY.keys() == features.FEATURES.keys() == {*CHANGES, *apart}
     assert all(features.FEATURES[feature](case(feature)[1]) for feature in CHANGES)

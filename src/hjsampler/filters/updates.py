@@ -42,12 +42,14 @@ class Update(NamedTuple):
         log_weights: Shape `(n,)`, or None for equal ones.
         log_evidence: The log density of the measurement, given the earlier ones.
         stand_in: The mixture that the particles were drawn from, if they are not the simulated ones.
+        variance: About that of `log_evidence`: one over the effective particles, for each component of that mixture.
     """
 
     particles: Tensor
     log_weights: Tensor | None
     log_evidence: float
     stand_in: StandIn | None = None
+    variance: float = 0.0
 
     def resampled(self) -> Tensor:
         return (
@@ -82,14 +84,10 @@ def bootstrap(problem: Problem, particles: Tensor, measurement: Measurement) -> 
     log_weights = log_likelihoods(problem, particles, measurement)
     if not log_weights.max() > -math.inf:
         return None
-    if (
-        isinstance(problem.process, SDE)
-        and (  # the states of a jump process cannot be moved
-            effective_size(log_weights) < _enough(problem, len(particles)) or _impoverished(particles[:, : problem.dim])
-        )
-    ):
+    size, can_move = float(effective_size(log_weights)), isinstance(problem.process, SDE)
+    if can_move and (size < _enough(problem, len(particles)) or _impoverished(particles[:, : problem.dim])):
         return None
-    return Update(particles, log_weights, log_mean(log_weights))
+    return Update(particles, log_weights, log_mean(log_weights), variance=1 / size)
 
 
 def ensemble_kalman(problem: Problem, particles: Tensor, measurement: Measurement) -> Update | None:
@@ -103,7 +101,7 @@ def ensemble_kalman(problem: Problem, particles: Tensor, measurement: Measuremen
         return None
     if problem.bounds and problem.dim <= MAX_ZOOMED_DIM and linear.std.all():
         return None  # Gaussians would reach across the bounds
-    power, mixture, log_evidence = _zoomed(problem, particles, measurement, None)
+    power, mixture, log_evidence, variance = _zoomed(problem, particles, measurement, None)
     weights, means, covariances = (part.cpu() for part in mixture.moments())
     matrix = torch.nn.functional.pad(linear.matrix, (0, particles.shape[1] - problem.dim))
     rest = LinearMeasurement(matrix, linear.value, linear.std / math.sqrt(1 - power))
@@ -113,7 +111,8 @@ def ensemble_kalman(problem: Problem, particles: Tensor, measurement: Measuremen
     log_weights = weights.log() + log_densities
     updated = Mixture.of_states(log_weights, means, root(covariances), particles.device)
     drawn = _confined(problem, updated.sample(len(particles)))
-    return Update(drawn.to(particles), None, log_evidence + float(log_weights.logsumexp(0)), StandIn(mixture, power))
+    log_evidence += float(log_weights.logsumexp(0))
+    return Update(drawn.to(particles), None, log_evidence, StandIn(mixture, power), variance)
 
 
 def tempering(problem: Problem, particles: Tensor, measurement: Measurement) -> Update | None:
@@ -123,7 +122,7 @@ def tempering(problem: Problem, particles: Tensor, measurement: Measurement) -> 
     """
     if not isinstance(problem.process, SDE) or log_likelihoods(problem, particles, measurement).max() == -math.inf:
         return None
-    first, joint, log_evidence = _zoomed(problem, particles, measurement, limits_of(problem, particles))
+    first, joint, log_evidence, variance = _zoomed(problem, particles, measurement, limits_of(problem, particles))
     mixture = joint.first(problem.dim)
 
     def likelihood(u: Tensor) -> Tensor:
@@ -154,7 +153,7 @@ def tempering(problem: Problem, particles: Tensor, measurement: Measurement) -> 
         if power > 1 - 1e-12:
             y = mixture.chart.to_state(u)
             whole = torch.cat([y, joint.rest_given(y)], 1) if particles.shape[1] > problem.dim else y
-            return Update(_confined(problem, whole).to(particles), None, log_evidence, StandIn(joint, first))
+            return Update(_confined(problem, whole).to(particles), None, log_evidence, StandIn(joint, first), variance)
     return None
 
 
@@ -195,15 +194,19 @@ def _confined(problem: Problem, particles: Tensor) -> Tensor:
 
 def _zoomed(
     problem: Problem, particles: Tensor, measurement: Measurement, limits: Limits
-) -> tuple[float, Mixture, float]:
-    """A power of the likelihood that weights can bear, the mixture under those weights, and their log mean."""
+) -> tuple[float, Mixture, float, float]:
+    """A power of the likelihood that weights can bear, the mixture under those weights, their log mean, and the
+    `Update.variance`.
+    """
     fit = log_likelihoods(problem, particles, measurement)
     if problem.dim > MAX_ZOOMED_DIM or fit.max() == -math.inf:
-        return 0.0, fit_mixture(particles, COMPONENTS, None, limits), 0.0
+        mixture = fit_mixture(particles, COMPONENTS, None, limits)
+        return 0.0, mixture, 0.0, len(mixture.log_weights) / len(particles)
     # The closer the weights come to the measurement, the less of the way is left to the tails of Gaussians.
     needed = COMPONENTS * PARTICLES_PER_COLUMN * particles.shape[1] / len(particles)
     power = largest_power(fit, min(max(needed, MIN_ZOOM_SHARE), MAX_ZOOM_SHARE), 0.5)
-    return power, fit_mixture(particles, COMPONENTS, power * fit, limits), log_mean(power * fit)
+    mixture = fit_mixture(particles, COMPONENTS, power * fit, limits)
+    return power, mixture, log_mean(power * fit), len(mixture.log_weights) / float(effective_size(power * fit))
 
 
 def _impoverished(y: Tensor) -> bool:

@@ -169,14 +169,22 @@ class Evidence:
         """
         factor, size = 1 if self.like.is_cpu else DEVICE_FACTOR, self.batch_size(table, most)
         # A Python function takes one time, so it gets one subject at once.
-        is_mixed = self.is_fused or (self.problem.is_in_formulas and len(u) * self.particles < MIN_OWN_BATCH * factor)
+        is_small = len(u) * self.particles < self._least_own_batch(table) * factor
+        is_mixed = self.is_fused or (self.problem.is_in_formulas and is_small)
         first, total = 0, self.count * len(u)
         while first < total:
             stop = min(first + size, total if is_mixed else (first // len(u) + 1) * len(u))
             places = torch.arange(first, stop)
-            own = u[places % len(u)]
+            own = self._of_models(u, places)
             yield slice(first, stop), own, self.models(table, places // len(u), own)
             first = stop
+
+    def _of_models(self, u: Tensor, places: Tensor) -> Tensor:
+        """The unknowns of the models at these `places` among all."""
+        return u[places % len(u)]
+
+    def _least_own_batch(self, table: Timetable) -> int:
+        return MIN_OWN_BATCH
 
     def filtered(self, models: Models, u: Tensor, rounds: int | None = None) -> Iterator[Filtered[Any, int]]:
         """What Kalman's filter or the bootstrap filter finds at each stop, in torch, over `rounds` measurements."""

@@ -11,14 +11,12 @@ from hjsampler.errors import HJError
 from hjsampler.filters.batch_particle import ParticleFilter
 from hjsampler.filters.loop import run_filter
 from hjsampler.fitting.evidence import Evidence
-from hjsampler.fitting.filter_choice import MAX_PARTICLES, choose_particles
+from hjsampler.fitting.filter_choice import choose_particles
 from hjsampler.model.problem import Problem
 from hjsampler.solvers.batch import Models
 from hjsampler.solvers.simulate import forward_factor, prior_starts, telling_subjects
 from hjsampler.solvers.step_control import run_pilot
 from hjsampler.solvers.stiffness import stiff_step
-
-__all__ = ["MAX_PARTICLES", "PILOT_ROUNDS", "TRIED_CANDIDATES", "choose_steps", "spare_steps", "stabilise", "tune"]
 
 MAX_STEPS, MAX_STEPS_IN_GAP = 2**15, 64  # over the whole span, or else for each round. With more, a fit takes hours.
 # The pilot sees no more of a long series than this. A check of the steps on all the data follows.

@@ -33,7 +33,7 @@ draw_paths.register(Score, diffusion.draw_paths)
 @singledispatch
 def draw_posterior(solution: Solution, query: Query) -> Posterior:
     """The paths, resampled if they have weights, with the figures that belong to them."""
-    ess = log_evidence = None
+    ess = log_evidence = error_of_evidence = None
     try:
         samples, weights = draw_paths(solution, query)
         if weights is not None:
@@ -46,8 +46,17 @@ def draw_posterior(solution: Solution, query: Query) -> Posterior:
         raise DivergenceError(f"{error} {UNDERTRAINED}") from None
     if weights is None and query.y_obs.isnan().all() and (of_data := solution.log_evidence(query.t_obs)) is not None:
         log_evidence = torch.tensor([of_data], dtype=torch.float64)
+        if (standard_error := solution.log_evidence_error(query.t_obs)) is not None:
+            error_of_evidence = torch.tensor([standard_error], dtype=torch.float64)
     outside = _outside_support(solution, samples) if query.times[0] == solution.problem.start else None
-    return query.posterior(samples, solution.problem, ess=ess, log_evidence=log_evidence, outside_support=outside)
+    return query.posterior(
+        samples,
+        solution.problem,
+        ess=ess,
+        log_evidence=log_evidence,
+        log_evidence_error=error_of_evidence,
+        outside_support=outside,
+    )
 
 
 def _is_trained(solution: Solution) -> bool:

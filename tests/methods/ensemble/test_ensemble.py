@@ -141,3 +141,16 @@ def test_limits_and_options_that_do_not_apply_are_named(once):
         hj.solve(hj.Problem(hj.SDE(lambda y, t: -y, 300, 1), hj.Gaussian([0] * 300, 1), (0, 1)))
     with pytest.raises(hj.InputError, match="steps does not apply to score=ensemble"):
         hj.sample(once[0], [0, 0], steps=10)
+
+
+def test_the_standard_error_of_the_evidence_is_its_scatter_and_is_kept_in_a_file(tmp_path):
+    values = np.random.default_rng(0).normal(0, 0.8, 12)
+    problem = hj.load_problem({
+        "process": {"drift": ["-y"], "eps": 2}, "prior": {"mean": 0, "std": 1}, "t_span": [0, 12],
+        "data": {"times": np.arange(1, 13), "values": values, "noise_std": 0.1},
+    })  # fmt: skip
+    scores = [hj.solve(problem, "ensemble", effort=0.1, seed=seed) for seed in range(12)]
+    misses = np.array([score.log_evidence(12) for score in scores]) - hj.solve(problem, "riccati").log_evidence(12)
+    hj.save(scores[0], tmp_path / "ensemble.ckpt")
+    stated = float(hj.sample(hj.load(tmp_path / "ensemble.ckpt"), times=[12], num_samples=10).log_evidence_error)
+    assert 0.5 < np.sqrt(np.mean(misses**2)) / stated < 1.6

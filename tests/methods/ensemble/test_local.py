@@ -112,6 +112,16 @@ def lorenz(measure, *, sites=40, eps=0.25, gap=0.05, rows=20, sigma=None, **data
     return problem.with_data(hj.Observations(times, values, **(data or {"noise_std": 1}))), truth.numpy()
 
 
+def test_paths_that_collapse_at_a_few_sites_are_warned_of():
+    """The last members are moved at one site, as by sensors that have only just shown the filter to be wrong."""
+    problem, _ = lorenz(every_other, sites=200, rows=16)
+    score = hj.solve(problem, seed=0, effort=0.4)
+    assert not hj.sample(score, times=[0.75], num_samples=50, seed=0).doubts
+    score.run.last = score.run.last.index_add(1, torch.tensor([51]), torch.full((score.members, 1), 20.0))
+    with pytest.warns(HJWarning, match=r"lost the truth for a while near \d of 200 sites"):
+        hj.sample(score, times=[0.75], num_samples=50, seed=0)
+
+
 def every_other(y):
     return y.index_fill(1, torch.arange(1, y.shape[1], 2), torch.nan)
 

@@ -23,7 +23,7 @@ from hjsampler.filters.em import Limits, fit_mixture
 from hjsampler.filters.forward import ForwardPass
 from hjsampler.filters.loop import run_filter
 from hjsampler.filters.mixture import Mixture
-from hjsampler.filters.updates import Update, limits_of
+from hjsampler.filters.updates import MAX_ZOOMED_DIM, Update, limits_of
 from hjsampler.methods.ensemble.knots import intervals, uses_drift, working
 from hjsampler.methods.ensemble.local.solution import LocalEnsemble, suits_sensors
 from hjsampler.methods.ensemble.slopes import Slope
@@ -90,6 +90,7 @@ class EnsembleScore(Score):
             intervals,
             evidence,
         )
+        self.variances: list[float] = []  # of each measurement's log density; older files have none
         self.singular_start = not problem.prior.has_density
         particles, components = SERIES_SIZE if problem.measurements else UNMEASURED_SIZE
         self.particles = max(int(effort * min(particles, MAX_VALUES // problem.dim)), 50 * problem.dim, 2000)
@@ -145,6 +146,7 @@ class EnsembleScore(Score):
             "pairs": parts,
             "slopes": slopes,
             "evidence": list(self.evidence.values()),
+            "variances": self.variances,
         }
 
     @classmethod
@@ -168,7 +170,9 @@ class EnsembleScore(Score):
         ):
             raise ValueError("its intervals do not fit the problem")
         evidence = dict(zip(problem.measurements, map(float, state["evidence"]), strict=True))
-        return cls(problem, checks.positive(state["effort"], "effort"), device, found, evidence)
+        self = cls(problem, checks.positive(state["effort"], "effort"), device, found, evidence)
+        self.variances = [checks.positive(each, "variances") for each in state.get("variances", [])]
+        return self
 
     def on(self, device: torch.device) -> "EnsembleScore":
         return self if device == self.device else self._on(self.problem, self.state(), device)
@@ -235,6 +239,12 @@ class EnsembleScore(Score):
             return None
         return [0.0, *self.evidence.values()][bisect.bisect_right(list(self.evidence), t)]
 
+    def log_evidence_error(self, t: float) -> float | None:
+        """With many coordinates the mixture's own bias is the larger part, and that is not known."""
+        if not self.variances or self.problem.dim > MAX_ZOOMED_DIM:
+            return None
+        return math.sqrt(sum(self.variances[: bisect.bisect_right(list(self.evidence), t)]))
+
     def at(self, t: float, like: Tensor) -> Field:
         law = Mixture.from_state(self.law(t).state(), like.device)
         return lambda y: law.score(y.double()).to(y.dtype)
@@ -261,6 +271,8 @@ class _PairFilter:
 
     def update(self, particles: Tensor, edge: float) -> tuple[Tensor, float]:
         update = self.forward.update(particles, edge)
+        if edge in self.score.problem.measurements:
+            self.score.variances.append(update.variance)
         if edge > self.score.problem.start:
             self.score.intervals.append(self.score.fitted(self._steps, update))
         return update.resampled()[:, : self.score.problem.dim], update.log_evidence

@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 
 from hjsampler.filters.loop import Filtered
-from hjsampler.fitting import evidence
-from hjsampler.fitting.evidence import Evidence
+from hjsampler.fitting.evidence import Evidence, as_impossible
 from hjsampler.fitting.unknowns import Unknowns
 from hjsampler.methods.population.structure import names_read, scales_of_effects
 from hjsampler.model.effects import Effects
@@ -49,19 +48,11 @@ class SubjectEvidence(Evidence):
     def filtered(self, models: Models, u: Tensor, rounds: int | None = None) -> Iterator[Filtered[Any, int]]:
         return super().filtered(models, u[:, : self.unknowns.size], rounds)
 
-    def batches(self, table: Timetable, u: Tensor, most: int | None = None) -> Iterator[tuple[slice, Tensor, Models]]:
-        factor = 1 if self.like.is_cpu else evidence.DEVICE_FACTOR
-        size = self.batch_size(table, most)
-        least = (OWN_PATHS if table.kept else OWN_SOLVES) * factor
-        # A Python function takes one time, so it gets one subject at once. So does a subject that fills a batch well.
-        is_mixed = self.is_fused or (self.problem.is_in_formulas and len(u) * self.particles < least)
-        first, total = 0, self.count * len(u)
-        while first < total:
-            stop = min(first + size, total if is_mixed else (first // len(u) + 1) * len(u))
-            places = torch.arange(first, stop)
-            own = self._own(u, places % len(u), places // len(u))
-            yield slice(first, stop), own, self.models(table, places // len(u), own)
-            first = stop
+    def _of_models(self, u: Tensor, places: Tensor) -> Tensor:
+        return self._own(u, places % len(u), places // len(u))
+
+    def _least_own_batch(self, table: Timetable) -> int:
+        return OWN_PATHS if table.kept else OWN_SOLVES
 
 
 class Point(NamedTuple):
@@ -158,5 +149,5 @@ class Hierarchy:
         found = self.evidence.of_subjects(self.joined(u, values)).sum(2).T.reshape(x.shape[:-1])
         self.solved += found.numel()
         is_valid = (values + log_effects).isfinite().all(-1)
-        log_likelihood = evidence.as_impossible(found).where(is_valid, -math.inf)
+        log_likelihood = as_impossible(found).where(is_valid, -math.inf)
         return Point(u, x, log_effects, log_likelihood, found.isnan() & is_valid)

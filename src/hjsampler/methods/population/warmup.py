@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from hjsampler.errors import InputError
-from hjsampler.fitting import checks, tuning
+from hjsampler.fitting import checks, filter_choice, tuning
 from hjsampler.methods.population.chains import Chains
 from hjsampler.methods.population.hierarchy import Hierarchy, Point
 from hjsampler.solvers.kernel import LANES
@@ -211,7 +211,7 @@ def tune_solver(chains: Chains, effort: float) -> None:
         return
     before = evidence.steps, evidence.particles
     tuning.choose_steps(evidence, hierarchy.candidates(point.u, point.x), evidence.rounds, effort)
-    most = int(tuning.MAX_PARTICLES * effort)
+    most = int(filter_choice.MAX_PARTICLES * effort)
     while True:
         first, second = (hierarchy.at(point.u, point.x).log_likelihood for _ in range(2))
         # A filter that loses all its particles counts as a large error, and the worst tenth of the chains as none.
