@@ -45,7 +45,7 @@ class Weighting:
         evidence, self.tempering = tempering.evidence, tempering
         self._batch, wanted = SIZES["guided" if evidence.guidance else evidence.kind]
         if evidence.guidance and evidence.is_fused and evidence.guided_work < CHEAP_WORK:
-            self._batch, wanted = 2 * self._batch, CHEAP_GAIN * wanted
+            self._batch, wanted = 2 * self._batch, round(CHEAP_GAIN * wanted)
         self._wanted, self._batches_left = wanted * tempering.effort, math.ceil(MAX_BATCHES * tempering.effort) + 1
         proposals = [proposal_like(run, tempering.prior_sds, tempering.components) for run in tempering.u]
         self.sample, self.size, self._explorations = ImportanceSample(proposals), 0.0, 0

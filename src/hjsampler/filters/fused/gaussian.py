@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hjsampler.filters.fused.source import Variant, compiled_for
-from hjsampler.filters.fused.tables import Tables
+from hjsampler.filters.fused.tables import Member, Tables
 from hjsampler.filters.guided.scales import Guidance, Scales
 from hjsampler.filters.guided.starts import start_moments
 from hjsampler.filters.guided.twist import Twist
@@ -66,7 +66,7 @@ def find_guide(models: Models, stops: range, guidance: Guidance) -> FusedGuide |
     steerings = torch.empty(usual * len(firsts), 3 * dim + normals * (1 + dim + normals) + 1, dtype=torch.float64)
     twists = torch.empty(len(firsts), len(stops), 2 + dim, dim, dtype=torch.float64)
     while True:  # How many moves a model makes is known only after its first pass.
-        sizes = [passes, coolings, MAX_GROWTH * usual, len(steerings), reserved]
+        sizes: list[Member] = [passes, coolings, MAX_GROWTH * usual, len(steerings), reserved]
         tables.run([starts, counts, MAX_REFINEMENT, None, None, *sizes, first_moves, steerings, twists, is_found])
         if (missing := int(reserved) - len(steerings)) <= 0:
             break
