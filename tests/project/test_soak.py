@@ -17,6 +17,11 @@ def test_a_generated_problem_is_solved_rightly(number):
     assert verdict.outcome == "right", verdict.detail
 
 
+def test_paths_reach_a_measurement_that_few_of_the_fits_particles_fit():
+    """With as few particles as the fit has, the state at that row is 0.3 sd too near the prior."""
+    assert trial(5027).outcome == "right"
+
+
 def test_the_judge_notices_a_wrong_model():
     story, form = generated(1)
     problem = hj.load_problem(problem_of(replace(story, numbers=story.numbers | {"s": 2 * story.numbers["s"]}), form))

@@ -69,6 +69,7 @@ class Evidence:
         precision: The level of a transition that controls its own error.
         variance: Of its estimate of the log likelihood, as last measured.
         most_particles: What tuning may take, while a cheaper filter is still to be tried.
+        most_steps: What tuning may take for a filter that only leads another.
         scales: In which a Gaussian filter works.
         guidance: How the particle filter's guide is sought; None for the bootstrap filter. Under a guide, only the sum
             of the rounds has a meaning.
@@ -81,7 +82,7 @@ class Evidence:
         self.is_diffusion = isinstance(problem.process, SDE) and not problem.process.is_deterministic
         if self.kind == "particle" and self.is_diffusion and problem.dim > MAX_PARTICLE_DIM and self.unknowns.size:
             self.kind = "gaussian"
-        self.scales, self.most_particles = Scales(), math.inf
+        self.scales, self.most_particles, self.most_steps = Scales(), math.inf, math.inf
         self._is_fused: dict[str, bool] = {}
         self.guidance: Guidance | None = None
         single = self.kind == "particle" and self.is_diffusion and _suits_float32(problem)

@@ -38,6 +38,9 @@ MOST_PASSES, USUAL_PASSES = 8, 4  # of the search for a guide
 COOLINGS = (4, 8, 12)  # They start from a noise whose sd is about 2, 5 and 11 times the true one.
 # One filter finds more than another if its log evidence is higher by this, and by so many standard errors.
 LEAST_GAIN, CHANCE = 0.3, 3.0
+# A new filter's path is off at a row by about as many sds as the row's log density has variance. That is measured on so
+# many candidates and repeats, and brought down to the limit by at most so many times the particles.
+MAX_ROW_VARIANCE, ROW_CANDIDATES, ROW_REPEATS, MAX_PATH_GROWTH = 0.04, 4, 8, 16
 LEAST_LOG_GAIN = 1.0  # in the Gaussian filter's log evidence, for which logarithms are worth their cost
 
 
@@ -82,6 +85,21 @@ def choose_particles(
             return  # Even the most would not do, and on a long series it would take minutes to show that.
         growth = min(evidence.variance / target, MAX_GROWTH)
         evidence.particles = min(LANES * round(evidence.particles * growth / LANES), most)
+
+
+def choose_path_particles(evidence: Evidence, u: Tensor) -> None:
+    """Add the particles that paths under the candidates `u` need, if the filter has no guide.
+
+    Weights make the evidence unbiased with any number. But a path comes from a new filter that nothing weighs, so it
+    leans towards the prior at any row that few particles fit.
+    """
+    if evidence.kind != "particle" or evidence.guidance:
+        return
+    some = u[torch.randint(len(u), (ROW_CANDIDATES,))].repeat_interleave(ROW_REPEATS, 0)
+    variances = evidence.of_subjects(some).unflatten(1, (-1, ROW_REPEATS)).var(2).nan_to_num(1.0, 1.0).mean(1)
+    growth = min(float(variances.max()) / MAX_ROW_VARIANCE, MAX_PATH_GROWTH, MAX_PARTICLES / evidence.particles)
+    if growth > 1:
+        evidence.particles = LANES * round(evidence.particles * growth / LANES)
 
 
 def _plain_states(evidence: Evidence, u: Tensor) -> Tensor:

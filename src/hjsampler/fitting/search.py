@@ -28,6 +28,8 @@ from hjsampler.fitting.walking import LongTempering, has_many_unknowns
 # operations cost more. Up to `MAX_PLAIN` times as many, the bootstrap filter takes over again if the two disagree.
 LEADS_FROM, MAX_PLAIN = {True: 256, False: 1024}, 8
 MAX_KALMAN_STEPS = 500  # of all subjects together, with which a fit in torch takes about ten seconds
+# Times the particles' steps. Finer ones would not help a Gaussian filter that has not settled by then, as at a wall.
+MAX_LEAD_STEPS = 2
 MOST_LOST = 0.1  # the share of the possible candidates that a Gaussian filter may lose and still lead
 # It is no guide to the modes if the difference of the log likelihoods has a larger sd over its posterior than this,
 # or a larger mean than the second number and the third for each row.
@@ -131,6 +133,8 @@ class Search:
         if tried.isfinite().double().mean() < 1 - MOST_LOST:
             self._go_back()
             return
+        if rough.is_approximate:
+            rough.most_steps = MAX_LEAD_STEPS * plain.evidence.steps
         rough.steps = rough.steps and rough.least_steps
         self.tempering = Tempering(rough, self.effort)
         self.tempering.impossible, self.tempering.unsolved = plain.impossible, plain.unsolved

@@ -45,6 +45,7 @@ _SETTINGS = (
     "kind",
     "steps",
     "least_steps",
+    "most_steps",
     "particles",
     "most_particles",
     "precision",

@@ -138,7 +138,7 @@ def _halve_steps(evidence: Evidence, u: Tensor, rounds: int) -> None:
     # A Gaussian filter's steps are of a lower order, so it keeps them long until it has all the data.
     is_rough = evidence.is_approximate or (evidence.kind == "gaussian" and rounds < evidence.rounds)
     coarse, tolerance = evidence(u, rounds).sum(1), APPROXIMATE_TOLERANCE if is_rough else STEP_TOLERANCE
-    while evidence.steps < _most_steps(evidence):
+    while evidence.steps < min(_most_steps(evidence), evidence.most_steps):
         evidence.steps *= 2
         fine = evidence(u, rounds).sum(1)
         # An unlikely candidate may err by a tenth of its distance from the best, in units of the tolerance.

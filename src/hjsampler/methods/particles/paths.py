@@ -10,6 +10,7 @@ from torch import Tensor
 from hjsampler.errors import InputError
 from hjsampler.filters.surprise import tell_of_far_rows
 from hjsampler.fitting.evidence import MAX_PARTICLE_DIM, Evidence
+from hjsampler.fitting.filter_choice import choose_path_particles
 from hjsampler.fitting.fit import Fit
 from hjsampler.methods.particles.known import draw_known
 from hjsampler.methods.particles.solution import ParticleSolution
@@ -62,6 +63,7 @@ def _unknown(evidence: Evidence, fit: Fit, query: Query, samples: Tensor) -> dic
     u = fit.u.flatten(0, 1)[picked]
     if evidence.kind == "particle" and not fit.guidance:  # a new filter's path is biased by about 1 / particles
         evidence.particles *= 2
+    choose_path_particles(evidence, u)
     with progress_bar(count * len(u), query.progress, desc="Sampling", bar_format="{l_bar}{bar}| {elapsed}") as bar:
         failed = _fill(evidence, u, owners, query, samples, bar)
         for _ in range(RETRIES):  # by chance, a new filter may lose all its particles

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.errors import InputError
+from hjsampler.fitting.filter_choice import choose_path_particles
 from hjsampler.methods.population.hierarchy import Hierarchy
 from hjsampler.methods.population.solution import PopulationSolution
 from hjsampler.posterior import Posterior
@@ -63,6 +64,7 @@ def _paths(hierarchy: Hierarchy, candidates: Tensor, owners: Tensor, query: Quer
         "Lower num_samples, or keep fewer times (such as times=[0]).",
     )
     samples = torch.empty(*shape, dim, dtype=dtype)
+    choose_path_particles(evidence, candidates)
     has_failed = torch.zeros(shape[0] * len(candidates), dtype=torch.bool)
     with progress_bar(len(has_failed), query.progress, desc="Sampling", bar_format="{l_bar}{bar}| {elapsed}") as bar:
         for part, increments, _ in evidence.paths(candidates, owners, query.times, samples):

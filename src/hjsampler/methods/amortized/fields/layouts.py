@@ -6,17 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjsampler.methods.amortized.fields.design import DENSEST, NOISE_FACTOR, FieldDesign
+from hjsampler.methods.amortized.fields.design import DENSEST, NOISE_FACTOR, SLACK, FieldDesign
 from hjsampler.methods.amortized.fields.model import lattice_of
 from hjsampler.model.problem import Problem
 
 # The shares of batches whose knots are those of the example, even and the longest apart, even and closer, or uneven.
 SPACINGS = {"example": 0.35, "longest": 0.25, "closer": 0.2, "uneven": 0.2}
-# The shares of series whose sensors stand as in the example, on a grid, at random, or anew at each time.
-PATTERNS = {"example": 0.25, "grid": 0.25, "fixed": 0.2, "moving": 0.3}
+# The share of series that are measured just as the example is, in space and in time, since the next data will be too.
+AS_EXAMPLE = 0.3
+# The shares of the other series whose sensors stand as in the example, on a grid, at random, or anew at each time.
+PATTERNS = {"example": 0.1, "grid": 0.3, "fixed": 0.25, "moving": 0.35}
 STRIDES = (1, 2, 2, 3, 4)  # of such a grid
 FEWEST = 0.04  # the lowest share of the sites that has sensors, unless the example has fewer
-OWN_RHYTHM, EVERY_KNOT = 0.25, 0.15  # the shares of series that are measured as often as the example, and at each knot
+OWN_RHYTHM, EVERY_KNOT = 0.1, 0.15  # the shares of those that are measured as often as the example, and at each knot
 EVEN_RHYTHM = 0.7  # the share of series whose measured knots are evenly spread
 HOLES = 0.15  # the share of series that have a region with no sensor, and of those that pause
 OTHER_NOISE = 0.2  # the share of series whose `noise_std` is not the example's
@@ -73,6 +75,11 @@ class Layouts:
             measured[first:last] = False
         return measured
 
+    def _own_rhythm(self, times: list[float]) -> np.ndarray:
+        """The first knot after each of the example's usual gaps."""
+        gaps = np.floor((np.array(times) - self.start) / self.design.gap + SLACK)
+        return np.diff(gaps, prepend=0) > 0
+
     def _of_example(self, count: int) -> np.ndarray:
         """Consecutive rows of the example, in a window of this field's shape."""
         rows = self.rows[(np.random.randint(len(self.rows)) + np.arange(count)) % len(self.rows)]
@@ -101,6 +108,10 @@ class Layouts:
         """The cells `(knot, series, site)` that are measured."""
         seen = np.zeros((len(times), series, *self.shape), dtype=bool)
         for one in range(series):
+            if np.random.rand() < AS_EXAMPLE:
+                measured = self._own_rhythm(times)
+                seen[measured, one] = self._of_example(int(measured.sum()))
+                continue
             measured = self._rhythm(times)
             # Few sensors that are also seldom read would leave nothing to learn.
             seen[measured, one] = self._sites(int(measured.sum()), self.fewest ** math.sqrt(measured.mean()))

@@ -97,7 +97,7 @@ def _path_loss(
     def roughness(x: Tensor) -> Tensor:
         return x - model.lattice.near(x.flatten(0, -2), network.rings[0]).mean(1).view_as(x)
 
-    paths, truths = torch.stack(draws), truths[knots]
+    paths, truths = torch.stack(draws), torch.stack([truths[k] for k in knots])
     return _crps(paths, truths) + _crps(roughness(paths), roughness(truths))
 
 
