@@ -234,13 +234,18 @@ def add_data(story: Story, random: np.random.Generator) -> None:
 
 
 class Answer(NamedTuple):
-    """The log evidence, the judged state's mean and sd, and the unknown's distribution function at `points`."""
+    """The log evidence, the judged state's mean and sd, and the unknown's distribution function at `points`.
+
+    Attributes:
+        kurtosis: Of the state, if its law under each value of the unknown were Gaussian.
+    """
 
     log_evidence: float
     mean: float
     sd: float
     points: np.ndarray
     cdf: np.ndarray
+    kurtosis: float = 3.0
 
 
 def answer(story: Story) -> Answer:
@@ -273,4 +278,6 @@ def answer(story: Story) -> Answer:
     mean = weights @ means
     sd = math.sqrt(max(weights @ (variances + (means - mean) ** 2), 0))
     points = np.exp(free) if story.prior.is_positive else free
-    return Answer(joint.max() + math.log(cdf[-1]), mean, sd, points, cdf / cdf[-1])
+    squares = (means - mean) ** 2
+    kurtosis = weights @ (squares**2 + 6 * squares * variances + 3 * variances**2) / sd**4 if sd else 3.0
+    return Answer(joint.max() + math.log(cdf[-1]), mean, sd, points, cdf / cdf[-1], kurtosis)

@@ -24,6 +24,9 @@ DRAWS = 2000
 # A fit may rest on 400 effective draws without a warning. Each tolerance is about four of their standard errors.
 MEAN_TOLERANCE, SD_TOLERANCE, CDF_TOLERANCE, EVIDENCE_TOLERANCE = 0.2, 0.2, 0.1, 0.3
 STATED_ERRORS = 4
+# A law whose sd comes from an event with the chance p has a kurtosis near 1 / p. If the draws would hold fewer than so
+# many such events, not even exact ones show that sd.
+FEWEST_RARE_DRAWS = 5
 LEAST_SD = 5e-3  # of a state, whose size is about 1. The reference's differences do not resolve a smaller one.
 
 
@@ -145,10 +148,12 @@ def _suits(method: str, story: Story) -> bool:
     return story.kind != {"grid": "ode", "ensemble": "counts"}.get(method)
 
 
-def _moment_faults(name: str, x: np.ndarray, mean: float, sd: float) -> Iterator[str]:
+def _moment_faults(name: str, x: np.ndarray, mean: float, sd: float, true_kurtosis: float = 3) -> Iterator[str]:
     scale = max(sd, LEAST_SD)
     if not abs(x.mean() - mean) <= MEAN_TOLERANCE * scale:
         yield f"the mean of {name} is {x.mean():.4g}, not {mean:.4g} +- {sd:.2g}"
+    if true_kurtosis > DRAWS / FEWEST_RARE_DRAWS:
+        return
     # The sd of a law with heavy tails is less certain.
     kurtosis = np.mean((x - x.mean()) ** 4) / x.var() ** 2 if x.std() > LEAST_SD else 3
     if abs(x.std() - sd) > SD_TOLERANCE * scale * math.sqrt(max(kurtosis - 1, 2) / 2):
@@ -177,7 +182,7 @@ def faults_of(posterior: hj.Posterior, story: Story, form: Disguise, right: Answ
     """How `posterior` differs from the right answer by more than Monte Carlo error."""
     slot = int((posterior.times - form.time(story.judged_time)).abs().argmin())
     x = posterior.samples[_first_subject(posterior), :, slot, 0].double().numpy() / form.unit
-    faults = list(_moment_faults("the state", x, right.mean, right.sd))
+    faults = list(_moment_faults("the state", x, right.mean, right.sd, right.kurtosis))
     if story.unknown:
         faults += _law_faults(story.unknown, posterior.parameters[story.unknown][0], right.points, right.cdf)
     return [*faults, *_evidence_faults(posterior, right.log_evidence)]
