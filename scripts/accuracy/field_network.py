@@ -169,14 +169,14 @@ def kuramoto_sivashinsky(work: Workspace) -> Iterator[Row]:
 
 
 def _cost_of(sites: int, steps: int) -> tuple[float, float, float]:
-    """The CPU seconds of 100 paths, the megabytes that they add to the process, and their error."""
+    """The CPU seconds of 100 paths, the process's peak memory in MB, and their error."""
     system, score = LORENZ._replace(times=0.05 * np.arange(steps + 1)), hj.load(PRETRAINED / "lorenz96.ckpt")
     truth, data = series(system, (sites,), "half", 1)
     hj.sample(score, times=[0], num_samples=1, progress=False)  # which loads all the code
-    memory, clock = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    clock = time.process_time()
     draws = hj.sample(score, data=data, dim=sites, times=system.times, num_samples=PATHS, progress=False).samples
-    seconds, added = time.process_time() - clock, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - memory
-    return seconds, added / 1024, error_and_spread(draws[0].numpy(), truth)[0]
+    seconds, peak = time.process_time() - clock, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds, peak / 1024, error_and_spread(draws[0].numpy(), truth)[0]
 
 
 def scaling(work: Workspace) -> Iterator[Row]:

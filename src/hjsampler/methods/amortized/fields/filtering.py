@@ -169,7 +169,11 @@ class FieldFilter:
         weights = report.correlations * (network.taper + trust / 2) + free / 2
         mean = torch.addcmul(forecast, sd, bias / 4 + model.lattice.weighted(weights, own.shift, network.far))
 
-        link = Link(forecast.detach(), report.sd, regression(report, self.scouts, network.near)) if is_linked else None
+        link = (
+            Link(forecast.detach(), report.sd, regression(model.lattice, report, self.scouts, network.near))
+            if is_linked
+            else None
+        )
         alone = own.ratio.sqrt()
         self.scouts, shrinkage = updated(
             report, weights, model.lattice.near(1 - alone.detach().clamp(max=1), network.far)

@@ -5,6 +5,7 @@ filter with, and their correlations are off by 0.1 or more, but the network lear
 their sd are always the network's, so they neither collapse nor lose the truth. No gradient passes through them.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from hjsampler.nn.lattice import Lattice, Offsets
 
 # Scouts take a third of a training step, and little of the time of sampling. There, more lower the error by 2%.
 TRAINING_SCOUTS, SAMPLING_SCOUTS = 48, 128
+HOST_VALUES = 2**17  # that are worked on at once, so that they stay in a core's cache
 RIDGE = 0.03  # on the correlations in a regression, which so few scouts would else overfit
 
 
@@ -54,12 +56,12 @@ def first_scouts(model: FieldModel, like: Tensor, count: int) -> Tensor:
 @torch.no_grad()
 def sent_out(model: FieldModel, y: Tensor, first: float, last: float, added: Tensor, offsets: Offsets) -> Report:
     """Carries the scouts `y` `(series, scout, site)` over an interval in which noise adds the variance `added`."""
-    moved = model.carried(y.flatten(0, 1), first, last).view_as(y)
+    at_once = max(HOST_VALUES // y.shape[2], 1) if y.is_cpu else y.shape[:2].numel()
+    moved = torch.cat([model.carried(some, first, last) for some in y.flatten(0, 1).split(at_once)]).view_as(y)
     noise = added.sqrt()[:, None] * torch.randn_like(y)
     mean, sd, white = _whitened(moved + noise, MIN_SD * model.design.unit)
     around = model.lattice.shifted(white, offsets)
-    own = white.unflatten(2, model.lattice.shape)
-    correlations = torch.stack([(other * own).sum(1) for other in around], 1).flatten(2) / y.shape[1]
+    correlations = _products(white, around) / y.shape[1]
     return Report(mean, sd, white, dict(zip(offsets, around, strict=True)), correlations)
 
 
@@ -79,21 +81,36 @@ def updated(report: Report, weights: Tensor, cuts: Tensor) -> tuple[Tensor, Tens
     return white, shrinkage
 
 
+def _products(x: Tensor, others: Sequence[Tensor]) -> Tensor:
+    """Shape `(series, other, site)`: sums over the scouts of `x` `(series, scout, site)` times each of `others`."""
+    at_once = max(HOST_VALUES // x[:, 0].numel(), 1) if x.is_cpu else x.shape[1]
+    blocks = zip(*(each.split(at_once, 1) for each in (x.view(others[0].shape), *others)), strict=True)
+    sums = [torch.stack([(other * own).sum(1) for other in some], 1) for own, *some in blocks]
+    return sum(sums[1:], sums[0]).flatten(2)
+
+
 @torch.no_grad()
-def regression(report: Report, before: Tensor, offsets: Offsets) -> Tensor:
+def regression(lattice: Lattice, report: Report, before: Tensor, offsets: Offsets) -> Tensor:
     """The weights `(series, offset, site)` that give each site before an interval from its neighbours after it.
 
     Args:
         before: The whitened scouts at the start of the interval.
     """
-    stacked = torch.stack([report.around[offset] for offset in offsets], 1).flatten(3)
-    around = stacked.permute(0, 3, 1, 2).flatten(0, 1).contiguous()
-    ridge = RIDGE * before.shape[1] * torch.eye(around.shape[1], dtype=around.dtype, device=around.device)
-    # A product in place keeps its precision under autocast, and an inverse needs that.
-    matrices = ridge.repeat(len(around), 1, 1).baddbmm_(around, around.mT)
-    products = (stacked * before[:, None]).sum(2).mT
-    weights = torch.linalg.solve_ex(matrices, products.flatten(0, 1)[..., None]).result
-    return weights.view(products.shape).mT.contiguous()
+    # Two neighbours of a site are correlated as one of them is with the site at their lag, so few sums are needed.
+    lags = [[tuple(b - a for a, b in zip(one, other, strict=True)) for other in offsets] for one in offsets]
+    further = tuple(sorted({lag for row in lags for lag in row} - report.around.keys()))
+    by_lag = dict(zip(report.around, report.correlations.unbind(1), strict=True))
+    if further:
+        found = _products(report.white, lattice.shifted(report.white, further)) / before.shape[1]
+        by_lag |= dict(zip(further, found.unbind(1), strict=True))
+    rows = [
+        lattice.shifted(torch.stack([by_lag[lag] for lag in row], 1), (one,))[0].flatten(2)
+        for one, row in zip(offsets, lags, strict=True)
+    ]
+    ridge = RIDGE * torch.eye(len(offsets), dtype=before.dtype, device=before.device)
+    products = _products(before, [report.around[offset] for offset in offsets]) / before.shape[1]
+    matrices = torch.stack(rows, 1).permute(0, 3, 1, 2) + ridge
+    return torch.linalg.solve_ex(matrices, products.mT[..., None]).result[..., 0].mT.contiguous()
 
 
 @torch.no_grad()
