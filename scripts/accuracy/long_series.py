@@ -42,9 +42,11 @@ DHAKA: Truth = (
     },
     -3758.5,
 )
-NODES, DRAWS, AT_ONCE = 5, 1500, 50  # of a reference: along each axis, or else at random; evaluated together
+NODES, DRAWS, AT_ONCE = 5, 2000, 50  # of a reference: along each axis, or else at random; evaluated together
 FORCING_STEPS, FORCING_POINTS = 80, 60  # for each of 100 series; the command itself takes more of both
-WIDENING = 1.15  # of the reference's nodes against the posterior, so that they would see one that is too narrow
+# Of the reference's nodes against the posterior, so that they would see one that is too narrow. Random ones seldom
+# reach as far as Gauss's do, and with the first number they miss a skewed tail.
+WIDENING, RANDOM_WIDENING = 1.15, 1.5
 
 
 class Outcome(NamedTuple):
@@ -88,7 +90,7 @@ def reference(case: cases.Case, posterior: hj.Posterior) -> Truth:
     assert case.priors and case.log_likelihood
     priors, rng = case.priors, np.random.default_rng(0)
     scores = np.column_stack([special.ndtri(priors[name].cdf(posterior.parameters[name][0])) for name in priors])
-    factor = WIDENING * np.linalg.cholesky(np.cov(scores.T))
+    factor = (RANDOM_WIDENING if case.is_noisy else WIDENING) * np.linalg.cholesky(np.cov(scores.T))
     if case.is_noisy:
         nodes, log_rule = rng.normal(size=(DRAWS, len(priors))), np.full(DRAWS, -math.log(DRAWS))
     else:

@@ -76,6 +76,14 @@ class LatentSDE(nn.Module):
         return self.decoder(paths[1:]).unflatten(1, (DRAWS, -1)).mean(1)
 
 
+def forecast_error(misses: Tensor) -> float:
+    """The mean over the series of each one's rms, for `misses` `(series, row, 3)`.
+
+    The rms of all would be that of the one series that happens to take the unlikely wing.
+    """
+    return float(misses.square().mean((1, 2)).sqrt().mean())
+
+
 def peer_error(training: Tensor, seen: Tensor, truth: Tensor, seconds: float) -> float:
     """Its lowest error within `seconds` of training. All tensors are `(row, series, 3)`."""
     centre, scale, model = training.mean((0, 1)), training.std((0, 1)), LatentSDE()
@@ -92,7 +100,8 @@ def peer_error(training: Tensor, seen: Tensor, truth: Tensor, seconds: float) ->
             (min(5 * spent / seconds + 0.01, 1) * divergence - fit).mean().backward()
             optimizer.step()
         spent += time.process_time() - clock
-        errors.append(float((centre + scale * model.forecast((seen - centre) / scale) - truth).square().mean().sqrt()))
+        misses = centre + scale * model.forecast((seen - centre) / scale) - truth
+        errors.append(forecast_error(misses.transpose(0, 1)))
     return min(errors)
 
 
@@ -112,7 +121,7 @@ def learned_lorenz(work: Workspace) -> Iterator[Row]:
 
     def error(score: hj.Score, **options: hj.Observations) -> float:
         posterior = hj.sample(score, forecast=later, times=later, num_samples=DRAWS, seed=0, progress=False, **options)
-        return float((posterior.samples.mean(1) - truth).square().mean().sqrt())
+        return forecast_error(posterior.samples.mean(1) - truth)
 
     clock = time.process_time()
     fit = hj.train(problem(["network(x, y, z)"] * 3, "s", s="lognormal(0, 1)"), work.seed, progress=False)

@@ -113,13 +113,15 @@ def lorenz(measure, *, sites=40, eps=0.25, gap=0.05, rows=20, sigma=None, **data
 
 
 def test_paths_that_collapse_at_a_few_sites_are_warned_of():
-    """The last members are moved at one site, as by sensors that have only just shown the filter to be wrong."""
+    """One site of the filter is moved to and fro, so that the later states lie far from the earlier ones."""
     problem, _ = lorenz(every_other, sites=200, rows=16)
     score = hj.solve(problem, seed=0, effort=0.4)
-    assert not hj.sample(score, times=[0.75], num_samples=50, seed=0).doubts
-    score.run.last = score.run.last.index_add(1, torch.tensor([51]), torch.full((score.members, 1), 20.0))
+    assert not hj.sample(score, times=[0.5], num_samples=50, seed=0).doubts
+    with torch.inference_mode():
+        for number, leg in enumerate(score.run.legs[-4:]):
+            leg.last[:, 51] += 20 * (-1) ** number
     with pytest.warns(HJWarning, match=r"lost the truth for a while near \d of 200 sites"):
-        hj.sample(score, times=[0.75], num_samples=50, seed=0)
+        hj.sample(score, times=[0.5], num_samples=50, seed=0)
 
 
 def every_other(y):

@@ -30,7 +30,9 @@ from hjsampler.solvers.backward import BackwardStep, Paths, walk
 BLOCK_VALUES = 2**24  # in the members of all the kept times that are regressed at once
 MARGIN = 0.25  # of the members' range at a site, by which a path may pass it; for a Gaussian that ends near 4.3 sds
 MAX_STRAYS, FEWEST_STRAYS = 0.05, 4  # the share of the sites that may lie further out, and a number that always may
-MAX_HELD = 0.5  # of the paths at one site. With more at the edge of that range, their spread there has collapsed.
+# With more than this share of a site's paths at the edge of that range, their spread has collapsed. A long series
+# does that for a leg or two somewhere, and a filter that is lost for at least the second number.
+MAX_HELD, LOST_LEGS = 0.5, 3
 
 
 class _Move(NamedTuple):
@@ -46,14 +48,14 @@ class RegressionStep(BackwardStep[_Move]):
 
     Attributes:
         strays: The largest share of the values at one time that have left the filter's range.
-        held: Shape `(sites,)`: the largest share of the paths that have left it at one time.
+        collapses: Shape `(sites,)`: at the start of how many legs most paths had left it.
     """
 
     noise_dim = 0
 
     def __init__(self, run: LocalFilter, kept: Sequence[float]) -> None:
         self.run, self.strays = run, torch.zeros((), device=run.like.device)
-        self.held = torch.zeros(run.problem.dim, device=run.like.device)
+        self.collapses = torch.zeros(run.problem.dim, device=run.like.device)
         self.intervals = [
             _Move(leg, stencil, kept[bisect.bisect_right(kept, leg.start) : bisect.bisect_left(kept, leg.end)])
             for leg, stencil in zip(reversed(run.legs), reversed(run.stencils), strict=True)
@@ -68,14 +70,16 @@ class RegressionStep(BackwardStep[_Move]):
         changed = []
         while some := list(islice(states, max(BLOCK_VALUES // leg.first.numel(), 1))):
             for x, change in zip(some, regression.changes_of(some), strict=True):
-                changed.append(self.run.problem.confined(self._held(x[:count] + change, x)))
+                changed.append(self.run.problem.confined(self._held(x[:count] + change, x, x is leg.first)))
         return Paths(changed[0], tuple(changed[1:]))
 
-    def _held(self, y: Tensor, members: Tensor) -> Tensor:
+    def _held(self, y: Tensor, members: Tensor, starts_leg: bool) -> Tensor:
         """`y`, kept near the filter's `members`, unless all is linear."""
         near = held(y, members, MARGIN)
         shares = ((near != y) & (members[0] != members[1])).float().mean(0)
-        self.strays, self.held = self.strays.maximum(shares.mean()), self.held.maximum(shares)
+        self.strays = self.strays.maximum(shares.mean())
+        if starts_leg:
+            self.collapses = self.collapses + (shares > MAX_HELD)
         return y if self.run.mover.sde.is_affine else near
 
 
@@ -116,7 +120,7 @@ def _fill(samples: Tensor, run: LocalFilter, query: Query) -> None:
             "On the way back in time, the ensemble's paths left the range of its filter, so the early ones may be "
             f"wrong. {CURES}"
         )
-    elif not run.mover.sde.is_affine and (collapsed := (method.held > MAX_HELD).nonzero()[:, 0].tolist()):
+    elif not run.mover.sde.is_affine and (collapsed := (method.collapses >= LOST_LEGS).nonzero()[:, 0].tolist()):
         warn(
             f"The ensemble's filter lost the truth for a while near {len(collapsed)} of {samples.shape[2]:,} sites, "
             f"first site {collapsed[0]}: later sensors put the paths beyond its range. They may be wrong and too "
