@@ -27,7 +27,8 @@ from hjsampler.progress import ticking_bar
 # of its own, and 2,000 starts leave 0.02 sd of error.
 PARTICLES_PER_PATH, DISTINCT_PATHS, MIN_PARTICLES, MAX_PARTICLES = 2, 2000, 4000, 400_000
 # In C a short series gets so many times more, while all subjects together take only some hundredths of a second.
-FUSED_GAIN, CHEAP_PARTICLES = 4, 100_000
+# That holds up to so many particles, and so many particles times steps times coordinates.
+FUSED_GAIN, CHEAP_PARTICLES, CHEAP_WORK = 4, 100_000, 1e8
 # Under a guide, for all subjects together: enough to meet the heavy weights of paths that it makes rare.
 GUIDED_PARTICLES = 160_000
 ISLAND_VARIANCE = 0.25  # of an island's log evidence, which leaves four fifths of the islands in effect
@@ -137,11 +138,13 @@ def _filled(
 
 def _draw_by_particles(evidence: Evidence, times: Sequence[float], samples: Tensor, effort: float, show: Show) -> Drawn:
     n, rounds = samples.shape[1], evidence.rounds
-    wanted: float = PARTICLES_PER_PATH * min(n, DISTINCT_PATHS) * rounds
-    wanted = max(wanted, min(FUSED_GAIN * wanted, CHEAP_PARTICLES / evidence.count)) if evidence.is_fused else wanted
-    total = effort * max(min(wanted, MAX_PARTICLES), MIN_PARTICLES)
     tuning.choose_steps(evidence, NOTHING, rounds, effort)
     tuning.spare_steps(evidence, NOTHING)
+    wanted: float = PARTICLES_PER_PATH * min(n, DISTINCT_PATHS) * rounds
+    if evidence.is_fused:
+        cheap = min(CHEAP_PARTICLES, CHEAP_WORK / (max(evidence.steps, 1) * evidence.problem.dim)) / evidence.count
+        wanted = max(wanted, min(FUSED_GAIN * wanted, cheap))
+    total = effort * max(min(wanted, MAX_PARTICLES), MIN_PARTICLES)
     affordable = max(total / WANTED_ISLANDS, SMALLEST_ISLAND[False])
     filter_choice.choose_filter(evidence, NOTHING, effort, affordable, ISLAND_VARIANCE)
     if is_guided := evidence.guidance is not None:
