@@ -11,7 +11,7 @@ from scipy import stats
 
 import hjsampler as hj
 from hjsampler.errors import HJNotice
-from hjsampler.fitting import tuning
+from hjsampler.fitting import checks, tuning
 from hjsampler.fitting.evidence import Evidence
 from hjsampler.solvers.schemes import adaptive, diffusion
 
@@ -220,3 +220,11 @@ def test_a_measurement_that_no_particle_reaches_is_reported_where_no_guide_can_h
     problem = problem_of(process, {"x": 0}, [1, 2], [2, 30], 1.0)
     with pytest.warns(hj.HJWarning, match="at t = 2.* fits none of the simulated paths"):
         hj.sample(hj.solve(problem, "particles"), times=[2], num_samples=1000)
+
+
+@pytest.mark.parametrize(("slope", "is_found"), [(0.0, False), (0.3, True)])
+def test_an_error_of_the_steps_that_has_no_mean_is_found_by_its_slope(slope, is_found):
+    u = torch.randn(48, 3, dtype=torch.float64)
+    errors = slope * (u[:, 1] - u[:, 1].mean()) + 0.1 * torch.randn(48)
+    error, allowed = checks._clearest_error(errors, u)
+    assert bool(error > allowed) == is_found

@@ -41,6 +41,20 @@ def refine(evidence: Evidence) -> None:
     evidence.least_steps, evidence.precision = evidence.steps, evidence.precision + 1
 
 
+def _clearest_error(errors: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    """Of the noisy `errors` `(draw,)`: their mean or their slope over one sd of an unknown, and what is allowed to it.
+
+    The mean shifts the evidence. A slope shifts the posterior, and may do so with no mean to show for it.
+    """
+    z, centred = ((u - u.mean(0)) / u.std(0)).nan_to_num(0.0, 0.0, 0.0) if u.shape[1] else u, errors - errors.mean()
+    slopes = centred @ z / (len(z) - 1)
+    found = torch.cat([errors.mean()[None], slopes]).abs()
+    noise = torch.cat([centred[:, None], centred[:, None] - slopes * z], 1).std(0) / math.sqrt(len(z))
+    allowed = TOLERANCE + CHANCE * noise
+    worst = (found - allowed).argmax()
+    return found[worst], allowed[worst]
+
+
 def solver_error(evidence: Evidence, u: Tensor, log_weights: Tensor, log_likelihoods: Tensor) -> float:
     """How far finer steps move the `log_likelihoods` of the posterior's draws; 0 if that is within the tolerance."""
     has_own_breaks = bool(evidence.table.timing_names & evidence.problem.parameters.keys())
@@ -58,7 +72,7 @@ def solver_error(evidence: Evidence, u: Tensor, log_weights: Tensor, log_likelih
             for each in (evidence, finer)
         )
         errors = (fine - coarse).nan_to_num(0.0).clamp(-LARGEST_ERROR, LARGEST_ERROR)
-        error, allowed = errors.mean().abs(), TOLERANCE + CHANCE * errors.std() / math.sqrt(CHECKED)
+        error, allowed = _clearest_error(errors, u[picked])
     else:
         alone = CHECKED_ALONE * has_own_breaks
         groups = [*picked[:alone, None], picked[alone:]]
