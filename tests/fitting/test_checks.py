@@ -226,5 +226,5 @@ def test_a_measurement_that_no_particle_reaches_is_reported_where_no_guide_can_h
 def test_an_error_of_the_steps_that_has_no_mean_is_found_by_its_slope(slope, is_found):
     u = torch.randn(48, 3, dtype=torch.float64)
     errors = slope * (u[:, 1] - u[:, 1].mean()) + 0.1 * torch.randn(48)
-    error, allowed = checks._clearest_error(errors, u)
-    assert bool(error > allowed) == is_found
+    _, score = checks._significance(errors, u)
+    assert (score > checks.CHANCE) == is_found

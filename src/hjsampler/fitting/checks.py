@@ -23,6 +23,7 @@ REPEATS = 2  # of a particle filter, for each draw and each resolution
 TOLERANCE = 0.1
 GAUSSIAN_SLACK = 6  # times as much is allowed to a Gaussian filter, whose own error is larger still
 CHANCE = 3.5  # standard errors of a particle filter's estimates, which a right fit passes once in 2,000
+SUSPECT, MAX_BATCHES = 2.0, 4  # An error of so many is measured again, in up to so many batches of draws.
 LARGEST_ERROR = 10.0  # stands for that of a draw which only one of the two resolutions finds possible
 MAX_LOST_SHARE = 0.01  # of the posterior, as the neighbours of the lost candidates estimate it
 COMPARED = 2000  # of the lost candidates, and of the others
@@ -41,18 +42,36 @@ def refine(evidence: Evidence) -> None:
     evidence.least_steps, evidence.precision = evidence.steps, evidence.precision + 1
 
 
-def _clearest_error(errors: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the noisy `errors` `(draw,)`: their mean or their slope over one sd of an unknown, and what is allowed to it.
+def _significance(errors: Tensor, u: Tensor) -> tuple[float, float]:
+    """Of the noisy `errors` `(draw,)`: their mean or their slope over one sd of an unknown, and its z-score.
 
-    The mean shifts the evidence. A slope shifts the posterior, and may do so with no mean to show for it.
+    It is the clearest of those that exceed the tolerance, or else 0. The mean shifts the evidence. A slope shifts the
+    posterior, and may do so with no mean to show for it.
     """
     z, centred = ((u - u.mean(0)) / u.std(0)).nan_to_num(0.0, 0.0, 0.0) if u.shape[1] else u, errors - errors.mean()
     slopes = centred @ z / (len(z) - 1)
     found = torch.cat([errors.mean()[None], slopes]).abs()
     noise = torch.cat([centred[:, None], centred[:, None] - slopes * z], 1).std(0) / math.sqrt(len(z))
-    allowed = TOLERANCE + CHANCE * noise
-    worst = (found - allowed).argmax()
-    return found[worst], allowed[worst]
+    scores = (found / noise).where(found > TOLERANCE, 0.0)
+    return float(found[scores.argmax()]), float(scores.max())
+
+
+def _noisy_error(evidence: Evidence, finer: Evidence, u: Tensor, log_weights: Tensor) -> float:
+    """`solver_error` for a particle filter. The estimates at hand were picked for being high, so it takes new ones."""
+
+    def estimates(each: Evidence, some: Tensor) -> Tensor:
+        totals = as_impossible(each.totals(some.repeat_interleave(REPEATS, 0)))
+        return totals.unflatten(1, (-1, REPEATS)).logsumexp(2).sum(0)
+
+    draws, errors = [], []
+    for _ in range(MAX_BATCHES):
+        draws.append(some := u[resample(log_weights, CHECKED)])
+        coarse, fine = estimates(evidence, some), estimates(finer, some)
+        errors.append((fine - coarse).nan_to_num(0.0).clamp(-LARGEST_ERROR, LARGEST_ERROR))
+        error, score = _significance(torch.cat(errors), torch.cat(draws))
+        if not SUSPECT < score < CHANCE:
+            break
+    return error if score >= CHANCE else 0.0
 
 
 def solver_error(evidence: Evidence, u: Tensor, log_weights: Tensor, log_likelihoods: Tensor) -> float:
@@ -61,25 +80,14 @@ def solver_error(evidence: Evidence, u: Tensor, log_weights: Tensor, log_likelih
     if not (can_refine(evidence) or has_own_breaks):
         return 0.0
     refine(finer := copy.copy(evidence))
-    picked = resample(log_weights, CHECKED if u.shape[1] or evidence.kind == "particle" else 1)
     if evidence.kind == "particle":
-        # The estimates at hand were picked for being high, so both resolutions are run afresh.
-        coarse, fine = (
-            as_impossible(each.totals(u[picked].repeat_interleave(REPEATS, 0)))
-            .unflatten(1, (-1, REPEATS))
-            .logsumexp(2)
-            .sum(0)
-            for each in (evidence, finer)
-        )
-        errors = (fine - coarse).nan_to_num(0.0).clamp(-LARGEST_ERROR, LARGEST_ERROR)
-        error, allowed = _clearest_error(errors, u[picked])
-    else:
-        alone = CHECKED_ALONE * has_own_breaks
-        groups = [*picked[:alone, None], picked[alone:]]
-        errors = torch.cat([finer(u[group]).sum(1) - log_likelihoods[group] for group in groups if len(group)])
-        error, allowed = errors.nan_to_num(0.0).abs().clamp(max=LARGEST_ERROR).mean(), torch.tensor(TOLERANCE / 2)
-        allowed = allowed * GAUSSIAN_SLACK if evidence.is_approximate else allowed
-    return float(error) if error > allowed else 0.0
+        return _noisy_error(evidence, finer, u, log_weights)
+    picked, alone = resample(log_weights, CHECKED if u.shape[1] else 1), CHECKED_ALONE * has_own_breaks
+    groups = [*picked[:alone, None], picked[alone:]]
+    errors = torch.cat([finer(u[group]).sum(1) - log_likelihoods[group] for group in groups if len(group)])
+    error = float(errors.nan_to_num(0.0).abs().clamp(max=LARGEST_ERROR).mean())
+    allowed = TOLERANCE / 2 * (GAUSSIAN_SLACK if evidence.is_approximate else 1)
+    return error if error > allowed else 0.0
 
 
 def lost_share(u: Tensor, log_weights: Tensor, is_lost: Tensor) -> float:

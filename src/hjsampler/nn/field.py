@@ -15,15 +15,13 @@ GAIN_REACH = 4  # how far a measurement moves the filter through weights; furthe
 REACH = {1: 4, 2: 2}  # by the number of axes: how far a site reads the other numbers that it weighs
 INPUT_RADIUS = 2  # which holds the stencil of most drifts
 COUPLING_RADIUS = {1: 2, 2: 1}  # of the noise of a backward step: four neighbours
-RINGS = (1, 2, 4)  # the radii within which the known sites of a last state are averaged
-FILTER_INPUTS, SMOOTHER_INPUTS, STEP_INPUTS, STATE_INPUTS = 12, 7, 7, 5 + 2 * len(RINGS)
-LINKS = ("filter", "smoother", "filter_to_smoother", "smoother_to_step", "filter_to_state")  # which pass channels on
+FILTER_INPUTS, SMOOTHER_INPUTS, STEP_INPUTS = 12, 7, 7
+LINKS = ("filter", "smoother", "filter_to_smoother", "smoother_to_step")  # which pass channels on
 # The share of the steps' gradient that reaches the smoother. That of chaotic paths is noisy, and would drown its own.
 STEP_SAY = 0.1
 TAPER = 0.75  # for each site of distance, before training
 # Adam moves each weight of a last layer by about the learning rate. This keeps an output from jumping as they all do.
 OUTPUT_SCALE = 0.25
-COMPONENTS = 3  # of the mixture for one site, which may well have two modes
 
 
 class Stack(nn.Module):
@@ -67,7 +65,7 @@ class Stack(nn.Module):
 
 
 class FieldNetwork(Trainable):
-    """Four stacks: the recurrent filter and smoother, the backward step, and the law of one site of the last state.
+    """Three stacks: the recurrent filter, the recurrent smoother, and the backward step.
 
     Args:
         own_sites: The number of sites, if they differ from each other and so need weights of their own; else 0.
@@ -75,7 +73,6 @@ class FieldNetwork(Trainable):
     Attributes:
         far, near: The offsets of the sites that a site weighs: in the filter's update, and elsewhere.
         coupled: Those with which it shares noise.
-        rings: Those within each of `RINGS`.
         taper: Shape `(offset, 1)`: the usual trust in a correlation that was estimated at each of `far`.
     """
 
@@ -84,18 +81,15 @@ class FieldNetwork(Trainable):
         width, depth = settings.width or WIDTH, settings.depth
         self.settings = replace(settings, width=width)
         self.near, self.coupled = diamond(axes, REACH[axes]), diamond(axes, COUPLING_RADIUS[axes], centre=False)
-        self.far, self.rings = diamond(axes, GAIN_REACH), [diamond(axes, radius, centre=False) for radius in RINGS]
+        self.far = diamond(axes, GAIN_REACH)
         far, near, shallow = len(self.far), len(self.near), max(depth - 1, 1)
         self.filter = Stack(axes, FILTER_INPUTS, width, depth, 2 + 2 * far)
         self.smoother = Stack(axes, SMOOTHER_INPUTS, width, depth, 4 + near)
         self.step = Stack(axes, STEP_INPUTS, width, shallow, 5 + near + len(self.coupled))
-        self.state = Stack(axes, STATE_INPUTS, width, shallow, 3 * COMPONENTS + near + len(RINGS) + 1)
         self.links = nn.ModuleDict({name: nn.Linear(width, width, bias=False) for name in LINKS})
         self.correlations = nn.Linear(far, width, bias=False)
         self.taper = nn.Parameter(torch.tensor([[TAPER ** math.hypot(*offset)] for offset in self.far]))
         self.places = nn.Parameter(torch.zeros(1, own_sites, width)) if own_sites else None
-        # Equal components would get equal gradients, and never part.
-        self.state.last.bias.data[COMPONENTS : 2 * COMPONENTS] = torch.linspace(-0.5, 0.5, COMPONENTS)
 
     def filter_context(self, earlier: Tensor | None, correlations: Tensor) -> Tensor:
         """From the filter's channels at the knot before, and `correlations` `(batch, offset, site)`."""
@@ -110,9 +104,6 @@ class FieldNetwork(Trainable):
 
     def to_step(self, smoothed: Tensor) -> Tensor:
         return self.links["smoother_to_step"](smoothed.detach().lerp(smoothed, STEP_SAY))
-
-    def to_state(self, filtered: Tensor) -> Tensor:
-        return self.links["filter_to_state"](filtered)
 
     def hidden_matrices(self) -> list[Tensor]:
         inner = [each for name, each in self.named_parameters() if each.ndim == 2 and ".last." not in name]

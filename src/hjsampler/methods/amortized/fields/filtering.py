@@ -19,7 +19,7 @@ from torch import Tensor
 
 from hjsampler.methods.amortized.fields.design import MIN_SD
 from hjsampler.methods.amortized.fields.model import FieldModel, Series, log_likelihood
-from hjsampler.methods.amortized.fields.scouts import first_scouts, regression, roughness, sent_out, updated
+from hjsampler.methods.amortized.fields.scouts import first_scouts, regression, sent_out, updated
 from hjsampler.nn.field import FieldNetwork
 
 # A likelihood is evaluated at this many even nodes, out to this many sds on either side of the forecast.
@@ -49,15 +49,18 @@ class Filtered(NamedTuple):
         mean, sd: Shape `(series, site)`.
         memory: Shape `(series, site, channel)`; None before the first knot.
         surprise: Shape `(series, site)`, as in `SiteUpdate`; 0 where nothing was measured.
-        roughness: Shape `(series, site)`: the scouts' sd of a site less the mean of its neighbours, over its own sd.
     """
 
     mean: Tensor
     sd: Tensor
     memory: Tensor | None
     surprise: Tensor
-    roughness: Tensor
     link: Link | None
+
+    def of_first(self) -> "Filtered":
+        """The first series alone, without its channels."""
+        link = self.link and Link(*(part[:1] for part in self.link))
+        return Filtered(self.mean[:1], self.sd[:1], None, self.surprise[:1], link)
 
 
 class SiteUpdate(NamedTuple):
@@ -83,14 +86,21 @@ def gaussian_update(mean: Tensor, sd: Tensor, values: Tensor, noise: Tensor) -> 
     return SiteUpdate(miss * sharpness * ratio, ratio, surprise)
 
 
+@torch.no_grad()
+def likelihood_at_nodes(
+    model: FieldModel, mean: Tensor, sd: Tensor, grid: Tensor, values: Tensor, t: float
+) -> tuple[Tensor, Tensor]:
+    """The states `mean + sd * grid`, and the log-likelihood of `values` at them. Both are `(node, series, site)`."""
+    nodes = torch.addcmul(mean, sd, grid[:, None, None])
+    each = log_likelihood(model.problem, nodes.flatten(0, 1), t, values.repeat(len(grid), 1))
+    return nodes, each.view_as(nodes).clamp(min=IMPOSSIBLE)
+
+
 def quadrature_update(model: FieldModel, mean: Tensor, sd: Tensor, values: Tensor, t: float) -> SiteUpdate:
     """For any likelihood. The nodes stand still and their weights carry the gradient, so it need have none."""
-    grid = torch.linspace(-NODE_REACH, NODE_REACH, NODES, dtype=mean.dtype, device=mean.device)[:, None, None]
-    with torch.no_grad():
-        nodes = torch.addcmul(mean, sd, grid)
-        each = log_likelihood(model.problem, nodes.flatten(0, 1), t, values.repeat(NODES, 1))
-        each = each.view_as(nodes).clamp(min=IMPOSSIBLE)
-        surprise = each.amax(0) - (each + (-grid.square() / 2).log_softmax(0)).logsumexp(0)
+    grid = torch.linspace(-NODE_REACH, NODE_REACH, NODES, dtype=mean.dtype, device=mean.device)
+    nodes, each = likelihood_at_nodes(model, mean, sd, grid, values, t)
+    surprise = each.amax(0) - (each + (-grid.square() / 2).log_softmax(0)[:, None, None]).logsumexp(0)
     z = (nodes - mean) / sd
     weights = torch.addcmul(each, z, z, value=-0.5).softmax(0)
     weighted = weights * z
@@ -123,7 +133,7 @@ class FieldFilter:
         self.network, self.model, self.series, self.knot = network, model, series, 0
         like = series.values[0]
         mean, sd = (moment.to(like).expand_as(like) for moment in model.first_moments)
-        self.state = Filtered(mean, sd, None, torch.zeros_like(like), torch.ones_like(like), None)
+        self.state = Filtered(mean, sd, None, torch.zeros_like(like), None)
         self.scouts = first_scouts(model, like, scouts)
 
     def _own_update(self, mean: Tensor, sd: Tensor) -> SiteUpdate:
@@ -133,7 +143,7 @@ class FieldFilter:
         return gaussian_update(mean, sd, values.nan_to_num(0.0), noise[self.knot].where(~values.isnan(), torch.inf))
 
     def advance(self, is_linked: bool = True) -> Filtered:
-        """The filter at the next knot. Only a smoother needs its `Link`, and a last state its roughness."""
+        """The filter at the next knot. Only a smoother needs its `Link`."""
         network, model, state, design = self.network, self.model, self.state, self.model.design
         before, now = self.series.times[max(self.knot - 1, 0)], self.series.times[self.knot]
         added = model.added_variance(state.mean, before, now)
@@ -180,6 +190,5 @@ class FieldFilter:
         )
         sd = sd * shrinkage * (alone / alone.detach()) * (2 * (widening / 4).tanh()).exp()
         sd = sd.clamp(MIN_SD * design.unit, MAX_SD * design.unit)
-        rough = roughness(model.lattice, self.scouts, sd, network.rings[0]) if is_linked else state.roughness
-        self.state, self.knot = Filtered(design.held(mean), sd, memory, own.surprise, rough, link), self.knot + 1
+        self.state, self.knot = Filtered(design.held(mean), sd, memory, own.surprise, link), self.knot + 1
         return self.state

@@ -1,7 +1,6 @@
-"""The loss of a field's network. It has five proper scores, each a mean over the sites:
+"""The loss of a field's network. It has four proper scores, each a mean over the sites:
 
 - the log-likelihood of the true state under the filter's mean and sd, and under the smoother's;
-- that of the true state's sites, given a random set of the others, which teaches the last state;
 - that of single backward steps of the true path;
 - the CRPS of two paths that go back through the whole window (Gneiting and Raftery, 2007). Single steps see only true
   states, and would not learn to bring a stray site back.
@@ -10,22 +9,22 @@ Truths are `(knot, series, site)`. Random numbers come from torch's global gener
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from hjsampler.methods.amortized.fields.filtering import Filtered, with_bounded_gradient
-from hjsampler.methods.amortized.fields.last_state import site_mixtures
 from hjsampler.methods.amortized.fields.model import FieldModel
 from hjsampler.methods.amortized.fields.smoothing import Smoothed, smoothed
 from hjsampler.methods.amortized.fields.steps import Carried, carried_back, step_controls, step_law
 from hjsampler.nn.field import FieldNetwork
+from hjsampler.nn.lattice import diamond
 
-STATE_EVERY, STEP_EVERY = 4, 2  # knots between those that teach the last state, and a single step
+STEP_EVERY = 2  # knots between those that teach a single step
 FAR = 5.0  # sds, beyond which a miss of the filter costs only in proportion, so that a rare one does not rule a step
-STEP_WEIGHT = 0.5  # of the likelihoods of the last state and of single steps, against the other scores
+STEP_WEIGHT = 0.5  # of the likelihood of single steps, against the other scores
 PATH_WEIGHT = 2.0  # A CRPS in these units changes far less with a wrong spread than a log-likelihood does.
 
 Moments = TypeVar("Moments", Filtered, Smoothed)
@@ -52,19 +51,6 @@ def _moment_loss(model: FieldModel, states: Sequence[Filtered | Smoothed], truth
     mean, sd = _joined((state.mean, state.sd) for state in states)
     z = (truths.flatten(0, 1) - mean) / sd
     return functional.huber_loss(z, torch.zeros_like(z), delta=FAR) + (sd / model.design.unit).log().mean()
-
-
-def _state_loss(network: FieldNetwork, model: FieldModel, states: list[Filtered], truths: Tensor) -> Tensor:
-    first = int(torch.randint(min(STATE_EVERY, len(states)), ()))
-    knots = slice(first, None, STATE_EVERY)
-    parts: list[Any] = [each[:-1] for each in states[knots]]
-    mean, sd, memory, surprise, roughness = _joined(parts)
-    state = Filtered(mean, sd, memory, surprise, roughness, None)
-    z = (truths[knots].flatten(0, 1) - state.mean) / state.sd
-    known = torch.rand_like(z) < torch.rand_like(z[:, :1])
-    losses = site_mixtures(network, model.lattice, state, z, known).loss(z)
-    # Each round of a draw counts alike, however few sites are left in it.
-    return ((losses * ~known).sum(1) / (~known).sum(1).clamp(min=1)).mean()
 
 
 def _step_loss(
@@ -95,7 +81,8 @@ def _path_loss(
         draws.append(y.unflatten(0, (2, -1)))
 
     def roughness(x: Tensor) -> Tensor:
-        return x - model.lattice.near(x.flatten(0, -2), network.rings[0]).mean(1).view_as(x)
+        neighbours = diamond(len(model.lattice.shape), 1, centre=False)
+        return x - model.lattice.near(x.flatten(0, -2), neighbours).mean(1).view_as(x)
 
     paths, truths = torch.stack(draws), torch.stack([truths[k] for k in knots])
     return _crps(paths, truths) + _crps(roughness(paths), roughness(truths))
@@ -111,6 +98,6 @@ def series_loss(
     anchors = {k: _with_fixed_moments(anchor) for k, anchor in enumerate(smooth) if times[k] < times[k + 1]}
     controls = step_controls(network, model, Smoothed(*_joined(anchors.values()))).chunk(len(anchors))
     steps = dict(zip(anchors, map(Step, anchors.values(), controls), strict=True))
-    of_state, of_steps = _state_loss(network, model, states, truths), _step_loss(network, model, steps, times, truths)
+    of_steps = _step_loss(network, model, steps, times, truths)
     of_paths = _path_loss(network, model, steps, times, truths)
-    return (of_filter + of_smoother + STEP_WEIGHT * (of_state + of_steps) + PATH_WEIGHT * of_paths).float()
+    return (of_filter + of_smoother + STEP_WEIGHT * of_steps + PATH_WEIGHT * of_paths).float()

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from hjsampler import checks
 from hjsampler.methods.amortized.fields.filtering import FieldFilter, Filtered
-from hjsampler.methods.amortized.fields.last_state import draw_last
+from hjsampler.methods.amortized.fields.last_state import last_states
 from hjsampler.methods.amortized.fields.model import FieldModel, Series
-from hjsampler.methods.amortized.fields.scouts import SAMPLING_SCOUTS
+from hjsampler.methods.amortized.fields.scouts import MAX_SCOUTS, SAMPLING_SCOUTS
 from hjsampler.methods.amortized.fields.smoothing import Smoothed, smoothed
 from hjsampler.methods.amortized.fields.steps import carried_back, step_controls, step_law
 from hjsampler.nn.field import FieldNetwork
@@ -24,9 +24,8 @@ from hjsampler.nn.lattice import diamond
 from hjsampler.solvers.backward import BackwardStep, Paths, walk
 
 MIN_PATHS = 32  # that go back together, however few are asked for, so that their moments mean something
-# Sites of all paths that go through the network at once: what stays in a core's cache, and what keeps a device busy.
-HOST_SITES, DEVICE_SITES = 2**12, 2**19
-STEP_FACTOR = 8  # A step has no channels, so it takes so many times more.
+# Sites of all paths that take a step at once: what stays in a core's cache, and what keeps a device busy.
+HOST_SITES, DEVICE_SITES = 2**15, 2**22
 MAX_SDS = 6.0  # of a path from the smoother's mean. Training saw no state beyond, and the drift may run away there.
 
 
@@ -37,12 +36,14 @@ class Pass(NamedTuple):
         last: The filter at the last knot.
         anchors: The smoother at each of the others.
         surprise: Shape `(knot, series, site)`, as in `SiteUpdate`.
+        ends: Shape `(draw, site)`: joint draws of the last state of the first series.
     """
 
     times: list[float]
     last: Filtered
     anchors: list[Smoothed]
     surprise: Tensor
+    ends: Tensor
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The smoother's mean and sd, `(knot, series, site)` each."""
@@ -51,23 +52,23 @@ class Pass(NamedTuple):
 
     def of_first(self) -> "Pass":
         """The first series alone."""
-        mean, sd, memory, surprise, roughness, _ = self.last
-        last = Filtered(mean[:1], sd[:1], None if memory is None else memory[:1], surprise[:1], roughness[:1], None)
         anchors = [Smoothed(*(part[:1] for part in anchor)) for anchor in self.anchors]
-        return Pass(self.times, last, anchors, self.surprise[:, :1])
+        return Pass(self.times, self.last.of_first(), anchors, self.surprise[:, :1], self.ends)
 
 
-def both_passes(network: FieldNetwork, model: FieldModel, series: Series) -> Pass:
-    """Filter and smooth `series`, which are on the network's device."""
+def both_passes(network: FieldNetwork, model: FieldModel, series: Series, paths: int) -> Pass:
+    """Filter and smooth `series`, which are on the network's device, for so many `paths`."""
     checks.fits_in_memory(
         4 * series.values.numel() * (2 * network.correlations.out_features + 2 * len(network.near) + 16),
         f"The smoother of {model.problem.dim:,} sites at {len(series.times):,} knots",
         "Split the series in time.",
     )
-    running = FieldFilter(network, model, series, SAMPLING_SCOUTS)
+    running = FieldFilter(network, model, series, min(max(paths, SAMPLING_SCOUTS), MAX_SCOUTS))
     states = [running.advance() for _ in series.times]
     anchors = list(smoothed(network, model, states, series.times))[::-1]
-    return Pass(series.times, states[-1], anchors, torch.stack([state.surprise for state in states]))
+    values = series.values[-1, :1] if series.noise is None else None
+    ends = last_states(model, states[-1].of_first(), running.scouts[0], values, series.times[-1])
+    return Pass(series.times, states[-1], anchors, torch.stack([state.surprise for state in states]), ends)
 
 
 def with_moments(model: FieldModel, y: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
@@ -92,17 +93,15 @@ class FieldSteps(BackwardStep[int]):
         self.intervals = [k for k in reversed(knots) if run.times[k + 1] > max(run.times[k], earliest)]
         self.times = [run.times[-1], *(run.times[k] for k in self.intervals)]
         self.at_once = max((HOST_SITES if run.last.mean.is_cpu else DEVICE_SITES) // model.problem.dim, 1)
-        self.stepped_at_once = STEP_FACTOR * self.at_once
 
     def last_states(self, count: int) -> Tensor:
-        last, sizes = self.run.last, map(len, torch.arange(count).split(self.at_once))
-        y = torch.cat([draw_last(self.network, self.model, last, size) for size in sizes])
-        return self._settled(y, last, self.times[0])
+        ends = self.run.ends
+        return self._settled(ends[torch.arange(count, device=ends.device) % len(ends)], self.run.last, self.times[0])
 
     def step(self, paths: Paths, interval: int, normal: Tensor, generator: torch.Generator | None) -> Paths:
         anchor, ends, parts = self.run.anchors[interval], self.run.times[interval : interval + 2], []
         controls = step_controls(self.network, self.model, anchor)
-        for y, own in zip(*(each.contiguous().split(self.stepped_at_once) for each in (paths.y, normal)), strict=True):
+        for y, own in zip(*(each.contiguous().split(self.at_once) for each in (paths.y, normal)), strict=True):
             back = carried_back(self.model, y, *ends)
             parts.append(step_law(self.network, self.model, anchor, controls, back).draw(own))
         return Paths(self._settled(torch.cat(parts), anchor, ends[0]))

@@ -40,10 +40,10 @@ def draw_paths(score: FieldScore, query: Query) -> tuple[Tensor, None]:
         for subject, own in enumerate(samples):
             series = score.series(subject, query.t_obs).to(like)
             if score.simulated:
-                run = both_passes(network, model, series)
+                run = both_passes(network, model, series, len(own))
             else:
                 series, truths = with_twins(model, series)
-                run = both_passes(network, model, series)
+                run = both_passes(network, model, series, len(own))
                 doubts.judge(subject, series, run, truths)
             fill_paths(
                 network,

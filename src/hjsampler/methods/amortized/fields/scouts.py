@@ -15,8 +15,9 @@ from hjsampler.methods.amortized.fields.design import MIN_SD
 from hjsampler.methods.amortized.fields.model import FieldModel
 from hjsampler.nn.lattice import Lattice, Offsets
 
-# Scouts take a third of a training step, and little of the time of sampling. There, more lower the error by 2%.
-TRAINING_SCOUTS, SAMPLING_SCOUTS = 48, 128
+# Scouts take a third of a training step. In sampling, more lower the error by 2%, and each gives a path its last state.
+# Further paths than the third number share those states.
+TRAINING_SCOUTS, SAMPLING_SCOUTS, MAX_SCOUTS = 48, 128, 1024
 HOST_VALUES = 2**17  # that are worked on at once, so that they stay in a core's cache
 RIDGE = 0.03  # on the correlations in a regression, which so few scouts would else overfit
 
@@ -111,11 +112,3 @@ def regression(lattice: Lattice, report: Report, before: Tensor, offsets: Offset
     products = _products(before, [report.around[offset] for offset in offsets]) / before.shape[1]
     matrices = torch.stack(rows, 1).permute(0, 3, 1, 2) + ridge
     return torch.linalg.solve_ex(matrices, products.mT[..., None]).result[..., 0].mT.contiguous()
-
-
-@torch.no_grad()
-def roughness(lattice: Lattice, white: Tensor, sd: Tensor, offsets: Offsets) -> Tensor:
-    """How far each site of the scouts strays from the mean of its neighbours, `(series, site)`, in its own `sd`."""
-    away = white * sd[:, None]
-    around = sum(lattice.shifted(away, offsets), away.new_zeros(())).flatten(2) / len(offsets)
-    return (away - around).square().mean(1).sqrt() / sd
