@@ -152,8 +152,10 @@ class FieldFilter:
         state = state._replace(
             mean=with_bounded_gradient(state.mean, state.sd), sd=with_bounded_gradient(state.sd, state.sd)
         )
-        forecast = model.carried(state.mean, before, now)
-        # Here and below, the scouts give the value of an sd, and a site that stands alone gives its gradient.
+        # Here and below, the scouts give the value of a moment, and a site that stands alone gives its gradient.
+        carried = model.carried(state.mean, before, now)
+        bend = report.mean - carried.detach()
+        forecast = carried + bend
         unmoved = torch.addcmul(added, state.sd, state.sd).sqrt()
         growth = report.sd / unmoved.detach()
         sd = unmoved * growth
@@ -162,7 +164,7 @@ class FieldFilter:
         inputs = [
             design.standard(forecast),
             (forecast - state.mean) * (3 / design.unit),
-            (4 * (report.mean - forecast.detach()) / report.sd).asinh(),
+            (4 * bend / report.sd).asinh(),
             (sd / design.unit).log() + 1,
             4 * growth.log(),
             added.sqrt() / report.sd,

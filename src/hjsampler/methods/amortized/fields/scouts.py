@@ -60,10 +60,10 @@ def sent_out(model: FieldModel, y: Tensor, first: float, last: float, added: Ten
     at_once = max(HOST_VALUES // y.shape[2], 1) if y.is_cpu else y.shape[:2].numel()
     moved = torch.cat([model.carried(some, first, last) for some in y.flatten(0, 1).split(at_once)]).view_as(y)
     noise = added.sqrt()[:, None] * torch.randn_like(y)
-    mean, sd, white = _whitened(moved + noise, MIN_SD * model.design.unit)
+    _, sd, white = _whitened(moved + noise, MIN_SD * model.design.unit)
     around = model.lattice.shifted(white, offsets)
     correlations = _products(white, around) / y.shape[1]
-    return Report(mean, sd, white, dict(zip(offsets, around, strict=True)), correlations)
+    return Report(moved.mean(1), sd, white, dict(zip(offsets, around, strict=True)), correlations)
 
 
 @torch.no_grad()
