@@ -15,7 +15,7 @@ GAIN_REACH = 4  # how far a measurement moves the filter through weights; furthe
 REACH = {1: 4, 2: 2}  # by the number of axes: how far a site reads the other numbers that it weighs
 INPUT_RADIUS = 2  # which holds the stencil of most drifts
 COUPLING_RADIUS = {1: 2, 2: 1}  # of the noise of a backward step: four neighbours
-FILTER_INPUTS, SMOOTHER_INPUTS, STEP_INPUTS = 12, 7, 7
+FILTER_INPUTS, SMOOTHER_INPUTS, STEP_INPUTS = 13, 7, 7
 LINKS = ("filter", "smoother", "filter_to_smoother", "smoother_to_step")  # which pass channels on
 # The share of the steps' gradient that reaches the smoother. That of chaotic paths is noisy, and would drown its own.
 STEP_SAY = 0.1
@@ -89,6 +89,8 @@ class FieldNetwork(Trainable):
         self.links = nn.ModuleDict({name: nn.Linear(width, width, bias=False) for name in LINKS})
         self.correlations = nn.Linear(far, width, bias=False)
         self.taper = nn.Parameter(torch.tensor([[TAPER ** math.hypot(*offset)] for offset in self.far]))
+        self.is_other: Tensor
+        self.register_buffer("is_other", torch.tensor([[any(offset)] for offset in self.far]), persistent=False)
         self.places = nn.Parameter(torch.zeros(1, own_sites, width)) if own_sites else None
 
     def filter_context(self, earlier: Tensor | None, correlations: Tensor) -> Tensor:

@@ -45,8 +45,8 @@ MAX_CONTRACTION = 5.0
 MAX_SHARPNESS, MAX_SHARPNESS_OF_LINE = 100.0, 1000.0
 # A batch of fields holds this many sites, each of which is a sample, but at least this many fields at different times.
 BATCH_SITES, MIN_FIELDS = 2560, 4
-# For the amortized network of a field: the sites of all series in a batch, and the steps.
-SERIES_SITES, SERIES_STEPS = 800, 1500
+# For the amortized network of a field: the sites of all series in a batch, and the steps by the number of axes.
+SERIES_SITES, SERIES_STEPS = 800, {1: 1500, 2: 2000}
 # On an accelerator a step of the CPU's size is all launches, so a larger batch and network should come almost free.
 DEVICE_BATCH, DEVICE_WIDTH = 8, 2
 
@@ -218,7 +218,7 @@ def default_steps(score: Any) -> int:
     """More steps the more there is to learn."""
     problem = score.problem
     if isinstance(score, FieldScore):
-        return SERIES_STEPS
+        return SERIES_STEPS[len(score.shape)]
     if score.method == "amortized":
         return 5000 if score.scales else 4000
     if score.method != "learned":

@@ -21,6 +21,7 @@ from hjsampler.methods.amortized.fields.design import MIN_SD
 from hjsampler.methods.amortized.fields.model import FieldModel, Series, log_likelihood
 from hjsampler.methods.amortized.fields.scouts import first_scouts, regression, sent_out, updated
 from hjsampler.nn.field import FieldNetwork
+from hjsampler.nn.lattice import Lattice, Offsets
 
 # A likelihood is evaluated at this many even nodes, out to this many sds on either side of the forecast.
 NODES, NODE_REACH = 21, 4.0
@@ -126,6 +127,21 @@ def with_bounded_gradient(x: Tensor, sd: Tensor) -> Tensor:
     return x
 
 
+def shared_out(lattice: Lattice, own: SiteUpdate, weights: Tensor, offsets: Offsets) -> tuple[Tensor, Tensor]:
+    """Each site's shift, and the share of its sd that it cuts, less what the sensors nearby have already told.
+
+    It is one damped Jacobi sweep of Kalman's equations. The damping makes it exact where all sensors say the same.
+
+    Args:
+        weights: Shape `(series, offset, site)`: the correlations with the other sites, and 0 for the site itself.
+    """
+    gain = (1 - own.ratio.detach()).clamp(min=0)
+    cut, root = 1 - (1 - gain).sqrt(), gain.sqrt()
+    crowding = root * lattice.weighted(weights.detach().abs(), root, offsets)
+    shift = own.shift - gain * lattice.weighted(weights, own.shift, offsets) / (1 + crowding)
+    return shift, cut / (1 + crowding).sqrt()
+
+
 class FieldFilter:
     """Filters `series`, one knot at each call of `advance`. Its `scouts` draw from torch's global generator."""
 
@@ -160,6 +176,8 @@ class FieldFilter:
         growth = report.sd / unmoved.detach()
         sd = unmoved * growth
         own, values = self._own_update(forecast, sd), self.series.values[self.knot]
+        others = report.correlations * network.taper.where(network.is_other, 0.0)
+        shift, cut = shared_out(model.lattice, own, others, network.far)
 
         inputs = [
             design.standard(forecast),
@@ -173,13 +191,14 @@ class FieldFilter:
             (~values.isnan()).to(sd.dtype),
             ((values - design.value_mean) / design.value_sd).asinh().nan_to_num(0.0),
             (2 * own.shift).asinh(),
+            (2 * shift).asinh(),
             2 * (1 - own.ratio),
         ]
         context = network.filter_context(state.memory, report.correlations)
         outputs, memory = network.filter(model.lattice, inputs, context)
         (bias, widening), (free, trust) = outputs[:, :2].unbind(1), outputs[:, 2:].chunk(2, 1)
         weights = report.correlations * (network.taper + trust / 2) + free / 2
-        mean = torch.addcmul(forecast, sd, bias / 4 + model.lattice.weighted(weights, own.shift, network.far))
+        mean = torch.addcmul(forecast, sd, bias / 4 + model.lattice.weighted(weights, shift, network.far))
 
         link = (
             Link(forecast.detach(), report.sd, regression(model.lattice, report, self.scouts, network.near))
@@ -187,9 +206,7 @@ class FieldFilter:
             else None
         )
         alone = own.ratio.sqrt()
-        self.scouts, shrinkage = updated(
-            report, weights, model.lattice.near(1 - alone.detach().clamp(max=1), network.far)
-        )
+        self.scouts, shrinkage = updated(report, weights, model.lattice.near(cut, network.far))
         sd = sd * shrinkage * (alone / alone.detach()) * (2 * (widening / 4).tanh()).exp()
         sd = sd.clamp(MIN_SD * design.unit, MAX_SD * design.unit)
         self.state, self.knot = Filtered(design.held(mean), sd, memory, own.surprise, link), self.knot + 1
