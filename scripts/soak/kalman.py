@@ -100,7 +100,7 @@ class SystemAnswer(NamedTuple):
     """The posterior.
 
     Attributes:
-        means, sds: Shape `(2, dim)`: of the first subject's `z` at the judged tick, and at the end of any forecast.
+        means, sds, kurtoses: Shape `(2, dim)`: of the first subject's `z` at the judged tick, and at a forecast's end.
         predicted_sd: Of a new measurement of the first coordinate at that end.
         laws: For each unknown, and for the first subject's `rate`: points, and the distribution function at them.
     """
@@ -108,6 +108,7 @@ class SystemAnswer(NamedTuple):
     log_evidence: float
     means: np.ndarray
     sds: np.ndarray
+    kurtoses: np.ndarray
     predicted_sd: float
     laws: dict[str, tuple[np.ndarray, np.ndarray]]
 
@@ -157,6 +158,9 @@ def answer(system: System) -> SystemAnswer:
         weights = weights @ special.softmax(effects + first.log_likelihood, 1)
         laws["rate"] = _law(LOG_RATES, weights)
     means = weights @ first.means
-    variances = weights @ (first.variances + (first.means - means) ** 2)
-    means, sds = (x.reshape(2, -1)[::-1] for x in (means, np.sqrt(variances.clip(min=0))))
-    return SystemAnswer(float(special.logsumexp(joint)), means, sds, math.sqrt(variances[0] + noise_variance), laws)
+    squares = (first.means - means) ** 2
+    variances = weights @ (first.variances + squares)
+    fourth = weights @ (squares**2 + 6 * squares * first.variances + 3 * first.variances**2)
+    moments = means, np.sqrt(variances.clip(min=0)), fourth / variances.clip(min=1e-30) ** 2
+    predicted_sd = math.sqrt(variances[0] + noise_variance)
+    return SystemAnswer(float(special.logsumexp(joint)), *(x.reshape(2, -1)[::-1] for x in moments), predicted_sd, laws)

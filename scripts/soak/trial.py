@@ -194,7 +194,7 @@ def system_faults(posterior: hj.Posterior, system: System, right: kalman.SystemA
     for slot, when in enumerate(["", " in the forecast"][: 1 + system.has_forecast]):
         for i in range(system.dim):
             z = posterior.defined[subject, :, slot, posterior.defined_names.index(f"z{i}")].double().numpy()
-            faults += _moment_faults(f"z{i}{when}", z, right.means[slot, i], right.sds[slot, i])
+            faults += _moment_faults(f"z{i}{when}", z, *(x[slot, i] for x in (right.means, right.sds, right.kurtoses)))
     if system.has_forecast:
         predicted = posterior.predicted[subject, :, -1, 0].double().numpy()
         faults += _moment_faults("the predicted measurement", predicted, right.means[1, 0], right.predicted_sd)

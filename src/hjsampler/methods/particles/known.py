@@ -5,6 +5,7 @@ split among independent filters, or *islands*. Each gives some of the draws, wei
 the islands grow many (Verge, Dubarry, Del Moral and Moulines, 2015). Their weights also show if they were too small.
 """
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hjsampler.errors import HJNotice, warn
+from hjsampler.errors import HJError, HJNotice, warn
 from hjsampler.filters.surprise import tell_of_far_rows
 from hjsampler.fitting import checks, filter_choice, tuning
 from hjsampler.fitting.evidence import CHECKED_FILTERS, Evidence
@@ -34,6 +35,9 @@ GUIDED_PARTICLES = 160_000
 ISLAND_VARIANCE = 0.25  # of an island's log evidence, which leaves four fifths of the islands in effect
 SMALLEST_ISLAND = {False: 512, True: 128}  # with no guide, and with one
 FEWEST_ISLANDS, WANTED_ISLANDS = 2, 200  # No guide is sought if the bootstrap filter can have the second.
+# A short series first gets so many large bootstrap filters, with no tuning. They stand if the variance of their log
+# evidence is below the second number, and if the third is the least share of the paths with starts of their own.
+PLAIN_ISLANDS, PLAIN_VARIANCE, PLAIN_DISTINCT = 8, 0.1, 0.25
 POOR_SHARE, ISLAND_GROWTH = 0.25, 8  # If fewer of the islands are in effect, they are run again, so much larger.
 HELD_VALUES = 2**28  # of one filter's states and parents, which is about a gigabyte
 MIN_DISTINCT = 100  # fewer starts leave an error of over a tenth of an sd in the mean there
@@ -145,6 +149,12 @@ def _draw_by_particles(evidence: Evidence, times: Sequence[float], samples: Tens
         cheap = min(CHEAP_PARTICLES, CHEAP_WORK / (max(evidence.steps, 1) * evidence.problem.dim)) / evidence.count
         wanted = max(wanted, min(FUSED_GAIN * wanted, cheap))
     total = effort * max(min(wanted, MAX_PARTICLES), MIN_PARTICLES)
+    largest = HELD_VALUES // (len(times) * evidence.problem.dim + 2 * rounds)
+    if evidence.count == 1 and rounds <= tuning.PILOT_ROUNDS and n >= PLAIN_ISLANDS:
+        plain = copy.copy(evidence)
+        plain.particles = int(min(total / PLAIN_ISLANDS, largest))
+        if drawn := _drawn_plainly(plain, times, samples, show):
+            return drawn
     affordable = max(total / WANTED_ISLANDS, SMALLEST_ISLAND[False])
     filter_choice.choose_filter(evidence, NOTHING, effort, affordable, ISLAND_VARIANCE)
     if is_guided := evidence.guidance is not None:
@@ -154,7 +164,6 @@ def _draw_by_particles(evidence: Evidence, times: Sequence[float], samples: Tens
         _refine_until_right(evidence)
     size = max(evidence.particles * max(evidence.variance / ISLAND_VARIANCE, 1), SMALLEST_ISLAND[is_guided])
     islands = min(max(int(total / size), FEWEST_ISLANDS), n)
-    largest = HELD_VALUES // (len(times) * evidence.problem.dim + 2 * rounds)
     tuned = evidence.particles
     while True:
         evidence.particles = int(min(max(total / islands, min(size, filter_choice.MAX_PARTICLES)), largest))
@@ -163,14 +172,33 @@ def _draw_by_particles(evidence: Evidence, times: Sequence[float], samples: Tens
         if not is_poor or islands <= FEWEST_ISLANDS:
             break
         islands = max(islands // ISLAND_GROWTH, FEWEST_ISLANDS)
+    return _pooled(evidence, log_evidence, distinct, samples, tuned)
 
+
+def _drawn_plainly(evidence: Evidence, times: Sequence[float], samples: Tensor, show: Show) -> Drawn | None:
+    """By a few bootstrap filters; None if they show that the series needs more."""
+    try:
+        log_evidence, distinct = _filled(evidence, PLAIN_ISLANDS, times, samples, show)
+    except HJError:  # A guide may yet find paths.
+        return None
+    if not log_evidence.var() < PLAIN_VARIANCE or distinct.sum() < PLAIN_DISTINCT * min(
+        samples.shape[1], DISTINCT_PATHS
+    ):
+        return None
+    drawn = _pooled(evidence, log_evidence, distinct, samples, SMALLEST_ISLAND[False])
+    return None if len(drawn.far_rows) else drawn
+
+
+def _pooled(evidence: Evidence, log_evidence: Tensor, distinct: Tensor, samples: Tensor, fewest: int) -> Drawn:
+    """Resample the islands' paths by their evidence, and check the rows with no fewer particles than `fewest`."""
+    n, islands = samples.shape[1], log_evidence.shape[1]
     owners, weights = _owners(n, islands), log_evidence.softmax(1)
     for paths, own in zip(samples, log_evidence - owners.bincount().log(), strict=True):
         paths[:] = paths[resample(own[owners], n)]
     distinct = 1 / (weights.square() / distinct.clamp(min=1)).sum(1)
     if islands < CHECKED_FILTERS * ISLAND_GROWTH:  # The check of the rows must not cost as much as the paths.
-        evidence.particles = max(evidence.particles * islands // (CHECKED_FILTERS * ISLAND_GROWTH), tuned)
-    guided = torch.full((evidence.count,), is_guided)
+        evidence.particles = max(evidence.particles * islands // (CHECKED_FILTERS * ISLAND_GROWTH), fewest)
+    guided = torch.full((evidence.count,), evidence.guidance is not None)
     return Drawn(log_evidence.logsumexp(1) - math.log(islands), distinct, guided, evidence.far_rows(NOTHING))
 
 
