@@ -54,10 +54,12 @@ def first_states(score: EnsembleScore, interval: FittedInterval, y: Tensor, t: f
 def _log_nearness(simulated: Tensor, anchors: Tensor) -> Tensor:
     """For each of the states `simulated` `(n, dim)`, the log of how many `anchors` have it among their nearest."""
     mean, unit = simulated.mean(0), simulated.std(0).reciprocal().nan_to_num(posinf=0.0)
-    distances = torch.cdist(((anchors - mean) * unit).float(), ((simulated - mean) * unit).float())
-    some = distances[:, :RANKED]
+    aims, points = (((x - mean) * unit).float() for x in (anchors, simulated))
+    # Squared distances, less the anchor's own square: one product of matrices, with no root to take.
+    distances = torch.addmm(points.square().sum(1), aims, points.T, alpha=-2)
+    some, least = distances[:, :RANKED], NEAR_SDS**2 * simulated.shape[1] - aims.square().sum(1, keepdim=True)
     radii = some.kthvalue(math.ceil(NEAR_SHARE * some.shape[1]), keepdim=True).values
-    return distances.le_(radii.clamp(min=NEAR_SDS * math.sqrt(simulated.shape[1]))).sum(0).double().log()
+    return distances.le_(radii.maximum(least)).sum(0).double().log()
 
 
 def _is_local(problem: Problem) -> bool:
@@ -106,9 +108,8 @@ def bridges(
             log_weights = _log_nearness(states[-1], aims[:ANCHORS])
             columns = torch.cat([both_ends, states[(len(some) - 1) // 2]], 1)
             few = max(int(GROUPED_SHARE * n), RANKED)
-            fitted = fit_mixture(
-                columns[:few], score.components, log_weights[:few], limits_around_drift(problem, columns)
-            )
+            limits = limits_around_drift(problem, columns)
+            fitted = fit_mixture(columns[:few], score.components, log_weights[:few], limits, is_rough=True)
             rows = resample(log_weights, n)
             first, states, groups = first[rows], [x[rows] for x in states], fitted.components_of(columns[rows])
         else:
