@@ -18,6 +18,7 @@ from scripts.soak.story import TICK
 PRIOR_SD = 0.5  # of the logarithm of each unknown
 LINK = 0.6  # the rate that is never unknown
 FORECAST_TICKS = 6
+FAST = 1e4  # the rate at which a stiff system's second coordinate follows its first
 
 
 class Structure(NamedTuple):
@@ -35,6 +36,8 @@ STRUCTURES = {
     "spiral": Structure(lambda k: [[-LINK, -k], [k, -LINK]], (1, 1)),
     "cascade": Structure(lambda k: [[-LINK, k, 0], [0, -k, LINK], [0, 0, -LINK]], (1, 0, 1), forced=2),
 }
+SLOW_STRUCTURES = tuple(STRUCTURES)
+STRUCTURES["stiff"] = Structure(lambda k: [[0, -k], [FAST, -FAST]], (1, math.sqrt(FAST)))
 
 
 @dataclass
@@ -96,14 +99,15 @@ class System:
         return before, (after - before) / TICK
 
 
-def draw_system(random: np.random.Generator) -> System:
-    """A problem with no data yet."""
+def draw_system(random: np.random.Generator, is_stiff: bool = False) -> System:
+    """A problem with no data yet. A stiff one has a short series, since its fit gets no guide."""
 
     def pick(*options: Any) -> Any:
         return options[random.integers(len(options))]
 
-    structure = pick(*STRUCTURES)
-    dim, kind = len(STRUCTURES[structure].noisy), pick("short", "short", "long", "long", "ode", "population")
+    structure = "stiff" if is_stiff else pick(*SLOW_STRUCTURES)
+    dim = len(STRUCTURES[structure].noisy)
+    kind = pick("short", "short", *["long"] * (0 if is_stiff else 2), "ode", "population")
     is_ode = kind == "ode" or (kind == "population" and random.random() < 0.6)
     warp = pick("none", "faint", "exponential", *["shear"] * (dim > 1))
     has_input = random.random() < 0.5

@@ -19,7 +19,8 @@ from scripts.soak.reference import Answer, add_data, answer
 from scripts.soak.story import Story, draw_story
 from scripts.soak.system import System, draw_system
 
-FIRST_SYSTEM, FIRST_RING = 10_000, 20_000  # Lower numbers seed a `Story`, and these a `System` and a `Ring`.
+# Lower numbers seed a `Story`, and these a `System`, a `Ring` and a stiff `System`.
+FIRST_SYSTEM, FIRST_RING, FIRST_STIFF = 10_000, 20_000, 30_000
 DRAWS = 2000
 # A fit may rest on 400 effective draws without a warning. Each tolerance is about four of their standard errors.
 MEAN_TOLERANCE, SD_TOLERANCE, CDF_TOLERANCE, EVIDENCE_TOLERANCE = 0.2, 0.2, 0.1, 0.3
@@ -51,7 +52,7 @@ def generated(number: int) -> tuple[Story, Disguise]:
 
 def generated_system(number: int) -> tuple[System, warp.Form]:
     random = np.random.default_rng(number)
-    system = draw_system(random)
+    system = draw_system(random, number >= FIRST_STIFF)
     kalman.add_data(system, random)
     return system, warp.draw_form(system, random)
 
@@ -123,7 +124,9 @@ def _ring_case(number: int) -> Case:
 
 
 def case_of(number: int) -> Case:
-    return (_story_case if number < FIRST_SYSTEM else _system_case if number < FIRST_RING else _ring_case)(number)
+    if number < FIRST_SYSTEM:
+        return _story_case(number)
+    return _ring_case(number) if FIRST_RING <= number < FIRST_STIFF else _system_case(number)
 
 
 def trial(number: int) -> Verdict:

@@ -74,6 +74,7 @@ class FieldNetwork(Trainable):
         far, near: The offsets of the sites that a site weighs: in the filter's update, and elsewhere.
         coupled: Those with which it shares noise.
         taper: Shape `(offset, 1)`: the usual trust in a correlation that was estimated at each of `far`.
+        is_other: Like `taper`: False for the site itself.
     """
 
     def __init__(self, settings: NetworkSettings, axes: int, own_sites: int) -> None:

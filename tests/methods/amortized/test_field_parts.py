@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import hjsampler as hj
-from hjsampler.methods.amortized.fields.filtering import gaussian_update, quadrature_update
-from hjsampler.methods.amortized.fields.last_state import TILE, SiteMixtures, places_in_tiles
-from hjsampler.methods.amortized.fields.paths import bridged
+from hjsampler.methods.amortized.fields.filtering import SiteUpdate, gaussian_update, quadrature_update, shared_out
+from hjsampler.methods.amortized.fields.last_state import quantiles
+from hjsampler.methods.amortized.fields.paths import both_passes, bridged
 from hjsampler.methods.amortized.fields.steps import StepLaw
 from hjsampler.model.spec import build_problem
 from hjsampler.nn.lattice import Lattice, diamond
@@ -54,20 +54,32 @@ def test_a_step_draws_from_the_density_that_it_is_trained_on():
     np.testing.assert_allclose(-law.loss(y).sum(1) - SITES / 2 * math.log(2 * math.pi), exact, atol=0.01)
 
 
-def test_a_site_draws_from_its_mixture():
-    parts = [0.2, 0.5, 0.3], [-3.0, 0.0, 2.0], [0.3, 1.0, 0.5]
-    weights, means, sds = (torch.tensor(part)[None, :, None].expand(1, 3, 5000) for part in parts)
-    draws = SiteMixtures(weights.log(), means, sds.log()).draw()[0]
-    assert stats.kstest(draws, lambda x: stats.norm.cdf(x[:, None], *parts[1:]) @ parts[0]).pvalue > 0.001
+def test_the_last_state_has_both_modes_that_a_folded_sensor_leaves():
+    """The sites are independent and stationary, so each has the law `normal(y; 0, 1) normal(1.5; |y|, 0.3)`."""
+    score = new_score(values=torch.full((1, SITES), 1.5), times=[0.5], likelihood="normal(abs(y[i]), 0.3)")
+    with torch.no_grad():
+        ends = both_passes(score.network, score.model, score.series(0, 1).to(torch.empty(0)), 1000).ends
+    white = ((ends - ends.mean(0)) / ends.std(0)).flatten()
+    mode, sd = 1.5 / 1.09, 0.3 / math.sqrt(1.09)
+    law = stats.norm(np.array([-mode, mode]) / math.hypot(mode, sd), sd / math.hypot(mode, sd))
+    assert stats.kstest(white, lambda x: law.cdf(x[:, None]).mean(1)).statistic < 0.04  # A Gaussian has 0.17.
 
 
 @settings(max_examples=20)
-@given(st.lists(st.integers(3, 50), min_size=1, max_size=2))
-def test_sites_of_one_round_lie_a_tile_apart_even_across_the_seam(shape):
-    places = places_in_tiles(Lattice(tuple(shape), True)).view(shape)
-    for axis, side in enumerate(shape):
-        for gap in range(1, min(TILE[len(shape)], side)):
-            assert (places != places.roll(gap, axis)).all()
+@given(st.lists(st.floats(0.01, 1), min_size=1, max_size=9), st.floats(0, 1))
+def test_the_quantiles_of_a_histogram_are_scipys(heights, level):
+    masses = np.array(heights) / sum(heights)
+    found = quantiles(torch.tensor(masses)[None], torch.tensor([[level]], dtype=torch.float64))
+    assert float(found) == pytest.approx(stats.rv_histogram((masses, np.linspace(0, 1, len(masses) + 1))).ppf(level))
+
+
+def test_sensors_that_say_the_same_move_the_mean_as_in_kalmans_filter():
+    lattice, offsets, noise = Lattice((SITES,), True), diamond(1, 1, centre=False), 0.5
+    ones = torch.ones(1, SITES)
+    own = SiteUpdate(ones / (1 + noise), ones * noise / (1 + noise), 0 * ones)
+    shift, _ = shared_out(lattice, own, torch.full((1, 2, SITES), 0.4), offsets)
+    correlations = np.eye(SITES) + 0.4 * (np.roll(np.eye(SITES), 1, 0) + np.roll(np.eye(SITES), -1, 0))
+    np.testing.assert_allclose(shift[0], np.linalg.solve(correlations + noise * np.eye(SITES), ones[0]), rtol=1e-5)
 
 
 def test_a_bridge_between_knots_is_that_of_the_ornstein_uhlenbeck_process():

@@ -1,12 +1,12 @@
 """The learned filter of a field: a mean, an sd and some channels for each site, carried from knot to knot.
 
-The model does what it can. Its drift moves the mean, and its likelihood updates each site as if that stood alone. The
+The model does what it can. Its drift moves the scouts, and its likelihood updates each site as if that stood alone. The
 network adds what the sites owe to each other:
 
-    mean_i = forecast_i + sd_i (shift_i + b_i + sum_j w_ij shift_j)
+    mean_i = forecast_i + sd_i (b_i + sum_j w_ij shift_j)
 
-`shift_j` is the move of site `j` under its own measurement, in sds. The weights `w` play the part of the correlations
-in a Kalman gain. They start as those of the scouts, tapered with distance.
+`shift_j` is the move of site `j` under its own measurement, in sds, less what the sensors nearby have told. The weights
+`w` play the part of the correlations in a Kalman gain. They start as those of the scouts, tapered with distance.
 
 The factors on the network's inputs bring each to a size of about 1, and those on its outputs keep its first steps
 small.

@@ -26,7 +26,7 @@ class Report(NamedTuple):
     """What the scouts found at the end of an interval.
 
     Attributes:
-        mean, sd: Shape `(series, site)`.
+        mean, sd: Shape `(series, site)`. The noise adds nothing to that mean, not even by chance.
         white: Shape `(series, scout, site)`: each scout, in sds from the mean.
         around: By the offset, `white` at each site's neighbour, as `(series, scout, *shape)`.
         correlations: Shape `(series, offset, site)`.
