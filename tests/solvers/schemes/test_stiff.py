@@ -9,6 +9,7 @@ from scipy import integrate, linalg, stats
 from strict_device import DEVICE, strict
 
 import hjsampler as hj
+from hjsampler.fitting.evidence import Evidence
 from hjsampler.solvers.batch import Models, Resolution
 from hjsampler.solvers.schemes.adaptive import IS_STIFF
 from hjsampler.solvers.stiffness import stiff_step
@@ -128,3 +129,18 @@ def test_the_posterior_of_a_fast_and_a_slow_coordinate(method):
     )
     assert ((found.mean(0) - exact.mean(0)).abs() < 0.08 * exact.std(0)).all()
     np.testing.assert_allclose(found.std(0), exact.std(0), rtol=0.06)
+
+
+@pytest.mark.parametrize("compiler", ["cc", ""])
+@pytest.mark.parametrize("steps", [8, 64, 512])
+def test_no_path_is_lost_on_steps_that_are_far_longer_than_the_fast_time_scale(compiler, steps, monkeypatch):
+    """Read over such a step, the fast rate seems several times lower, and Heun's steps for it are unstable."""
+    monkeypatch.setenv("CC", compiler)
+    process = {"drift": {"x": "-z + 1e-9 * sin(x)", "z": "1e4 * (x - z)"}, "sigma": {"x": 0.5, "z": 50}}
+    data = {"times": [0.5], "values": [[0.8]], "matrix": [[1, 0]], "noise_std": 0.3}
+    problem = problem_of(process, {"x": 1, "z": 1}, 0.5, data=data)
+    evidence = Evidence(problem, 0.5, None, torch.device("cpu"))
+    evidence.steps, evidence.particles = steps, 256
+    # In the limit, the noise of z adds 50 / 1e4 to that of x, which is nothing beside it.
+    exact = stats.norm.logpdf(0.8, math.exp(-0.5), math.sqrt(0.125 * -math.expm1(-1) + 0.09))
+    np.testing.assert_allclose(evidence(torch.zeros(4, 0, dtype=torch.float64)), exact, atol=0.2)

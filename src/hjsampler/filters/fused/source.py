@@ -28,7 +28,7 @@ LEAST_SHARE = 0.5  # of the particles in effect, below which they are resampled
 
 # The numbers that the C files share with their forms in torch.
 _SHARED = {
-    diffusion: ("PROBES", "PROBE_EVERY", "NUDGE", "MAX_STIFFNESS", "MAX_REFINEMENT"),
+    diffusion: ("PROBES", "PROBE_EVERY", "NUDGE", "MAX_READ", "MAX_READINGS", "MAX_STIFFNESS", "MAX_REFINEMENT"),
     batch_particle: ("LEAST_LOG_WEIGHT",),
     gaussian: ("SPREAD", "NARROW"),
     particles: ("WALL_SDS",),

@@ -92,9 +92,9 @@ static __attribute__((noinline)) void after_event(Row *restrict y, Model *model,
 }
 
 #if PROBED
-/* As `Heun.fastest_rates`, from the first states of the block, and times the batch's step. */
-static __attribute__((noinline)) double stiffness(Block *b, Interval *in) {
-    const double t = (in->start + in->end) / 2, h = fmin(in->longest, in->end - in->start);
+/* As `_rates_over`, from the first states of the block. */
+static __attribute__((noinline)) double rate_over(Block *b, Interval *in, double h) {
+    const double t = (in->start + in->end) / 2;
     Row moved[3][DIM];
     DRIFT_AT(b->slope, b->y, t);
     AT(noise, b->sigma, b->y, t);
@@ -114,7 +114,15 @@ static __attribute__((noinline)) double stiffness(Block *b, Interval *in) {
         const double ratio = after[k] / before[k] < INFINITY ? after[k] / before[k] : 0;
         second = fmax(second, fmin(first, ratio)), first = fmax(first, ratio);
     }
-    return sqrt(sqrt(second)) * in->longest / h;
+    return sqrt(sqrt(second)) / h;
+}
+
+/* As `Heun.fastest_rates`, and times the batch's step. */
+static double stiffness(Block *b, Interval *in) {
+    double h = fmin(in->longest, in->end - in->start), rate = rate_over(b, in, h);
+    for (int again = 0; again < MAX_READINGS && rate * h > MAX_READ; again++)
+        h = 1 / rate, rate = fmax(rate, rate_over(b, in, h));
+    return rate * in->longest;
 }
 #endif
 

@@ -23,6 +23,7 @@ MAX_NOISE_ENTRIES = 4096  # past this, torch's matrix products are as fast as C
 MAX_STIFFNESS = 0.3
 MAX_REFINEMENT = 256  # of one model's steps against the batch's, so that the far tail of a prior cannot stall a fit
 PROBES, PROBE_EVERY = 4, 12  # the states of a model at which its rate is measured, and in one of how many segments
+MAX_READ, MAX_READINGS = 2.0, 4  # A rate times its step above the first is read again, up to so many times.
 NUDGE = 1e-2  # of a step's displacement: large against rounding in float32, and small against curvature
 
 
@@ -135,26 +136,40 @@ class Heun(DiffusionScheme):
         return segment.longest / (refinement if self.process.takes_many_times else refinement.amax())
 
     def fastest_rates(self, y: Tensor, segment: Segment) -> Tensor:
-        """About the largest eigenvalue `(model, 1)` of the drift's Jacobian `J`, as `sqrt(|J^2 v| / |v|)`.
+        """About the largest eigenvalue `(model, 1)` of the drift's Jacobian.
 
-        `v` is a step's displacement. Each coordinate is measured by how far a step moves it, so units play no part.
+        Over a step that is far longer than the fastest time scale, the reading is only about the geometric mean of the
+        fast rate and the step's. So it is taken again over the shorter step that it suggests.
         """
         numbers = torch.arange(PROBES)
         probed = segment.part(intervals=numbers * segment.lengths.shape[1] // PROBES)
-        frozen, y = self.at(probed.middle, probed), y[:, numbers % y.shape[1]]
-        h = segment.longest.to(y)[..., None]
-        drift = frozen.drift(y)
-        # Alternate signs, so that `v` is no multiple of a slow direction, such as the drift itself.
-        signs = 1 - 2 * ((numbers[:, None] >> torch.arange(y.shape[2]) % 2) % 2).to(y)
-        v = signs * ((frozen.variances(y) * h).sqrt() + drift.abs() * h)
-        slope = partial(_difference, frozen, y, drift)
-        once = slope(v) * h
-        twice = slope(once) * h
-        unit = (v.square() + once.square()).mean(1, keepdim=True).sqrt()
-        sizes = ((x / unit).nan_to_num(0.0, 0.0, 0.0).norm(dim=2) for x in (twice, v))
-        rates = (next(sizes) / next(sizes)).nan_to_num(0.0, 0.0).sqrt() / h[..., 0]
-        # The second largest, since one probe may straddle a switch of the drift.
-        return rates.sort(1).values[:, -2:-1].to("cpu", torch.float64)
+        frozen, y, h = self.at(probed.middle, probed), y[:, numbers % y.shape[1]], segment.longest
+        rates = _rates_over(frozen, y, h)
+        for _ in range(MAX_READINGS):
+            if not (is_long := rates * h > MAX_READ).any():
+                break
+            h = rates.reciprocal().where(is_long, h)
+            rates = rates.maximum(_rates_over(frozen, y, h))
+        return rates
+
+
+def _rates_over(frozen: Coefficients, y: Tensor, steps: Tensor) -> Tensor:
+    """`sqrt(|J^2 v| / |v|)` for each model, where `J` is the Jacobian at its `PROBES` states `y`.
+
+    `v` is the displacement of its step. Each coordinate is measured by how far that moves it, so units play no part.
+    """
+    drift, h = frozen.drift(y), steps.to(y)[..., None]
+    # Alternate signs, so that `v` is no multiple of a slow direction, such as the drift itself.
+    signs = 1 - 2 * ((torch.arange(PROBES)[:, None] >> torch.arange(y.shape[2]) % 2) % 2).to(y)
+    v = signs * ((frozen.variances(y) * h).sqrt() + drift.abs() * h)
+    slope = partial(_difference, frozen, y, drift)
+    once = slope(v) * h
+    twice = slope(once) * h
+    unit = (v.square() + once.square()).mean(1, keepdim=True).sqrt()
+    after, before = ((x / unit).nan_to_num(0.0, 0.0, 0.0).norm(dim=2) for x in (twice, v))
+    rates = (after / before).nan_to_num(0.0, 0.0).sqrt() / h[..., 0]
+    # The second largest, since one probe may straddle a switch of the drift.
+    return rates.sort(1).values[:, -2:-1].to("cpu", torch.float64)
 
 
 def _difference(frozen: Coefficients, y: Tensor, drift: Tensor, direction: Tensor) -> Tensor:
