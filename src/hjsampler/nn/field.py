@@ -19,7 +19,7 @@ FILTER_INPUTS, SMOOTHER_INPUTS, STEP_INPUTS = 13, 7, 7
 LINKS = ("filter", "smoother", "filter_to_smoother", "smoother_to_step")  # which pass channels on
 # The share of the steps' gradient that reaches the smoother. That of chaotic paths is noisy, and would drown its own.
 STEP_SAY = 0.1
-TAPER = 0.75  # for each site of distance, before training
+TAPER = {1: 0.75, 2: 0.9}  # for each site of distance, before training. A plane has more scouts to trust.
 # Adam moves each weight of a last layer by about the learning rate. This keeps an output from jumping as they all do.
 OUTPUT_SCALE = 0.25
 
@@ -89,7 +89,7 @@ class FieldNetwork(Trainable):
         self.step = Stack(axes, STEP_INPUTS, width, shallow, 5 + near + len(self.coupled))
         self.links = nn.ModuleDict({name: nn.Linear(width, width, bias=False) for name in LINKS})
         self.correlations = nn.Linear(far, width, bias=False)
-        self.taper = nn.Parameter(torch.tensor([[TAPER ** math.hypot(*offset)] for offset in self.far]))
+        self.taper = nn.Parameter(torch.tensor([[TAPER[axes] ** math.hypot(*offset)] for offset in self.far]))
         self.is_other: Tensor
         self.register_buffer("is_other", torch.tensor([[any(offset)] for offset in self.far]), persistent=False)
         self.places = nn.Parameter(torch.zeros(1, own_sites, width)) if own_sites else None

@@ -46,7 +46,7 @@ MAX_SHARPNESS, MAX_SHARPNESS_OF_LINE = 100.0, 1000.0
 # A batch of fields holds this many sites, each of which is a sample, but at least this many fields at different times.
 BATCH_SITES, MIN_FIELDS = 2560, 4
 # For the amortized network of a field: the sites of all series in a batch, and the steps by the number of axes.
-SERIES_SITES, SERIES_STEPS = 800, {1: 1500, 2: 2000}
+SERIES_SITES, SERIES_STEPS = 800, {1: 1500, 2: 1200}
 # On an accelerator a step of the CPU's size is all launches, so a larger batch and network should come almost free.
 DEVICE_BATCH, DEVICE_WIDTH = 8, 2
 
@@ -210,8 +210,9 @@ def default_batch(score: Any, device: torch.device) -> int:
 
 
 def default_rate(score: Any) -> float:
-    """A recurrent unit learns far sooner at twice the usual rate."""
-    return LEARNING_RATE * (1 + (score.method == "amortized"))
+    """A recurrent unit learns far sooner at twice the usual rate. That of a plane starts near its goal."""
+    is_plane = isinstance(score, FieldScore) and len(score.shape) == 2
+    return LEARNING_RATE * (2 if score.method == "amortized" and not is_plane else 1)
 
 
 def default_steps(score: Any) -> int:

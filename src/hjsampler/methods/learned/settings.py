@@ -48,7 +48,7 @@ class TrainerSettings:
     Attributes:
         max_steps: By default, by the size of the problem.
         batch_size: States in a step, on each device. By default it suits the device, and the size of a field.
-        learning_rate: By default `LEARNING_RATE`, and twice that for an amortized network.
+        learning_rate: By default `LEARNING_RATE`, and twice that for an amortized network, but for a plane's.
         optimizer: "muon" (Muon on the hidden layers, Adam on the rest) or "adam".
         schedule: "linear" warms up, then falls to 0 at `max_steps`; "constant" does neither.
         solver, dt: Simulate training paths with this scheme and even step. By default they are exact for

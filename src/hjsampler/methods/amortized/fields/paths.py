@@ -63,7 +63,8 @@ def both_passes(network: FieldNetwork, model: FieldModel, series: Series, paths:
         f"The smoother of {model.problem.dim:,} sites at {len(series.times):,} knots",
         "Split the series in time.",
     )
-    running = FieldFilter(network, model, series, min(max(paths, SAMPLING_SCOUTS), MAX_SCOUTS))
+    scouts = min(max(paths, SAMPLING_SCOUTS[len(model.lattice.shape)]), MAX_SCOUTS)
+    running = FieldFilter(network, model, series, scouts)
     states = [running.advance() for _ in series.times]
     anchors = list(smoothed(network, model, states, series.times))[::-1]
     values = series.values[-1, :1] if series.noise is None else None

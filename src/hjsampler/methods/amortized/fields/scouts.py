@@ -15,9 +15,10 @@ from hjsampler.methods.amortized.fields.design import MIN_SD
 from hjsampler.methods.amortized.fields.model import FieldModel
 from hjsampler.nn.lattice import Lattice, Offsets
 
-# Scouts take a third of a training step. In sampling, more lower the error by 2%, and each gives a path its last state.
-# Further paths than the third number share those states.
-TRAINING_SCOUTS, SAMPLING_SCOUTS, MAX_SCOUTS = 48, 128, 1024
+# By the number of axes. A site of a plane has over four times the neighbours, and each correlation adds its own noise.
+# Scouts take a third to a half of a training step. In sampling, more lower the error by 1 or 2%.
+TRAINING_SCOUTS, SAMPLING_SCOUTS = {1: 48, 2: 128}, {1: 128, 2: 512}
+MAX_SCOUTS = 1024  # Each gives a path its last state, and further paths share those.
 HOST_VALUES = 2**17  # that are worked on at once, so that they stay in a core's cache
 RIDGE = 0.03  # on the correlations in a regression, which so few scouts would else overfit
 

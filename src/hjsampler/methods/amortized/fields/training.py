@@ -109,7 +109,7 @@ class FieldSeriesBatches(Batches[FieldBatch]):
 
     def _filter(self, network: FieldNetwork, batch: FieldBatch) -> list[Filtered]:
         """The filter at each knot of the window."""
-        running = FieldFilter(network, self.model, batch.series, TRAINING_SCOUTS)
+        running = FieldFilter(network, self.model, batch.series, TRAINING_SCOUTS[len(self.model.lattice.shape)])
         with torch.no_grad():
             for _ in range(batch.first):
                 running.advance(is_linked=False)
