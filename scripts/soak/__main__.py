@@ -1,6 +1,6 @@
 """Runs many generated problems, and fails if any answer is wrong in silence, or any run crashes.
 
-python -m scripts.soak               # 300, of all three families
+python -m scripts.soak               # 300, of all four families
 python -m scripts.soak 12000 20      # 20 from this number on
 """
 
@@ -12,9 +12,10 @@ import traceback
 from collections import Counter
 from typing import Any
 
-from scripts.soak.trial import FIRST_RING, FIRST_SYSTEM, Verdict, case_of, trial
+from scripts.soak.trial import FIRST_RING, FIRST_STIFF, FIRST_SYSTEM, Verdict, case_of, trial
 
-USUAL = [*range(1000, 1150), *range(FIRST_SYSTEM, FIRST_SYSTEM + 130), *range(FIRST_RING, FIRST_RING + 20)]
+FAMILIES = {1000: 150, FIRST_SYSTEM: 125, FIRST_RING: 20, FIRST_STIFF: 5}  # the first number, and how many
+USUAL = [first + k for first, count in FAMILIES.items() for k in range(count)]
 
 
 class OutOfTime(BaseException):
@@ -47,7 +48,7 @@ def main() -> int:
         "first",
         type=int,
         nargs="?",
-        help=f"from {FIRST_SYSTEM} on, they have several coordinates, and from {FIRST_RING} on they are fields",
+        help=f"several coordinates start at {FIRST_SYSTEM}, fields at {FIRST_RING}, and stiff systems at {FIRST_STIFF}",
     )
     parser.add_argument("count", type=int, nargs="?", default=300)
     parser.add_argument("--seconds", type=float, default=300, help="of the CPU, after which a problem is given up")

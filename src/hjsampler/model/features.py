@@ -6,7 +6,7 @@ from typing import Any
 from hjsampler.model.jumps import JumpProcess
 from hjsampler.model.learnable import is_trained, is_untrained
 
-MANY_SITES = 256  # With more, only methods that work site by site, or that are exact, can take data.
+MAX_JOINT_SITES = 256  # With more, only a method that works site by site, or an exact one, can take data.
 
 # Each name completes the sentence "It does not take ...".
 PER_SUBJECT = "per_subject"
@@ -23,14 +23,14 @@ BOUNDS = "bounds"
 CENSORED = "censored cells"
 LIKELIHOOD = "measurements that are not linear with Gaussian noise"
 INPUT_TABLE = "a table of inputs"
-LARGE_FIELD = f"a noisy field of over {MANY_SITES} sites, with data"
+LARGE_FIELD = f"a noisy field of over {MAX_JOINT_SITES} sites, with data"
 UNTRAINED = "an unknown function before its training"
 TRAINED_FUNCTION = "a trained function, held at its best fit"
 
 
 def _is_large_field(problem: Any) -> object:
     is_noisy_field = problem.stated_process.shape and not problem.process.is_deterministic
-    return is_noisy_field and problem.data and problem.dim > MANY_SITES
+    return is_noisy_field and problem.data and problem.dim > MAX_JOINT_SITES
 
 
 # These keep a problem from being one fully known, noisy and uninterrupted model of one series. A method from outside
