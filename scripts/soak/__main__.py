@@ -1,6 +1,6 @@
 """Runs many generated problems, and fails if any answer is wrong in silence, or any run crashes.
 
-python -m scripts.soak               # 300, of all four families
+python -m scripts.soak               # 320, of all four families
 python -m scripts.soak 12000 20      # 20 from this number on
 """
 
@@ -14,7 +14,7 @@ from typing import Any
 
 from scripts.soak.trial import FIRST_RING, FIRST_STIFF, FIRST_SYSTEM, Verdict, case_of, trial
 
-FAMILIES = {1000: 150, FIRST_SYSTEM: 125, FIRST_RING: 20, FIRST_STIFF: 5}  # the first number, and how many
+FAMILIES = {8000: 165, FIRST_SYSTEM + 6000: 120, FIRST_RING + 2000: 25, FIRST_STIFF + 1000: 10}  # first, and count
 USUAL = [first + k for first, count in FAMILIES.items() for k in range(count)]
 
 
@@ -51,7 +51,7 @@ def main() -> int:
         help=f"several coordinates start at {FIRST_SYSTEM}, fields at {FIRST_RING}, and stiff systems at {FIRST_STIFF}",
     )
     parser.add_argument("count", type=int, nargs="?", default=300)
-    parser.add_argument("--seconds", type=float, default=300, help="of the CPU, after which a problem is given up")
+    parser.add_argument("--seconds", type=float, default=90, help="of the CPU, after which a problem is given up")
     given, outcomes = parser.parse_args(), Counter[str]()
     for number in USUAL if given.first is None else range(given.first, given.first + given.count):
         verdict = _limited(number, given.seconds)

@@ -166,9 +166,13 @@ def choose_filter(evidence: Evidence, u: Tensor, effort: float, affordable: floa
         evidence.scales = choose_scales(evidence, u)
         in_float32 = _allows_float32(evidence, some, best)
         trials += [tried(Guidance(evidence.scales, passes, 0, in_float32)) for passes in (1, MOST_PASSES)]
+        # Logarithms may predict the data better, and yet guide worse: a state need not be an amount to be positive.
+        if evidence.scales.offsets and min(trial.needed(target) for trial in trials) > LANES:
+            trials.append(tried(Guidance(Scales(), MOST_PASSES, 0, in_float32)))
         take(best := _cheapest(evidence, trials, affordable, target))
         if best.variance > LINEAR_VARIANCE or has_far_rows():
-            trials += [tried(Guidance(evidence.scales, MOST_PASSES, coolings)) for coolings in COOLINGS]
+            scales = best.guidance.scales if best.guidance else evidence.scales
+            trials += [tried(Guidance(scales, MOST_PASSES, coolings)) for coolings in COOLINGS]
             best = _cheapest(evidence, trials, affordable, target)
     take(best)
     choose_particles(evidence, u, evidence.rounds, effort, target)
