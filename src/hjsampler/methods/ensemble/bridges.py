@@ -18,7 +18,7 @@ from hjsampler.filters.mixture import Mixture
 from hjsampler.filters.updates import MAX_ZOOMED_DIM, Update
 from hjsampler.methods.ensemble.score import EnsembleScore, FittedInterval, limits_around_drift
 from hjsampler.model.problem import Problem
-from hjsampler.numerics import resample
+from hjsampler.numerics import effective_size, resample
 
 BLOCK_VALUES = 2**22  # in the paths that are drawn at once
 REDRAWS = 20  # of a start outside the prior's support; each leaves at most about half of those
@@ -28,6 +28,7 @@ ANCHORS, NEAR_SDS, NEAR_SHARE = 128, 0.5, 0.025
 RANKED = 1000  # draws from which such a share is judged
 # An interval is fitted anew if this share of the posterior's paths ends where it had only this share of its particles.
 MOVED_SHARE, TAIL_SHARE = 0.25, 0.03
+USUAL_SHARE = 0.5  # If the picks leave so many particles in effect, the passage is usual, and a rough fit will do.
 GROUPED_SHARE = 0.4  # of the particles: as many picks are enough to find the components, which is the costly part
 
 
@@ -109,7 +110,8 @@ def bridges(
             columns = torch.cat([both_ends, states[(len(some) - 1) // 2]], 1)
             few = max(int(GROUPED_SHARE * n), RANKED)
             limits = limits_around_drift(problem, columns)
-            fitted = fit_mixture(columns[:few], score.components, log_weights[:few], limits, is_rough=True)
+            is_usual = bool(effective_size(log_weights) > USUAL_SHARE * n)
+            fitted = fit_mixture(columns[:few], score.components, log_weights[:few], limits, is_rough=is_usual)
             rows = resample(log_weights, n)
             first, states, groups = first[rows], [x[rows] for x in states], fitted.components_of(columns[rows])
         else:
