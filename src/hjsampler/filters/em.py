@@ -26,7 +26,7 @@ PARTICLES_PER_COLUMN = 30
 MIN_GAIN = 0.004
 TRIAL_PARTICLES = 500  # for each component, while their number is chosen
 TRIAL_ITERATIONS, FINAL_ITERATIONS = 20, 8  # of EM: from fresh centres on some particles, then a few more on all
-FIRST_ITERATIONS = 5  # of a trial. If these already show a gain, more components are tried at once.
+ROUGH_ITERATIONS = 5  # which settle the broad groups, though not the shape of each
 SETTLED = 2e-4  # the gain in log likelihood a particle below which iterations stop
 BLOCK = 4096  # particles whose responsibilities stay in a core's cache
 ROUNDING = 1e-6  # added to variances in the search, to stay above the error of its float32 sums
@@ -58,7 +58,7 @@ def fit_mixture(
     values, vectors = torch.linalg.eigh((u.T * weights) @ u)
     kept = min(MAX_DIRECTIONS, int((values > 100 * JITTER).sum()))
     search = _Search(u @ (vectors[:, -kept:] * values[-kept:].rsqrt()), weights, u) if kept else None
-    if search is None or len(sums := search.begun(most, len(u)) if is_rough else search.best(most)) == 1:
+    if search is None or len(sums := search.rough_fit(most) if is_rough else search.best(most)) == 1:
         return _from_shares(chart, u, weights[None])
     if kept < u.shape[1]:
         return _from_shares(chart, u, torch.cat([shares for shares, _, _ in search.expectation(sums, len(u))], 1))
@@ -121,27 +121,20 @@ class _Search:
         """The mixture with the best number of components. The last rows are held out to choose it."""
         total = len(self.weights)
         spare = total - min(total // 5, 4000)
-
-        def held_out_fit(sums: Tensor) -> float:
-            return self._step(sums, total, spare)[1]
-
         best = (self.pairs[0] == self.pairs[1]).double()[None]  # the points are white
-        best_fit, count = held_out_fit(best), 1
+        best_fit, count = self._step(best, total, spare)[1], 1
         while count < most:
             count = min(4 * count, most)
             used = min(spare, TRIAL_PARTICLES * max(count, 12))
-            sums = self.begun(count, used)
-            if count == most or not (fit := held_out_fit(sums)) > best_fit + MIN_GAIN:
-                sums = self._iterated(sums, used, TRIAL_ITERATIONS - FIRST_ITERATIONS)
-                fit = held_out_fit(sums)
-            if not fit > best_fit + MIN_GAIN:
+            sums = self._iterated(self._seeded(count, used), used, TRIAL_ITERATIONS)
+            if not (fit := self._step(sums, total, spare)[1]) > best_fit + MIN_GAIN:
                 break
             best, best_fit = sums, fit
         return self._iterated(best, total, FINAL_ITERATIONS) if len(best) > 1 else best
 
-    def begun(self, count: int, stop: int) -> Tensor:
-        """A mixture of `count` components after its first iterations, on the rows up to `stop`."""
-        return self._iterated(self._seeded(count, stop), stop, FIRST_ITERATIONS)
+    def rough_fit(self, count: int) -> Tensor:
+        total = len(self.weights)
+        return self._iterated(self._seeded(count, total), total, ROUGH_ITERATIONS)
 
     def _seeded(self, count: int, stop: int) -> Tensor:
         """The cells of a few rounds of k-means. Distances are not whitened, so that cells follow a thin sheet."""
