@@ -46,12 +46,12 @@ def _significance(errors: Tensor, u: Tensor) -> tuple[float, float]:
     """Of the noisy `errors` `(draw,)`: their mean or their slope over one sd of an unknown, and its z-score.
 
     It is the clearest of those that exceed the tolerance, or else 0. The mean shifts the evidence. A slope shifts the
-    posterior, and may do so with no mean to show for it.
+    posterior, and may do so with no mean to show for it. A filter is noisiest under far draws, which weigh most in a
+    slope, so each standard error comes from the terms of its own sum (White, 1980).
     """
-    z, centred = ((u - u.mean(0)) / u.std(0)).nan_to_num(0.0, 0.0, 0.0) if u.shape[1] else u, errors - errors.mean()
-    slopes = centred @ z / (len(z) - 1)
-    found = torch.cat([errors.mean()[None], slopes]).abs()
-    noise = torch.cat([centred[:, None], centred[:, None] - slopes * z], 1).std(0) / math.sqrt(len(z))
+    z = ((u - u.mean(0)) / u.std(0)).nan_to_num(0.0, 0.0, 0.0) if u.shape[1] else u
+    terms = torch.cat([errors[:, None], (errors - errors.mean())[:, None] * z], 1)
+    found, noise = terms.mean(0).abs(), terms.std(0) / math.sqrt(len(terms))
     scores = (found / noise).where(found > TOLERANCE, 0.0)
     return float(found[scores.argmax()]), float(scores.max())
 
