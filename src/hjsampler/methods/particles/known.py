@@ -181,9 +181,9 @@ def _drawn_plainly(evidence: Evidence, times: Sequence[float], samples: Tensor, 
         log_evidence, distinct = _filled(evidence, PLAIN_ISLANDS, times, samples, show)
     except HJError:  # A guide may yet find paths.
         return None
-    if not log_evidence.var() < PLAIN_VARIANCE or distinct.sum() < PLAIN_DISTINCT * min(
-        samples.shape[1], DISTINCT_PATHS
-    ):
+    do_agree = log_evidence.var() < PLAIN_VARIANCE
+    are_varied = distinct.sum() >= PLAIN_DISTINCT * min(samples.shape[1], DISTINCT_PATHS)
+    if not (do_agree and are_varied):
         return None
     drawn = _pooled(evidence, log_evidence, distinct, samples, SMALLEST_ISLAND[False])
     return None if len(drawn.far_rows) else drawn

@@ -95,7 +95,8 @@ class FieldSteps(BackwardStep[int]):
         self.times = [run.times[-1], *(run.times[k] for k in self.intervals)]
         self.at_once = max((HOST_SITES if run.last.mean.is_cpu else DEVICE_SITES) // model.problem.dim, 1)
 
-    def last_states(self, count: int) -> Tensor:
+    def starts(self, count: int) -> Tensor:
+        """The states `(path, site)` at the last knot, from which the paths go back."""
         ends = self.run.ends
         return self._settled(ends[torch.arange(count, device=ends.device) % len(ends)], self.run.last, self.times[0])
 
@@ -141,7 +142,7 @@ def fill_paths(
         tell: Is told each share of the work that has been done.
     """
     steps = FieldSteps(network, model, run, kept[0])
-    start = Paths(steps.last_states(max(len(out), MIN_PATHS)))
+    start = Paths(steps.starts(max(len(out), MIN_PATHS)))
     near = 1e-6 * model.design.longest  # A kept time that misses a knot by rounding is that knot.
     later, later_time = start.y[: len(out)], run.times[-1]
     if ahead := [t for t in kept if t > later_time + near]:  # After the last measurement the model itself goes on.
