@@ -9,18 +9,20 @@ half of an iteration is one matrix product.
 import math
 from collections.abc import Iterator
 from itertools import pairwise, starmap
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hjsampler.filters.chart import Chart
-from hjsampler.filters.mixture import Mixture
+from hjsampler.filters.mixture import LEAST_BITS, Mixture
 from hjsampler.numerics import resample
 
 # Components are found in at most this many principal directions, since the monomials grow with their square.
 MAX_DIRECTIONS = 12
 # A component needs this many particles for each column, or the error of its regressions would show in the draws.
 PARTICLES_PER_COLUMN = 30
+GROUP_PARTICLES_PER_COLUMN = 5  # A given group with fewer has too poor a covariance, and is left out.
 # Four times as many components are kept if they gain this much log likelihood on each held-out particle. The
 # Kullback-Leibler divergence of a shift by a tenth of a standard deviation is 0.005.
 MIN_GAIN = 0.004
@@ -49,7 +51,7 @@ def fit_mixture(
     if log_weights is not None:  # resampling drops the many particles that weigh next to nothing
         rows, counts = resample(log_weights, 2 * len(x)).unique(return_counts=True)
         order = torch.randperm(len(rows), device=rows.device)
-        x, weights = x[rows[order]], counts[order].double() / counts.sum()
+        x, weights = x.index_select(0, rows[order]), counts[order].double() / counts.sum()
     chart = Chart.fit(x := x.double(), weights, limits)
     u = chart.to_chart(x)
     most = min(most, int(1 / weights.square().sum()) // (PARTICLES_PER_COLUMN * u.shape[1]))
@@ -70,17 +72,29 @@ def fit_mixture(
     return Mixture(chart, exact[:, 0].log(), means @ colour.T, _factors(covariances))
 
 
-def mixture_of_groups(x: Tensor, groups: Tensor, limits: Limits = None) -> Mixture:
-    """One component for each value of `groups` `(n,)` that enough rows of `x` `(n, columns)` have."""
-    chart = Chart.fit(x := x.double(), x.new_full((len(x),), 1 / len(x)), limits)
+class Groups(NamedTuple):
+    """The `rows` of some particles, one group after another, and the `sizes` of those groups. A row may come twice."""
+
+    rows: Tensor
+    sizes: list[int]
+
+    @classmethod
+    def of(cls, labels: Tensor, rows: Tensor | None = None) -> "Groups":
+        """The groups of equal `labels` `(n,)`, which belong to the particles in `rows`: by default, each in turn."""
+        order = labels.argsort()
+        return cls(order if rows is None else rows[order], labels.bincount().tolist())
+
+
+def mixture_of_groups(x: Tensor, groups: Groups, limits: Limits = None) -> Mixture:
+    """One component for each group that has enough rows of `x` `(n, columns)`."""
+    x = x.index_select(0, groups.rows).double()
+    chart = Chart.fit(x, x.new_full((len(x),), 1 / len(x)), limits)
     u = chart.to_chart(x)
-    parts = [part for part in u[groups.argsort()].split(groups.bincount().tolist()) if len(part) > 5 * x.shape[1]] or [
-        u
-    ]
+    parts = u.split(groups.sizes)
+    parts = tuple(part for part in parts if len(part) > GROUP_PARTICLES_PER_COLUMN * x.shape[1]) or (u,)
     means = torch.stack([part.mean(0) for part in parts])
-    covariances = torch.stack(
-        [(part - mean).T @ (part - mean) / len(part) for part, mean in zip(parts, means, strict=True)]
-    )
+    deviations = (part - mean for part, mean in zip(parts, means, strict=True))
+    covariances = torch.stack([each.T @ each / len(each) for each in deviations])
     return Mixture(chart, u.new_tensor(list(map(len, parts))).div(len(u)).log(), means, _factors(covariances))
 
 
@@ -109,7 +123,8 @@ class _Search:
         self.rough = [self.monomials(slice(k, k + self.block)).float() for k in range(0, len(white), self.block)]
 
     def monomials(self, rows: slice) -> Tensor:
-        return self.terms[:, rows][self.pairs[0]] * self.terms[:, rows][self.pairs[1]]
+        terms = self.terms[:, rows]
+        return terms.index_select(0, self.pairs[0]).mul_(terms.index_select(0, self.pairs[1]))
 
     def as_matrices(self, sums: Tensor) -> Tensor:
         """The second moments of `(1, x)` in each component."""
@@ -162,7 +177,7 @@ class _Search:
         """One iteration on the rows from `start` to `stop`, and their mean log likelihood before it."""
         new, fit = torch.zeros_like(sums), sums.new_zeros(())
         for shares, rows, log_density in self.expectation(sums, stop, start, torch.float32):
-            new += shares @ self._rough(rows).T
+            new += (self._rough(rows) @ shares.T).T
             fit += log_density @ self.weights[rows]
         return new, float(fit / self.weights[start:stop].sum())
 
@@ -186,11 +201,11 @@ class _Search:
             factors = torch.linalg.cholesky(moments)
         coefficients = -torch.cholesky_inverse(factors)[:, first, second] * torch.where(first == second, 0.5, 1.0)
         coefficients[:, 0] += (sums[:, 0] / sums[:, 0].sum()).log() - factors.diagonal(dim1=1, dim2=2).log().sum(1)
-        coefficients = coefficients.float()
+        coefficients = (coefficients / math.log(2)).float()  # in bits, since exp2 is several times quicker than exp
         cuts = sorted({start, *range(self.block * math.ceil(start / self.block), stop, self.block), stop})
         for rows in starmap(slice, pairwise(cuts)):
             log_joint = coefficients @ self._rough(rows)
             peak = log_joint.amax(0)
-            shares = log_joint.sub_(peak).clamp_(min=-30).exp_()
+            shares = log_joint.sub_(peak).clamp_(min=LEAST_BITS).exp2_()
             density = shares.sum(0)
-            yield shares.mul_(self.weights[rows] / density).to(dtype), rows, peak + density.log()
+            yield shares.mul_(self.weights[rows] / density).to(dtype), rows, math.log(2) * peak + density.log()

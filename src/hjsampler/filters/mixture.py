@@ -12,6 +12,7 @@ from hjsampler.filters.chart import Chart
 
 DEFENSIVE_WEIGHT = 3e-4  # so little that it does not show where the other components reach
 BLOCK_VALUES = 2**19  # of points times components times columns, worked on at once so that they stay in the cache
+LEAST_BITS = -43  # of a component's share of a point: smaller ones would lead to subnormal numbers, which are slow
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ class Mixture:
     def _transformed(self, picked: Tensor, noise: Tensor, start: int) -> Tensor:
         """The columns from `start` on of `means[picked] + factors[picked] @ noise`."""
         order = picked.argsort()
-        groups = noise[order].split(picked.bincount(minlength=len(self.means)).tolist())
+        groups = noise.index_select(0, order).split(picked.bincount(minlength=len(self.means)).tolist())
         parts = zip(self.means[:, start:], groups, self.factors[:, start:], strict=True)
         moved = torch.cat([torch.addmm(mean, group, factor.T) for mean, group, factor in parts])
         return torch.empty_like(moved).index_copy_(0, order, moved)
@@ -146,5 +147,6 @@ class Mixture:
 
 def _pick(log_joint: Tensor) -> Tensor:
     """One row index for each column, with the chances `softmax(log_joint, 0)`."""
-    cumulative = (log_joint - log_joint.amax(0)).float().clamp_(min=-80).exp_().cumsum(0)
+    bits = (log_joint - log_joint.amax(0)).float().div_(math.log(2))  # exp2 is several times quicker than exp
+    cumulative = bits.clamp_(min=LEAST_BITS).exp2_().cumsum_(0)
     return (cumulative[:-1] < torch.rand_like(cumulative[0]) * cumulative[-1]).sum(0)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from hjsampler.devices import pool_values
-from hjsampler.filters.em import fit_mixture, mixture_of_groups
+from hjsampler.filters.em import Groups, fit_mixture, mixture_of_groups
 from hjsampler.filters.mixture import Mixture
 from hjsampler.filters.updates import MAX_ZOOMED_DIM, Update
 from hjsampler.methods.ensemble.score import EnsembleScore, FittedInterval, limits_around_drift
@@ -113,9 +113,9 @@ def bridges(
             is_usual = bool(effective_size(log_weights) > USUAL_SHARE * n)
             fitted = fit_mixture(columns[:few], score.components, log_weights[:few], limits, is_rough=is_usual)
             rows = resample(log_weights, n)
-            first, states, groups = first[rows], [x[rows] for x in states], fitted.components_of(columns[rows])
+            groups = Groups.of(fitted.components_of(columns.index_select(0, rows)), rows)
         else:
-            groups = interval.pairs.components_of(both_ends)
+            groups = Groups.of(interval.pairs.components_of(both_ends))
         for k in reversed(range(len(some) - 1)):
             following = interval.predictors(problem, states[k + 1], some[k + 1], some[k])
             triples = torch.cat([following, first, states[k]], 1)

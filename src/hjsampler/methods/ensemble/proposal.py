@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjsampler.filters.em import fit_mixture, mixture_of_groups
+from hjsampler.filters.em import Groups, fit_mixture, mixture_of_groups
 from hjsampler.filters.mixture import Mixture
 from hjsampler.methods.ensemble.score import EnsembleScore
 from hjsampler.model.coefficients import Field
@@ -35,7 +35,7 @@ class ProposalScore(Score):
             with seeded(2), torch.no_grad():
                 y = ensemble.particles_before(index, max(PARTICLES, 50 * self.problem.dim))
                 states = [y, *ensemble.simulated(index, y, times[1:])]
-                groups = fit_mixture(states[TIMES // 2], COMPONENTS).components_of(states[TIMES // 2])
+                groups = Groups.of(fit_mixture(states[TIMES // 2], COMPONENTS).components_of(states[TIMES // 2]))
             self._tracks[index] = times, [mixture_of_groups(x, groups).moments() for x in states]
         return self._tracks[index]
 
