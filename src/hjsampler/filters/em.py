@@ -16,7 +16,7 @@ from torch import Tensor
 
 from hjsampler.filters.chart import Chart
 from hjsampler.filters.mixture import LEAST_BITS, Mixture
-from hjsampler.numerics import resample
+from hjsampler.numerics import systematic_parents
 
 # Components are found in at most this many principal directions, since the monomials grow with their square.
 MAX_DIRECTIONS = 12
@@ -30,7 +30,7 @@ TRIAL_PARTICLES = 500  # for each component, while their number is chosen
 TRIAL_ITERATIONS, FINAL_ITERATIONS = 20, 8  # of EM: from fresh centres on some particles, then a few more on all
 ROUGH_ITERATIONS = 5  # which settle the broad groups, though not the shape of each
 SETTLED = 2e-4  # the gain in log likelihood a particle below which iterations stop
-BLOCK = 4096  # particles whose responsibilities stay in a core's cache
+BLOCK = 8192  # particles whose responsibilities stay in a core's cache
 ROUNDING = 1e-6  # added to variances in the search, to stay above the error of its float32 sums
 COPIES_ROUNDING = 1e-3  # the same for a whole block of equal points
 JITTER = 1e-12  # added to the variances of standardised columns, so that a deterministic relation has a factor
@@ -49,9 +49,10 @@ def fit_mixture(
     """
     weights = x.new_full((len(x),), 1 / len(x), dtype=torch.float64)
     if log_weights is not None:  # resampling drops the many particles that weigh next to nothing
-        rows, counts = resample(log_weights, 2 * len(x)).unique(return_counts=True)
-        order = torch.randperm(len(rows), device=rows.device)
-        x, weights = x.index_select(0, rows[order]), counts[order].double() / counts.sum()
+        counts = systematic_parents(log_weights.double().softmax(0), 2 * len(x)).bincount()
+        rows = counts.nonzero()[:, 0]
+        rows = rows[torch.randperm(len(rows), device=rows.device)]
+        x, weights = x.index_select(0, rows), counts[rows].double() / counts.sum()
     chart = Chart.fit(x := x.double(), weights, limits)
     u = chart.to_chart(x)
     most = min(most, int(1 / weights.square().sum()) // (PARTICLES_PER_COLUMN * u.shape[1]))

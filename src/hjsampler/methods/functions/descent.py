@@ -1,4 +1,4 @@
-"""Fits a drift that is the user's own module, by Adam on the evidence, and keeps the weights that do best held out."""
+"""Fits a drift that is the user's own module, by Adam on the evidence, for as long as held-out rows gain by it."""
 
 import copy
 import math
@@ -18,12 +18,13 @@ from hjsampler.model.problem import Problem
 RATE = 0.02  # high, since each step sees all the data and costs a whole filter
 MAX_NORM = 1.0  # of the gradient for one row. A path that nearly explodes must not wipe out Adam's averages.
 SLACK_FALL, SLACK_STEPS = 0.9, 30  # the sd of the extra noise falls like this in each step, for so many
-# After so many steps with no gain of this size in the held-out log evidence, the rate halves. The fourth time ends it.
+# After so many steps with no gain of this size in the held-out log evidence, the rate halves. The fourth time ends that.
 PATIENCE, MIN_GAIN, MAX_CUTS = 15, 0.1, 4
+JOINED_STEPS = 40  # on all rows at the end: enough to take the held-out ones in, and too few to learn their noise
 
 
 class Descent(Learner):
-    """A module has no prior, so the held-out rows stop it and are never fitted. It gets no band.
+    """A module has no prior, so the held-out rows stop it, and join the fit only for its last steps. It gets no band.
 
     Args:
         rate: Adam's first learning rate.
@@ -73,16 +74,45 @@ class Descent(Learner):
         if not is_finite and not self.steps:
             raise self.diverged()
         self.steps, self.waited = self.steps + 1, self.waited + 1
+        figures = self.losses(
+            pieces.total(passes, self.counted), self.figures["with"] if self._has_joined else held_out
+        )
+        if self._has_joined:
+            self._settle(is_finite)
+        else:
+            self._search(is_finite, held_out)
+        return figures
+
+    @property
+    def _has_joined(self) -> bool:
+        return self.cuts >= MAX_CUTS
+
+    def _descend(self, rate: float) -> None:
+        self.optimizer.param_groups[0]["lr"] = rate
+        self.optimizer.step()
+
+    def _search(self, is_finite: bool, held_out: float) -> None:
+        """Keep the weights if they are the best so far on the held-out rows, and go on, or else back."""
         if is_finite and (self.steps <= SLACK_STEPS + 1 or held_out > self.figures["with"]):
-            self.waited *= self.steps > SLACK_STEPS + 1 and held_out < self.figures["with"] + MIN_GAIN
+            if self.steps <= SLACK_STEPS + 1 or held_out >= self.figures["with"] + MIN_GAIN:
+                self.waited = 0
             self.best, self.figures["with"] = self._now(), held_out
-        pieces.slack = pieces.slack * SLACK_FALL * (self.steps < SLACK_STEPS)
+        self.pieces.slack = self.pieces.slack * SLACK_FALL * (self.steps < SLACK_STEPS)
         if self.waited >= PATIENCE or not is_finite:
             self._go_back()
         else:
-            self.optimizer.param_groups[0]["lr"] = self.rate / 2**self.cuts
-            self.optimizer.step()
-        return self.losses(pieces.total(passes, self.counted), held_out)
+            self._descend(self.rate / 2**self.cuts)
+
+    def _settle(self, is_finite: bool) -> None:
+        """One of the last steps, whose rate falls from a half of the first one to 0."""
+        if is_finite:
+            self.best = self._now()
+        self.is_done = not is_finite or self.waited >= JOINED_STEPS
+        if self.is_done:
+            self._put(*self.best)
+            self.check(self.first_slack)
+        else:
+            self._descend(self.rate / 2 * (1 - self.waited / JOINED_STEPS))
 
     def _put(self, weights: Mapping[str, Tensor], u: Tensor) -> None:
         self.module.load_state_dict(weights)
@@ -96,12 +126,10 @@ class Descent(Learner):
             self.figures["with"] = pieces.total(pieces.passes(self.parameters), pieces.is_held_out)
             return
         self.cuts += 1
-        self.is_done = self.cuts >= MAX_CUTS
-        if self.is_done and not math.isfinite(self.figures["with"]):
-            raise self.diverged()
-        if self.is_done:
-            pieces.slack = torch.zeros_like(pieces.slack)
-            self.check(self.first_slack)
+        if self._has_joined:
+            if not math.isfinite(self.figures["with"]):
+                raise self.diverged()
+            self.counted, pieces.slack = pieces.is_row, torch.zeros_like(pieces.slack)
 
     def solution(self) -> FittedFunctions:
         problem = own_copy(self.problem)
