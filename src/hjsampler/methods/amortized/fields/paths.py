@@ -16,7 +16,7 @@ from hjsampler import checks
 from hjsampler.methods.amortized.fields.filtering import FieldFilter, Filtered
 from hjsampler.methods.amortized.fields.last_state import last_states
 from hjsampler.methods.amortized.fields.model import FieldModel, Series
-from hjsampler.methods.amortized.fields.scouts import MAX_SCOUTS, SAMPLING_SCOUTS
+from hjsampler.methods.amortized.fields.scouts import MAX_SCOUTS, SAMPLING_SCOUTS, SCOUT_COPIES
 from hjsampler.methods.amortized.fields.smoothing import Smoothed, smoothed
 from hjsampler.methods.amortized.fields.steps import carried_back, step_controls, step_law
 from hjsampler.nn.field import FieldNetwork
@@ -58,12 +58,13 @@ class Pass(NamedTuple):
 
 def both_passes(network: FieldNetwork, model: FieldModel, series: Series, paths: int) -> Pass:
     """Filter and smooth `series`, which are on the network's device, for so many `paths`."""
-    checks.fits_in_memory(
-        4 * series.values.numel() * (2 * network.correlations.out_features + 2 * len(network.near) + 16),
-        f"The smoother of {model.problem.dim:,} sites at {len(series.times):,} knots",
-        "Split the series in time.",
-    )
     scouts = min(max(paths, SAMPLING_SCOUTS[len(model.lattice.shape)]), MAX_SCOUTS)
+    kept = series.values.numel() * (2 * network.correlations.out_features + 2 * len(network.near) + 16)
+    checks.fits_in_memory(
+        4 * (kept + SCOUT_COPIES * scouts * len(series.values[0]) * model.problem.dim),
+        f"The smoother of {model.problem.dim:,} sites at {len(series.times):,} knots, with {scouts:,} scouts,",
+        "Split the series in time, or draw fewer paths.",
+    )
     running = FieldFilter(network, model, series, scouts)
     states = [running.advance() for _ in series.times]
     anchors = list(smoothed(network, model, states, series.times))[::-1]

@@ -19,6 +19,7 @@ from hjsampler.nn.lattice import Lattice, Offsets
 # Scouts take a third to a half of a training step. In sampling, more lower the error by 1 or 2%.
 TRAINING_SCOUTS, SAMPLING_SCOUTS = {1: 48, 2: 128}, {1: 128, 2: 512}
 MAX_SCOUTS = 1024  # Each gives a path its last state, and further paths share those.
+SCOUT_COPIES = 10  # of all scouts, that are held at once while they cross an interval
 HOST_VALUES = 2**17  # that are worked on at once, so that they stay in a core's cache
 RIDGE = 0.03  # on the correlations in a regression, which so few scouts would else overfit
 
