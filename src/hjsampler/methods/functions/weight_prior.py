@@ -4,7 +4,8 @@ The weights are independent normals. Those of the waves follow the spectrum of a
 
     S(omega) ~ (1 + |omega * lengths|^2 / (2 nu))^-(nu + count / 2),
 
-and their variances add up to `size^2`. A *shape* is the logarithm of `(size, linear size, nu, lengths)`.
+and their variances add up to `size^2`. A *shape* is the logarithm of `(size, linear size, size of the
+powers, nu, lengths)`.
 """
 
 import math
@@ -17,6 +18,7 @@ from hjsampler.formulas.networks import EVEN_BELOW, Network
 
 # The medians of the prior on a shape: a few derivatives, and one bend over the visited range, which is about 4 sds.
 USUAL_SMOOTHNESS, USUAL_LENGTH = 5.0, 2.0
+USUAL_POWERS = 0.03  # of the size. A cube is about 30 at the edge of the visited range.
 # Its sds. A size is known only to some decades before the fit; the others to a factor of e.
 SIZE_DOUBT, FORM_DOUBT = 3.0, 1.0
 ITERATIONS = 15  # of L-BFGS in one step of training, which starts where the last ended
@@ -28,17 +30,17 @@ ROUNDING = 1e-12  # of a diagonal, which keeps a nearly singular matrix positive
 
 def usual_shape(network: Network, size: float) -> Tensor:
     lengths = [USUAL_LENGTH] * len(network.arguments)
-    return torch.tensor([size, size, USUAL_SMOOTHNESS, *lengths], dtype=torch.float64).log()
+    return torch.tensor([size, size, USUAL_POWERS * size, USUAL_SMOOTHNESS, *lengths], dtype=torch.float64).log()
 
 
 def weight_sds(network: Network, shape: Tensor) -> Tensor:
     """The prior sd of each weight, `(size,)`."""
-    omega, (size, linear, nu), lengths = network.frequencies, shape[:3].exp(), shape[3:].exp()
+    omega, (size, linear, powers, nu), lengths = network.frequencies, shape[:4].exp(), shape[4:].exp()
     spectrum = -(nu + len(omega) / 2) * ((omega * lengths[:, None]).square().sum(0) / (2 * nu)).log1p()
     # Each frequency stands for a cell, which is the wider the higher it lies.
     cells = (omega.square() + EVEN_BELOW**2).log().sum(0) / 2
     waves = size * ((spectrum + cells).log_softmax(0) / 2).exp()
-    return torch.cat([linear.expand(1 + len(omega)), waves, waves])
+    return torch.cat([linear.expand(1 + len(omega)), powers.expand(network.sizes[2]), waves, waves])
 
 
 def whitened_root(information: Tensor, sds: Tensor) -> Tensor:
@@ -61,7 +63,7 @@ def best_shapes(
     shapes moves by more than its `reach`.
     """
     sizes, centre = [len(shape) for shape in shapes], torch.cat(list(usual))
-    doubt = torch.cat([centre.new_tensor([SIZE_DOUBT] * 2 + [FORM_DOUBT] * (size - 2)) for size in sizes])
+    doubt = torch.cat([centre.new_tensor([SIZE_DOUBT] * 3 + [FORM_DOUBT] * (size - 3)) for size in sizes])
     before, free = torch.cat(list(shapes)), torch.zeros_like(centre, requires_grad=True)
     best = [(math.inf, before)]
 

@@ -61,7 +61,7 @@ def both_passes(network: FieldNetwork, model: FieldModel, series: Series, paths:
     scouts = min(max(paths, SAMPLING_SCOUTS[len(model.lattice.shape)]), MAX_SCOUTS)
     kept = series.values.numel() * (2 * network.correlations.out_features + 2 * len(network.near) + 16)
     checks.fits_in_memory(
-        4 * (kept + SCOUT_COPIES * scouts * len(series.values[0]) * model.problem.dim),
+        4 * (kept + SCOUT_COPIES * scouts * series.values[0].numel()),
         f"The smoother of {model.problem.dim:,} sites at {len(series.times):,} knots, with {scouts:,} scouts,",
         "Split the series in time, or draw fewer paths.",
     )
