@@ -1,6 +1,6 @@
 """Runs many generated problems, and fails if any answer is wrong in silence, or any run crashes.
 
-python -m scripts.soak               # 320, of all four families
+python -m scripts.soak               # 330, of all five families
 python -m scripts.soak 12000 20      # 20 from this number on
 """
 
@@ -12,9 +12,10 @@ import traceback
 from collections import Counter
 from typing import Any
 
-from scripts.soak.trial import FIRST_RING, FIRST_STIFF, FIRST_SYSTEM, Verdict, case_of, trial
+from scripts.soak.trial import FIRST_HIDDEN, FIRST_RING, FIRST_STIFF, FIRST_SYSTEM, Verdict, case_of, trial
 
-FAMILIES = {8000: 165, FIRST_SYSTEM + 6000: 120, FIRST_RING + 2000: 25, FIRST_STIFF + 1000: 10}  # first, and count
+# The first number of each, and its count.
+FAMILIES = {8000: 165, FIRST_SYSTEM + 6000: 120, FIRST_RING + 2000: 25, FIRST_STIFF + 1000: 10, FIRST_HIDDEN: 10}
 USUAL = [first + k for first, count in FAMILIES.items() for k in range(count)]
 
 
@@ -48,7 +49,8 @@ def main() -> int:
         "first",
         type=int,
         nargs="?",
-        help=f"several coordinates start at {FIRST_SYSTEM}, fields at {FIRST_RING}, and stiff systems at {FIRST_STIFF}",
+        help=f"several coordinates start at {FIRST_SYSTEM}, fields at {FIRST_RING}, stiff systems at {FIRST_STIFF}, "
+        f"and unknown functions at {FIRST_HIDDEN}",
     )
     parser.add_argument("count", type=int, nargs="?", default=300)
     parser.add_argument("--seconds", type=float, default=90, help="of the CPU, after which a problem is given up")

@@ -9,18 +9,21 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
+import torch
 from torch import Tensor
 
 import hjsampler as hj
+from hjsampler.model.learnable import is_untrained, named_networks
 from scripts.soak import kalman, warp
 from scripts.soak.disguise import Disguise, draw_disguise, problem_of
 from scripts.soak.field import draw_ring
+from scripts.soak.function import draw_hidden
 from scripts.soak.reference import Answer, add_data, answer
 from scripts.soak.story import Story, draw_story
 from scripts.soak.system import System, draw_system
 
-# Lower numbers seed a `Story`, and these a `System`, a `Ring` and a stiff `System`.
-FIRST_SYSTEM, FIRST_RING, FIRST_STIFF = 10_000, 20_000, 30_000
+# Lower numbers seed a `Story`, and these a `System`, a `Ring`, a stiff `System` and a `Hidden` function.
+FIRST_SYSTEM, FIRST_RING, FIRST_STIFF, FIRST_HIDDEN = 10_000, 20_000, 30_000, 40_000
 DRAWS = 2000
 # A fit may rest on 400 effective draws without a warning. Each tolerance is about four of their standard errors.
 MEAN_TOLERANCE, SD_TOLERANCE, CDF_TOLERANCE, EVIDENCE_TOLERANCE = 0.2, 0.2, 0.1, 0.3
@@ -28,6 +31,9 @@ STATED_ERRORS = 4
 # A law whose sd comes from an event with the chance p has a kurtosis near 1 / p. If the draws would hold fewer than so
 # many such events, not even exact ones show that sd.
 FEWEST_RARE_DRAWS = 5
+# The rms distance of the truth from the posterior's mean, in its sds, is about 1. Hundreds of states fix it well, but a
+# function has only a few free directions.
+STATE_MISSES, MOST_FUNCTION_MISS = (0.8, 1.2), 2.5
 LEAST_SD = 5e-3  # of a state, whose size is about 1. The reference's differences do not resolve a smaller one.
 
 
@@ -123,7 +129,26 @@ def _ring_case(number: int) -> Case:
     return Case(ring.label, ring.sections, {"times": [ring.judged_time]}, "ensemble", True, number, faults)
 
 
+def _hidden_case(number: int) -> Case:
+    hidden = draw_hidden(np.random.default_rng(number))
+
+    def faults(posterior: hj.Posterior) -> list[str]:
+        paths, function = posterior.samples[..., 0].double().numpy(), named_networks(posterior.problem)["f"]
+        mean, sd = (x.numpy() for x in function.mean_and_sd(torch.from_numpy(hidden.states.reshape(-1, 1))))
+        of_states = np.sqrt(np.mean((paths.mean(1) - hidden.states) ** 2 / paths.var(1)))
+        of_function = np.sqrt(np.mean(((mean - hidden.drifts.ravel()) / sd) ** 2))
+        found = {
+            f"the states are {of_states:.2f} sds off": not STATE_MISSES[0] < of_states < STATE_MISSES[1],
+            f"the function is {of_function:.2f} sds off": not of_function < MOST_FUNCTION_MISS,
+        }
+        return list(filter(found.get, found))
+
+    return Case(hidden.label, hidden.sections, {"times": hidden.times}, "auto", True, number, faults)
+
+
 def case_of(number: int) -> Case:
+    if number >= FIRST_HIDDEN:
+        return _hidden_case(number)
     if number < FIRST_SYSTEM:
         return _story_case(number)
     return _ring_case(number) if FIRST_RING <= number < FIRST_STIFF else _system_case(number)
@@ -136,7 +161,10 @@ def trial(number: int) -> Verdict:
         try:
             problem = hj.load_problem(case.sections)
             is_plain = not (problem.needs_timetable or problem.per_subject)
-            score = hj.solve(problem, case.method if is_plain else "auto", seed=case.seed)
+            if is_untrained(problem):
+                score = hj.train(problem, case.seed, progress=False)
+            else:
+                score = hj.solve(problem, case.method if is_plain else "auto", seed=case.seed)
             posterior = hj.sample(score, **case.request, num_samples=DRAWS, seed=case.seed, progress=False)
         except hj.HJError as error:
             return Verdict(number, "refused", time.process_time() - began, f"{case.label}: {error}")

@@ -22,6 +22,19 @@ def test_paths_reach_a_measurement_that_few_of_the_fits_particles_fit():
     assert trial(5027).outcome == "right"
 
 
+def test_an_unknown_function_is_learned_and_precise_rows_raise_no_false_alarm():
+    """A thousand particles cannot test three of these series."""
+    verdict = trial(40_018)
+    assert verdict.outcome == "right", verdict.detail
+
+
+def test_the_judge_of_functions_notices_another_drift_and_other_states():
+    case, other = case_of(40_018), case_of(40_012)
+    fit = hj.train(hj.load_problem(other.sections), progress=False)
+    faults = case.faults(hj.sample(fit, **other.request, num_samples=100))
+    assert len(faults) == 2
+
+
 def test_the_judge_notices_a_wrong_model():
     story, form = generated(1)
     problem = hj.load_problem(problem_of(replace(story, numbers=story.numbers | {"s": 2 * story.numbers["s"]}), form))

@@ -5,8 +5,8 @@ It has one hidden layer, whose frequencies `omega` are fixed. With `z = (argumen
     f = w_0 + w_1 . z + (squares and cubes of z) + sum over k of (a_k cos(omega_k . z) + b_k sin(omega_k . z)).
 
 So `f` is linear in its weights, and a Gaussian prior on them makes it a Gaussian process with that spectrum
-(Rahimi and Recht, Random Features for Large-Scale Kernel Machines, 2007). The powers are there since a force often grows
-faster than a line at the edge of the data, where waves alone fall back.
+(Rahimi and Recht, Random Features for Large-Scale Kernel Machines, 2007). The powers are there since a force often
+grows faster than a line at the edge of the data, where waves alone fall back.
 """
 
 import math

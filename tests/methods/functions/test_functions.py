@@ -103,6 +103,15 @@ def test_training_finds_the_function_and_the_noise_and_knows_where_it_does_not()
     assert fit.held_out["with"] > fit.held_out["without"] + 10 and "It helps" in fit.verdict()
 
 
+def test_a_cubic_force_is_followed_beyond_the_data_but_not_for_ever():
+    random, times = np.random.default_rng(0), np.tile(0.05 * np.arange(1, 9), (30, 1))
+    states = simulated(lambda t, x: [x - x**3], [0.1], random.uniform(-2.5, 2.5, (30, 1)), times, random)
+    parts = {"process": {"drift": ["f"], "sigma": {"x": 0.1}}, "data": measured(states, times, 0.01, 1, random).spec()}
+    near, far = hj.train(hj.load_problem(spec(**parts)), progress=False).band([4, 1e4])[0]
+    assert near == pytest.approx(4 - 4**3, rel=0.25)  # waves alone give less than half of that
+    assert abs(far) < 1e6
+
+
 def test_the_band_of_a_linear_problem_is_that_of_regression():
     """With `x' = f(t)` and a known start, the data are linear in the weights, so Laplace's approximation is exact."""
     times = torch.linspace(0.1, 1.6, 16, dtype=torch.float64)

@@ -18,7 +18,7 @@ from hjsampler.model.problem import Problem
 RATE = 0.02  # high, since each step sees all the data and costs a whole filter
 MAX_NORM = 1.0  # of the gradient for one row. A path that nearly explodes must not wipe out Adam's averages.
 SLACK_FALL, SLACK_STEPS = 0.9, 30  # the sd of the extra noise falls like this in each step, for so many
-# After so many steps with no gain of this size in the held-out log evidence, the rate halves. The fourth time ends that.
+# After so many steps with no gain of this size in the held-out log evidence, the rate halves, but only so often.
 PATIENCE, MIN_GAIN, MAX_CUTS = 15, 0.1, 4
 JOINED_STEPS = 40  # on all rows at the end: enough to take the held-out ones in, and too few to learn their noise
 

@@ -6,6 +6,7 @@ Under each draw, the Gaussian filter and its backward sampler give many paths at
 test that filter on each subject, and take over where it fails.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -39,6 +40,9 @@ TEST_PARTICLES, LEVELS = 1000, (0.05, 0.5, 0.95)  # these quantiles then err by 
 # The Gaussian filter fails if, at the worst tenth of the stops, its quantiles miss the mean of two particle filters'
 # by this many sds more than that mean's own error. If the two miss each other by a whole sd, they can test nothing.
 WORST_SHARE, MAX_MISS, MAX_NOISE = 0.1, 0.25, 1.0
+# A precise row far out in the prior leaves few particles, so such series are tested again with this many times more.
+# That would cost too much, and seldom help, if more than this share of them needed it.
+RETEST_GROWTH, RETESTED_SHARE = 16, 1 / 3
 PATH_PARTICLES = 2**15  # over all draws of the function, for one subject
 MIN_DISTINCT = 100  # fewer starts leave an error of over a tenth of an sd in the mean there
 
@@ -129,11 +133,20 @@ class _Sampler:
             return splits, nobody, nobody
         if self.problem.has_exact_data:
             return splits, nobody, ~nobody
-        models, levels = (
-            self._models(self.test.table, subjects.repeat(2), self.best),
-            torch.tensor(LEVELS, dtype=torch.float64),
-        )
-        method, places = ParticleFilter(models, models.starts(TEST_PARTICLES)), (levels * TEST_PARTICLES).long()
+        fails, is_untested = self._against_particles(subjects, means, sds, TEST_PARTICLES)
+        again = is_untested.nonzero()[:, 0]
+        if len(again) <= max(RETESTED_SHARE * len(subjects), 1):
+            for some in filter(len, again.split(math.ceil(len(subjects) / RETEST_GROWTH))):
+                fails[some], is_untested[some] = self._against_particles(
+                    subjects[some], means[:, some], sds[:, some], RETEST_GROWTH * TEST_PARTICLES
+                )
+        return splits, fails, is_untested
+
+    def _against_particles(self, subjects: Tensor, means: Tensor, sds: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Where two filters of `count` particles refute the Gaussian one, and where they are too noisy to tell."""
+        models = self._models(self.test.table, subjects.repeat(2), self.best)
+        levels = torch.tensor(LEVELS, dtype=torch.float64)
+        method, places = ParticleFilter(models, models.starts(count)), (levels * count).long()
         each = [x.updated.y.sort(1).values[:, places] for x in run_filter(method, self.test.table.stops_for(subjects))]
         first, second = torch.stack(each).to("cpu", torch.float64).chunk(2, 1)
         normal = means[:, :, None] + sds[:, :, None] * torch.special.ndtri(levels)[:, None]
@@ -146,7 +159,7 @@ class _Sampler:
 
         noise = miss(first, second)
         fails = miss(normal, (first + second) / 2) > noise / 2 + MAX_MISS
-        return splits, fails & (noise < MAX_NOISE) | ~means.isfinite().all(2).all(0), noise >= MAX_NOISE
+        return fails & (noise < MAX_NOISE) | ~means.isfinite().all(2).all(0), noise >= MAX_NOISE
 
     def _traced(self, models: Models, method: Any, backward: Any, owners: Tensor) -> tuple[Tensor, Tensor, Paths]:
         """The paths `(draw, time, dim)` of the models `owners`, each model's log evidence, and the starts."""
