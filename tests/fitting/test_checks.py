@@ -226,5 +226,21 @@ def test_a_measurement_that_no_particle_reaches_is_reported_where_no_guide_can_h
 def test_an_error_of_the_steps_that_has_no_mean_is_found_by_its_slope(slope, is_found):
     u = torch.randn(48, 3, dtype=torch.float64)
     errors = slope * (u[:, 1] - u[:, 1].mean()) + 0.1 * torch.randn(48)
-    _, score = checks._significance(errors, u)
+    _, score, _ = checks._significance(errors, u)
     assert (score > checks.CHANCE) == is_found
+
+
+class NoisyEvidence:
+    def __init__(self, bias):
+        self.bias = bias
+
+    def totals(self, u):
+        return self.bias + 0.9 * torch.randn(1, len(u), dtype=torch.float64)
+
+
+@pytest.mark.parametrize(("bias", "least", "most"), [(0.0, 0, 2), (0.3, 90, 100)])
+def test_an_error_of_the_steps_does_not_hide_in_the_noise_of_a_filter(bias, least, most):
+    """One batch of draws shows that bias by about two standard errors."""
+    u, weights = torch.randn(1000, 2, dtype=torch.float64), torch.zeros(1000, dtype=torch.float64)
+    found = [checks._noisy_error(NoisyEvidence(bias), NoisyEvidence(0.0), u, weights) > 0 for _ in range(100)]
+    assert least <= sum(found) <= most

@@ -23,7 +23,9 @@ REPEATS = 2  # of a particle filter, for each draw and each resolution
 TOLERANCE = 0.1
 GAUSSIAN_SLACK = 6  # times as much is allowed to a Gaussian filter, whose own error is larger still
 CHANCE = 3.5  # standard errors of a particle filter's estimates, which a right fit passes once in 2,000
-SUSPECT, MAX_BATCHES = 2.0, 4  # An error of so many is measured again, in up to so many batches of draws.
+# Another batch of draws is taken while an error has so many standard errors, or while one more standard error would
+# make it this large. A noisy filter would else pass for lack of precision.
+SUSPECT, SERIOUS, MAX_BATCHES = 2.0, 0.25, 10
 LARGEST_ERROR = 10.0  # stands for that of a draw which only one of the two resolutions finds possible
 MAX_LOST_SHARE = 0.01  # of the posterior, as the neighbours of the lost candidates estimate it
 COMPARED = 2000  # of the lost candidates, and of the others
@@ -42,18 +44,19 @@ def refine(evidence: Evidence) -> None:
     evidence.least_steps, evidence.precision = evidence.steps, evidence.precision + 1
 
 
-def _significance(errors: Tensor, u: Tensor) -> tuple[float, float]:
+def _significance(errors: Tensor, u: Tensor) -> tuple[float, float, float]:
     """Of the noisy `errors` `(draw,)`: their mean or their slope over one sd of an unknown, and its z-score.
 
     It is the clearest of those that exceed the tolerance, or else 0. The mean shifts the evidence. A slope shifts the
     posterior, and may do so with no mean to show for it. A filter is noisiest under far draws, which weigh most in a
     slope, so each standard error comes from the terms of its own sum (White, 1980).
+    The last figure is the largest that any of them would be with one standard error more.
     """
     z = ((u - u.mean(0)) / u.std(0)).nan_to_num(0.0, 0.0, 0.0) if u.shape[1] else u
     terms = torch.cat([errors[:, None], (errors - errors.mean())[:, None] * z], 1)
     found, noise = terms.mean(0).abs(), terms.std(0) / math.sqrt(len(terms))
     scores = (found / noise).where(found > TOLERANCE, 0.0)
-    return float(found[scores.argmax()]), float(scores.max())
+    return float(found[scores.argmax()]), float(scores.max()), float((found + noise).max())
 
 
 def _noisy_error(evidence: Evidence, finer: Evidence, u: Tensor, log_weights: Tensor) -> float:
@@ -68,8 +71,8 @@ def _noisy_error(evidence: Evidence, finer: Evidence, u: Tensor, log_weights: Te
         draws.append(some := u[resample(log_weights, CHECKED)])
         coarse, fine = estimates(evidence, some), estimates(finer, some)
         errors.append((fine - coarse).nan_to_num(0.0).clamp(-LARGEST_ERROR, LARGEST_ERROR))
-        error, score = _significance(torch.cat(errors), torch.cat(draws))
-        if not SUSPECT < score < CHANCE:
+        error, score, bound = _significance(torch.cat(errors), torch.cat(draws))
+        if score >= CHANCE or (score <= SUSPECT and bound < SERIOUS):
             break
     return error if score >= CHANCE else 0.0
 
