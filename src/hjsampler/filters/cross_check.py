@@ -177,5 +177,7 @@ def _followed_up(problem: Problem, claims: Sequence[Claim], suspicion: Suspicion
             return f"A filter for rare paths finds other states at t = {claim.t:g}."
         # The search is complete if it got to the measured values, or to paths too rare to gain enough there.
         is_complete = any(each.best_fit > claim.peak - 1 - claim.cells or each.depth > suspicion.gain for each in pair)
-        is_confirmed &= is_complete and abs(error) < MAX_EVIDENCE_ERROR and gap < allowed_gap(COMPARED_DRAWS)
+        # Two runs that disagree with each other confirm nothing, even if their mixture agrees with the claim.
+        does_agree = abs(error) < MAX_EVIDENCE_ERROR and gap < allowed_gap(COMPARED_DRAWS) and scatter < 2 * MAX_GAP
+        is_confirmed &= is_complete and does_agree
     return None if is_confirmed else unconfirmed
