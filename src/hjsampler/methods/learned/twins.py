@@ -82,7 +82,7 @@ class Neighbours(NamedTuple):
 
     def nearest(self, count: int) -> "Neighbours":
         """The nearest first, in float64 on the host."""
-        rows = self.misses.square().sum(1).topk(count, largest=False).indices
+        rows = self.misses.norm(dim=1).topk(count, largest=False).indices
         return Neighbours(*(part[rows].to("cpu", torch.float64) for part in self))
 
     def drift_with_misses(self) -> Tensor:
@@ -125,9 +125,13 @@ class _Trial:
         return self.first_batch[2][:ISOLATION_PATHS].std(0).reciprocal().nan_to_num(posinf=0.0)
 
     def loneliest_rows(self) -> list[int]:
+        """The observations that are farthest from the simulated paths, each in the coordinates that it has."""
         some, unit, isolations = self.first_batch[2][:ISOLATION_PATHS], self._unit(), []
-        for rows in self.query.y_obs.to(some).split(256):
-            squares = ((some - rows[:, None]) * unit).nan_to_num(0.0).square().sum(2)
+        centre = some.mean(0)
+        x = (some - centre) * unit
+        for rows in ((self.query.y_obs.to(some) - centre) * unit).split(256):
+            seen, y = (~rows.isnan()).to(x), rows.nan_to_num(0.0)
+            squares = seen @ x.square().T - 2 * y @ x.T + y.square().sum(1, keepdim=True)
             isolations.append(squares.topk(ISOLATION_RANK, largest=False).values[:, -1])
         return torch.cat(isolations).argsort(descending=True)[:MAX_TESTED].tolist()
 
@@ -157,14 +161,14 @@ class _Trial:
                 draws = samples[row, : 4 * count, slots].flatten(1).to(truth)
                 if gap_between(truth, draws).excess(CLEARING_UNITS).max() < 0:
                     return None
-            twins = self._twins(near, row, walk).to(near.states)
-            for share in NESTED_SHARES:
-                inner = Neighbours(*(part[: int(share * count)] for part in near))
-                drift = inner.drift_with_misses()
-                gap = gap_between(inner.states - drift, twins[: len(drift)] - drift)
-                excess, worst = gap.excess(CONVICTING_UNITS).max(0)
-                if excess > 0:
-                    return float(gap.distance[worst]), self.times[int(worst) // self.score.problem.dim]
+        twins = self._twins(near, row, walk).to(near.states)
+        for share in NESTED_SHARES:
+            inner = Neighbours(*(part[: int(share * count)] for part in near))
+            drift = inner.drift_with_misses()
+            gap = gap_between(inner.states - drift, twins[: len(drift)] - drift)
+            excess, worst = gap.excess(CONVICTING_UNITS).max(0)
+            if excess > 0:
+                return float(gap.distance[worst]), self.times[int(worst) // self.score.problem.dim]
         return None
 
 
