@@ -11,7 +11,7 @@ from scipy import special, stats
 import hjsampler as hj
 from hjsampler.cli import sample
 from hjsampler.fitting.evidence import Evidence
-from hjsampler.fitting.fit import r_hat, warn_of_doubts
+from hjsampler.fitting.fit import Fit, r_hat, warn_of_doubts
 from hjsampler.model.spec import build_problem
 
 TIMES, VALUES = np.array([0.5, 1.0, 1.8, 2.5]), np.array([1.3, 1.1, 2.6, 3.4])
@@ -151,3 +151,13 @@ def test_influenza_from_the_command_to_arviz_and_a_forecast(tmp_path, monkeypatc
     torch.testing.assert_close(hj.load_result("later.npz").parameters, later.parameters)
     with open("later.csv") as file:
         assert [row["coordinate"] for row in csv.DictReader(file) if not row["time"]] == list(first.parameters)
+
+
+def test_draws_from_the_candidates_have_far_less_error_than_independent_ones():
+    torch.manual_seed(0)
+    scales = torch.tensor([1e-6, 1e3], dtype=torch.float64)
+    standard, log_weights = torch.randn(2, 3000, 2, dtype=torch.float64), torch.randn(2, 3000).double() / 2
+    fit, standard = Fit(standard * scales, log_weights, torch.ones(2), 0.0, 1, 1), standard.flatten(0, 1)
+    mean = log_weights.flatten().softmax(0) @ standard
+    errors = torch.stack([standard[fit.picked(1000)].mean(0) - mean for _ in range(30)])
+    assert errors.square().mean(0).sqrt().max() < 0.4 / 1000**0.5

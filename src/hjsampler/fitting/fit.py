@@ -19,7 +19,7 @@ from hjsampler.fitting.tempering import Tempering
 from hjsampler.fitting.tilt import log_tilts
 from hjsampler.fitting.walking import Walking
 from hjsampler.fitting.weighting import Weighting
-from hjsampler.numerics import effective_size
+from hjsampler.numerics import effective_size, resample
 from hjsampler.progress import ticking_bar
 
 SEARCH_SHARE = 0.6  # of the progress bar
@@ -64,6 +64,22 @@ class Fit:
             evidence.guidance = Guidance(Scales(self.guidance[0]), *self.guidance[1:])
         if self.is_gaussian:
             evidence.kind, evidence.particles = "particle", MIN_PARTICLES
+
+    def picked(self, count: int) -> Tensor:
+        """The numbers of `count` equally weighted candidates, counted through all runs, in a random order.
+
+        Systematic resampling along a curve that keeps neighbours together gives each region its exact share
+        (Gerber, Chopin and Whiteley, 2019). Here the curve visits the leaves of a k-d tree of each run.
+        """
+        from scipy.spatial import KDTree
+
+        runs, size, unknowns = self.u.shape
+        log_weights, order = self.log_weights.flatten(), torch.arange(runs * size).view(runs, size)
+        if unknowns:
+            mean, variance = _moments(self.u.flatten(0, 1), log_weights)
+            standard = ((self.u - mean) / variance.sqrt()).nan_to_num(0.0, 0.0, 0.0).numpy()
+            order = order.gather(1, torch.stack([torch.tensor(KDTree(run, leafsize=1).indices) for run in standard]))
+        return order.flatten()[resample(log_weights[order.flatten()], count)]
 
     @property
     def effective_size(self) -> float:

@@ -14,7 +14,6 @@ from hjsampler.fitting.filter_choice import choose_path_particles
 from hjsampler.fitting.fit import Fit
 from hjsampler.methods.particles.known import draw_known
 from hjsampler.methods.particles.solution import ParticleSolution
-from hjsampler.numerics import resample
 from hjsampler.posterior import Posterior
 from hjsampler.progress import progress_bar
 from hjsampler.sampling.query import Query
@@ -55,11 +54,7 @@ def _unknown(evidence: Evidence, fit: Fit, query: Query, samples: Tensor) -> dic
     filters = max(round(fit.effective_size), MIN_GUIDED_FILTERS) if fit.guidance else MAX_FILTERS
     filters = MAX_LARGE_FILTERS if fit.guidance and evidence.problem.dim > MAX_PARTICLE_DIM else filters
     distinct = min(n, filters) if evidence.kind == "particle" else n
-    picked, owners = (
-        resample(fit.log_weights.flatten(), distinct)[torch.arange(n) % distinct]
-        .sort()
-        .values.unique(return_inverse=True)
-    )
+    picked, owners = fit.picked(distinct)[torch.arange(n) % distinct].sort().values.unique(return_inverse=True)
     u = fit.u.flatten(0, 1)[picked]
     if evidence.kind == "particle" and not fit.guidance:  # a new filter's path is biased by about 1 / particles
         evidence.particles *= 2
