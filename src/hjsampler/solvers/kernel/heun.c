@@ -73,7 +73,10 @@ static void step(Block *restrict b, Interval *in, double from, double to) {
         add_ito_terms(b, in, root, first);
     }
     DRIFT_AT(b->other, guess, last);
-    ALL(DIM) b->drifted[i][k] += h / 2 * (b->other[i][k] - b->slope[i][k]);
-    if (BOUNDED) reflect(b, in, root, last);
-    memcpy(b->y, b->drifted, sizeof b->y);
+    Row *after = BOUNDED ? b->drifted : b->y; /* reflection still needs the old state */
+    ALL(DIM) after[i][k] = b->drifted[i][k] + h / 2 * (b->other[i][k] - b->slope[i][k]);
+    if (BOUNDED) {
+        reflect(b, in, root, last);
+        memcpy(b->y, b->drifted, sizeof b->y);
+    }
 }

@@ -23,7 +23,8 @@ int walk(real *y, const double *table, double *settings, const double *constants
                 const double *row = table + model * strides[0] + j * strides[1], *values = row + 3;
                 Interval in = {row[0], row[1], row[2], values, values + NAMES, values + NAMES * (1 + SLOPED),
                                settings + model * strides[2], constants};
-                const double length = in.end - in.start, count = fmax(ceil(length / in.longest - COUNT_SLACK), 1);
+                const double length = in.end - in.start;
+                const double count = length > in.longest ? ceil(length / in.longest - COUNT_SLACK) : 1;
                 double from = in.start;
                 for (double s = 1; length > 0 && s <= count; s++) {
                     const double to = s == count ? in.end : in.start + length * s / count;
