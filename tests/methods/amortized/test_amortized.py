@@ -200,7 +200,10 @@ def test_training_learns_the_parameters_of_an_ode():
     cases = [SERIES[1], ([0.3, 1.0, 1.5], [1.0, 2.0, 2.0], [0.5, 0, 0])]
     options = {"data": [observed(*each) for each in cases], "times": [0.7, 2], "num_samples": 3000, "seed": 0}
     for reweight, limit in ((False, 1), (True, 0.1)):  # seconds of training go no further; the prior gives over 3
-        posterior = hj.sample(score, reweight=reweight, **options)
+        with warnings.catch_warnings():
+            if not reweight:  # So brief a training can be 0.7 sd off, and the sampler then rightly says so.
+                warnings.filterwarnings("ignore", "For the first series, the network gives")
+            posterior = hj.sample(score, reweight=reweight, **options)
         for row, pushed in enumerate((0, 0.5)):
             m, a, _, last = (draws := joint(posterior, row)).T
             assert error(draws, *exact(cases[row], [0.7, 2], eps=0, start_sd=0)) < limit
