@@ -1,6 +1,7 @@
 """Long and precise series: a Gaussian filter leads, a guided one corrects, and a stopped fit goes on."""
 
 import math
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,8 +10,9 @@ from filtered import grid_filter
 from scipy import special, stats
 
 import hjsampler as hj
-from hjsampler.fitting import evidence, search, snapshots, weighting
+from hjsampler.fitting import evidence, filter_choice, fit, search, snapshots, weighting
 from hjsampler.fitting.tilt import log_tilts
+from hjsampler.io.problems import problem_from_sections, read_experiment
 from scripts.accuracy import long_cases, long_series
 
 pytestmark = pytest.mark.filterwarnings("error::hjsampler.HJWarning")
@@ -155,3 +157,16 @@ def test_a_mode_that_the_early_rows_speak_against_is_found(tmp_path):
     posterior = hj.sample(solution, times=[0], num_samples=300, seed=0)
     assert solution.fit.effective_size > solution.fit.log_weights.numel() / 3 and posterior.parameters["s"].mean() > 1
     assert solution.fit.log_evidence == pytest.approx(long_series.reference(case, posterior)[1], abs=0.15)
+
+
+def test_the_filter_for_a_chaotic_system_is_chosen_where_the_posterior_lies(monkeypatch):
+    """A Gaussian filter loses Lorenz's wings, and leads to candidates whose log likelihood is -49 or less, not -42."""
+    sections = read_experiment("lorenz63")
+    sections["parameters"] = {"s": "uniform(5, 20)", "r": "uniform(15, 45)", "b": "uniform(1, 5)"}
+    sections["process"]["drift"] = ["s * (y - x)", "x * (r - z) - y", "x * y - b * z"]
+    trials, choose = [], filter_choice.choose_filter
+    monkeypatch.setattr(filter_choice, "choose_filter", lambda *given: trials.append(choose(*given)) or trials[-1])
+    monkeypatch.setattr(fit, "Weighting", Mock(side_effect=InterruptedError))  # the search is all that is tested
+    with pytest.raises(InterruptedError):
+        hj.solve(problem_from_sections(sections), effort=0.5, seed=0)
+    assert trials[-1].level > -45

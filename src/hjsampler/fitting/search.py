@@ -40,6 +40,10 @@ MAX_REFINEMENTS = 2  # of the steps, before the correction
 TRIAL_SHARE, LED_SHARE = 0.05, 0.55
 
 
+def _is_short(evidence: Evidence) -> bool:
+    return int((evidence.table.rows >= 0).sum()) <= SHORT_SERIES
+
+
 class Correction(Tempering):
     """Carries the candidates of a finished tempering on a rough evidence over to the exact one."""
 
@@ -55,9 +59,17 @@ class Correction(Tempering):
         return as_impossible(torch.stack([rough, exact - rough], 1)).unflatten(0, u.shape[:2])
 
     def _renew(self, first: int, horizon: int) -> None:
-        """At the end, importance sampling takes over from the candidates as they are."""
+        """At the end, importance sampling takes over from the candidates as they are.
+
+        The filter was chosen under the rough candidates. If those were far off, as in a chaotic system, the bootstrap
+        filter only seemed hopeless, and the guide that took its place may miss paths. So the choice is made again.
+        """
+        evidence = self.evidence
         if not self.is_done:
             self._move(horizon)
+        elif evidence.guidance and _is_short(evidence) and self.is_large():
+            u, affordable = self.u.flatten(0, 1), LEADS_FROM[evidence.is_fused]
+            filter_choice.choose_filter(evidence, u, self.effort, affordable, TARGET_VARIANCE)
 
     def is_large(self) -> bool:
         """Whether the two evidences disagree by so much that the rough one may have missed a mode."""
@@ -154,9 +166,8 @@ class Search:
         tuning.spare_steps(exact, u)
         bootstrap = filter_choice.choose_filter(exact, u, self.effort, affordable, TARGET_VARIANCE)
         if exact.variance > HOPELESS_VARIANCE:
-            is_short = (exact.table.rows >= 0).sum() <= SHORT_SERIES
             has_outlier = rough.increments.amin(2).median() < -HOPELESS * exact.count / 2
-            if has_outlier or (is_short and not exact.guidance):  # The bootstrap filter can name the row.
+            if has_outlier or (_is_short(exact) and not exact.guidance):  # The bootstrap filter can name the row.
                 self._go_back()
             return
         if plain.is_done and not exact.guidance:  # No guide has found paths that the bootstrap filter missed.
